@@ -10,18 +10,18 @@ lint:
 	golangci-lint run
 
 deb rpm:
-	internal/packaging/build.sh $@ dist amd64 arm64
+	cmd/textar-agent/internal/packaging/build.sh $@ dist amd64 arm64
 
 # Needs root. Choose cases with RUN, as in: make vmtest RUN='FirstBoot|Tampered'
 vmtest:
-	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip PowerCuts ./internal/vmtest
+	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip PowerCuts ./internal/test/vmtest
 
 torture:
-	go test -tags torture -timeout 3h -v ./internal/torture/...
-	go test -tags vmtest -count=1 -timeout 2h -v -run PowerCuts ./internal/vmtest
+	go test -tags torture -timeout 3h -v ./internal/test/torture/...
+	go test -tags vmtest -count=1 -timeout 2h -v -run PowerCuts ./internal/test/vmtest
 
 fuzz:
-	internal/torture/fuzz.sh
+	internal/test/torture/fuzz.sh
 
 bench:
-	go test -tags bench -count=1 -timeout 1h -v -skip TestTar ./internal/bench
+	go test -tags bench -count=1 -timeout 1h -v -skip TestTar ./internal/test/bench

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 type files = []dispatch.File

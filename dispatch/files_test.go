@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 func ops(plan *dispatch.Plan) string {

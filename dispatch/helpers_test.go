@@ -15,8 +15,8 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
-	"github.com/textaragent/textar-agent/internal/agenttest"
-	"github.com/textaragent/textar-agent/internal/testsign"
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/testsign"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )

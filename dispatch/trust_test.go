@@ -14,7 +14,7 @@ import (
 	"unicode/utf16"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/testsign"
+	"github.com/textaragent/textar-agent/internal/test/testsign"
 	"github.com/textaragent/textar-agent/textar"
 )
 

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/testsign"
+	"github.com/textaragent/textar-agent/internal/test/testsign"
 	"github.com/textaragent/textar-agent/textar"
 	"github.com/textaragent/textar-agent/verify"
 )

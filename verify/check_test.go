@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
-	"github.com/textaragent/textar-agent/internal/testsign"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testsign"
 	"github.com/textaragent/textar-agent/textar"
 	"github.com/textaragent/textar-agent/verify"
 )

@@ -8,7 +8,7 @@ import (
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
-	"github.com/textaragent/textar-agent/internal/testsign"
+	"github.com/textaragent/textar-agent/internal/test/testsign"
 	"github.com/textaragent/textar-agent/verify"
 )
 

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/verify"
 )
 

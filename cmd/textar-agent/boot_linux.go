@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/internal/rootfs"
-	"github.com/textaragent/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/systemd"
 )

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/internal/envelope"
-	"github.com/textaragent/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/textar"
 )
 

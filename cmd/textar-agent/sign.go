@@ -10,9 +10,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/pack"
-	"github.com/textaragent/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/verify"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/textaragent/textar-agent/internal/boot"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/internal/rootfs"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/internal/state"

@@ -6,8 +6,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/systemd"
 )

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/textaragent/textar-agent/internal/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
 	"github.com/textaragent/textar-agent/textar"
 )
 

@@ -13,7 +13,7 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 const debianPackages = "passwd,sudo,opendoas,openssh-server,ca-certificates,locales,tzdata,busybox,dnf,zypper,pacman-package-manager,mount,createrepo-c"

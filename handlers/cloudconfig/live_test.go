@@ -9,7 +9,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 // tokenVariable tells the inner half of TestLive a random name. The outer half

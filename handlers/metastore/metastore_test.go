@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/agenttest"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/textar"
 )
 

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
 )
 
 // fakeSystem is a manager and a runner that records the jobs that have an effect.

@@ -14,7 +14,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 func ownerOf(info fs.FileInfo) string {

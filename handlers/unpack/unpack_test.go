@@ -16,8 +16,8 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/unpack"
-	"github.com/textaragent/textar-agent/internal/agenttest"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/textar"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 var errUnknown = errors.New("unknown")

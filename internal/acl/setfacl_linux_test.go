@@ -13,7 +13,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 func xattr(t *testing.T, path, name string) []byte {

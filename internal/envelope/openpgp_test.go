@@ -17,8 +17,8 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	openpgp "github.com/ProtonMail/go-crypto/openpgp/v2"
 
-	"github.com/textaragent/textar-agent/internal/testenv"
-	"github.com/textaragent/textar-agent/internal/testsign"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
+	"github.com/textaragent/textar-agent/internal/test/testsign"
 )
 
 // pgpHost makes messages to its own key, packet by packet.

@@ -20,8 +20,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/textaragent/textar-agent/internal/rootfs/rootfstest"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/rootfstest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 var someTime = time.Unix(1e9, 0)

@@ -15,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/textaragent/textar-agent/internal/acl"
-	"github.com/textaragent/textar-agent/internal/rootfs/rootfstest"
-	"github.com/textaragent/textar-agent/internal/testenv"
+	"github.com/textaragent/textar-agent/internal/test/rootfstest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 const alice, bob = 61001, 61002

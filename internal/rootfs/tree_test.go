@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/textaragent/textar-agent/internal/rootfs/rootfstest"
+	"github.com/textaragent/textar-agent/internal/test/rootfstest"
 )
 
 func TestLinksInParentsStayInTheRoot(t *testing.T) {

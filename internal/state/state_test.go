@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/rootfs"
-	"github.com/textaragent/textar-agent/internal/rootfs/rootfstest"
+	"github.com/textaragent/textar-agent/internal/test/rootfstest"
 )
 
 func create(t *testing.T) *Dir {
