@@ -13,14 +13,20 @@ import (
 
 const module = "github.com/textaragent/textar-agent/"
 
-// layers lists the folders from the top down. A package belongs to the first
-// that holds it, and may import from its own layer and those below.
+// layers lists the folders from the top down. A package belongs to the
+// innermost that holds it, and may import from its own layer and those below.
 var layers = []string{
 	"internal/test", "cmd/textar-agent/internal", "cmd", "handlers", "dispatch", "internal", "systemd", "policy", "verify", "textar",
+	"internal/text", "internal/savedtext",
 }
 
 func layerOf(dir string) int {
-	return slices.IndexFunc(layers, func(layer string) bool { return strings.HasPrefix(dir+"/", layer+"/") })
+	for ; dir != "."; dir = path.Dir(dir) {
+		if i := slices.Index(layers, dir); i >= 0 {
+			return i
+		}
+	}
+	return -1
 }
 
 func TestImportsRunDownward(t *testing.T) {

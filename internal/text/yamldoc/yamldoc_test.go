@@ -1,0 +1,87 @@
+package yamldoc
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+)
+
+// parse returns the top value, and a function that gives the problems so far.
+func parse(text string) (Value, func() string) {
+	var problems []string
+	top := Parse([]byte(text), Limits{Indicators: 1000, Expansion: 1 << 20}, func(p Problem) {
+		problems = append(problems, fmt.Sprintf("%d:%d: %s", p.Line, p.Column, p.Message))
+	})
+	return top, func() string { return strings.Join(problems, "\n") }
+}
+
+// walk reads every value as text, and returns lines of path=text.
+func walk(v Value) (all string) {
+	switch {
+	case v.IsMap():
+		for _, p := range v.Pairs() {
+			all += walk(p.Value)
+		}
+	case v.IsList():
+		for _, item := range v.List() {
+			all += walk(item)
+		}
+	default:
+		all = v.Path + "=" + v.Text() + "\n"
+	}
+	return all
+}
+
+func TestWalk(t *testing.T) {
+	top, problems := parse("\ufeffa: &x {b: 1.10, c: [no, ~]}\r\nd: {b: 0640, <<: *x}\r\ne: !!binary aGk")
+	if got, want := walk(top), "a.b=1.10\na.c[0]=no\na.c[1]=\nd.b=0640\nd.c[0]=no\nd.c[1]=\ne=hi\n"; got != want || problems() != "" {
+		t.Errorf("got\n%s%s\nwant\n%s", got, problems(), want)
+	}
+}
+
+func TestProblems(t *testing.T) {
+	laughs := "- &a0 [x, x]\n"
+	for i := range 70 {
+		laughs += fmt.Sprintf("- &a%d [*a%d, *a%[2]d]\n", i+1, i)
+	}
+	for text, want := range map[string]string{
+		"a: 1\nb:\n  c: 1\n  c: SECRET":  "4:3: b.c: is given twice, here and on line 3",
+		"a: 1\nb: *SECRET":               "2:0: not valid YAML: an alias names no anchor",
+		"a: !SECRET":                     "1:4: unknown YAML tag",
+		"a:\n\t- SECRET":                 "2:0: not valid YAML: this line is indented with a tab",
+		"a: 1\nb:\u00a0SECRET\nc: 1":     "2:0: not valid YAML: could not find expected ':'; replace the no-break",
+		"a: 1\n---\nb: SECRET":           "2:0: a second YAML document",
+		"a: 1\nb: caf\xe9 SECRET":        "2:0: is not UTF-8",
+		"&a [SECRET, *a]":                "inside its own anchor",
+		"{a:SECRET, a:SECRET}":           "(key): is given twice",
+		"[" + strings.Repeat("a,", 1001): "items and punctuation",
+		laughs:                           "aliases expand",
+	} {
+		top, problems := parse(text)
+		if walk(top); !strings.Contains(problems(), want) || strings.Contains(problems(), "SECRET") {
+			t.Errorf("%.40q gives %q, want %q", text, problems(), want)
+		}
+	}
+}
+
+func TestEqual(t *testing.T) {
+	for text, want := range map[string]bool{
+		`[a, "a"]`: true, "- [a, {b: c}]\n- - a\n  - b: c": true, "[~, null]": true, "[&x [a], *x]": true,
+		"[a, b]": false, "[[a], [a, b]]": false, "[[a, b], {a: b}]": false, `[~, ""]`: false,
+	} {
+		top, _ := parse(text)
+		if items := top.List(); items[0].Equal(items[1]) != want {
+			t.Errorf("the items of %q are equal: %v", text, !want)
+		}
+	}
+}
+
+func FuzzParse(f *testing.F) {
+	f.Add("a: &x {b: [c, ! d]}\ne: {<<: *x}\nf: #g")
+	f.Fuzz(func(t *testing.T, text string) {
+		top, _ := parse(text)
+		if walk(top); !top.Equal(top) { //nolint:gocritic // the point is that it holds for any value
+			t.Error("a value differs from itself")
+		}
+	})
+}
