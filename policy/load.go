@@ -72,6 +72,7 @@ type loader struct {
 	keysUnsure  bool // some keys could not be read, so their number means nothing
 	keysAt      place
 	thresholdAt place
+	hostKeysAt  place
 	keyFiles    map[string][]*verify.Key
 	keyNames    map[string]namedKey
 	pluginTypes map[string]place
@@ -131,6 +132,7 @@ func (l *loader) readDropIns(dir string) {
 
 func (l *loader) finish() (*Policy, error) {
 	l.checkKeyCount()
+	l.checkHostKeys()
 	if len(l.problems) == 0 {
 		return l.policy, nil
 	}
@@ -170,6 +172,22 @@ func (l *loader) checkKeyCount() {
 		l.report(l.thresholdAt, "signatures.threshold: %d keys must sign, but the number of distinct keys is %d (one listed twice counts once); add keys, or lower it",
 			signatures.Threshold, len(distinct))
 	}
+}
+
+// checkHostKeys refuses to replace the host key that sealed bundles are opened with.
+func (l *loader) checkHostKeys() {
+	if l.policy.Boot.HostKeys != HostKeysFresh {
+		return
+	}
+	for _, file := range l.policy.Decrypt {
+		if target, _ := filepath.EvalSymlinks(file); isHostKey(file) || isHostKey(target) {
+			l.report(l.hostKeysAt, "boot.host_keys: fresh replaces the host key %q, which decrypt needs to open sealed bundles; use missing, or seal to a key of its own", file)
+		}
+	}
+}
+
+func isHostKey(file string) bool {
+	return matchPath("**/etc/ssh/ssh_host_*", filepath.ToSlash(file))
 }
 
 // readFile returns errors that name no path and wrap nothing, so that a missing

@@ -55,6 +55,10 @@ boot:
   sources: [nocloud, {file: /b.textar}, {url: "https://example.com/b"}, {name: ec2, endpoint: "http://127.0.0.1:1"}]
   timeout: 90
   updates: apply
+  grow_root: true
+  host_keys: keep
+  retry_failed: false
+platform: {network: platform, hostname: true, ssh_keys: true, facts: true}
 limits: {bundle_size: 1.5GB, entries: 1_000}
 `
 )
@@ -116,8 +120,9 @@ func TestEverySetting(t *testing.T) {
 		}}},
 		Decrypt: []string{dir + "/host.key"},
 		Boot: Boot{[]Source{{Name: "nocloud"}, {File: "/b.textar"}, {URL: "https://example.com/b"}, {Name: "ec2", Endpoint: "http://127.0.0.1:1"}},
-			90 * time.Second, true},
-		Limits: Limits{1_500_000_000, 1000},
+			90 * time.Second, true, true, HostKeysKeep, true},
+		Platform: Platform{NetworkPlatform, true, true, true},
+		Limits:   Limits{1_500_000_000, 1000},
 	}
 	if got := settings(p); !reflect.DeepEqual(got, want) {
 		t.Errorf("got  %+v\nwant %+v", got, want)

@@ -35,6 +35,7 @@ type Policy struct {
 	Handlers   Handlers
 	Decrypt    []string // absolute paths of the secret keys that open sealed bundles
 	Boot       Boot
+	Platform   Platform
 	Limits     Limits
 
 	sources     []string // absolute paths of what it was read from
@@ -107,7 +108,40 @@ type Boot struct {
 	Sources      []Source
 	Timeout      time.Duration
 	ApplyUpdates bool
+	GrowRoot     bool // grow the root's partition and filesystem at every boot
+	HostKeys     HostKeys
+	NoRetry      bool // retry_failed: false; a later boot does not start a failed script again
 }
+
+// HostKeys says when a boot makes SSH host keys.
+type HostKeys int
+
+// The values of boot.host_keys.
+const (
+	HostKeysMissing HostKeys = iota // if sshd has none
+	HostKeysFresh                   // for every new instance, replacing those in the image
+	HostKeysKeep                    // never
+)
+
+// Platform is the policy's platform section. It lists what a boot believes of
+// the things that a cloud or hypervisor says outside the bundle, none of which
+// is signed. The zero Platform believes nothing.
+type Platform struct {
+	Network  Network
+	Hostname bool // take the platform's host name, unless the bundle sets one
+	SSHKeys  bool // give the platform's SSH keys to [Handlers.DefaultUser]
+	Facts    bool // let templates and scripts read the platform's facts
+}
+
+// Network says who configures the network where no bundle does.
+type Network int
+
+// The values of platform.network.
+const (
+	NetworkImage    Network = iota // the image; the agent leaves the network alone
+	NetworkDHCP                    // the agent, with DHCP, where the image configures nothing
+	NetworkPlatform                // the agent, from the platform's network data, or else as for NetworkDHCP
+)
 
 // Source is a place to look for user-data. Just one of Name, File and URL is set.
 type Source struct {

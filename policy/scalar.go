@@ -85,6 +85,11 @@ func (v value) choice(options ...string) string {
 	return ""
 }
 
+// ordinal is like choice, but returns the option's position.
+func (v value) ordinal(options ...string) int {
+	return max(slices.Index(options, v.choice(options...)), 0)
+}
+
 func (v value) boolean() bool {
 	var b bool
 	if v.node.ShortTag() != "!!bool" || v.node.Decode(&b) != nil {

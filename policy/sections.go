@@ -86,9 +86,20 @@ func (l *loader) sections() map[string]fields {
 			"plugins":      func(v value) { v.list(readPlugin) },
 		},
 		"boot": {
-			"sources": readSources,
-			"timeout": func(v value) { p.Boot.Timeout = v.duration() },
-			"updates": func(v value) { p.Boot.ApplyUpdates = v.choice("ignore", "apply") == "apply" },
+			"sources":   readSources,
+			"timeout":   func(v value) { p.Boot.Timeout = v.duration() },
+			"updates":   func(v value) { p.Boot.ApplyUpdates = v.choice("ignore", "apply") == "apply" },
+			"grow_root": func(v value) { p.Boot.GrowRoot = v.boolean() },
+			"host_keys": func(v value) {
+				p.Boot.HostKeys, l.hostKeysAt = HostKeys(v.ordinal("missing", "fresh", "keep")), v.place()
+			},
+			"retry_failed": func(v value) { p.Boot.NoRetry = !v.boolean() },
+		},
+		"platform": {
+			"network":  func(v value) { p.Platform.Network = Network(v.ordinal("image", "dhcp", "platform")) },
+			"hostname": func(v value) { p.Platform.Hostname = v.boolean() },
+			"ssh_keys": func(v value) { p.Platform.SSHKeys = v.boolean() },
+			"facts":    func(v value) { p.Platform.Facts = v.boolean() },
 		},
 		"limits": {
 			"bundle_size": func(v value) { p.Limits.BundleSize = v.size() },

@@ -10,7 +10,7 @@ import (
 
 // TemplateKey is a key for [Template] to trust.
 type TemplateKey struct {
-	// Name is a wish: it is reduced to letters, digits and ".-_@", and numbered
+	// Name is reduced to letters, digits and ".-_@", and numbered
 	// if it is taken.
 	Name string
 	Key  *verify.Key
@@ -20,6 +20,17 @@ type TemplateKey struct {
 // and shows the other settings as comments. The keys are written into the file,
 // so it works wherever it is saved.
 func Template(keys ...TemplateKey) ([]byte, error) {
+	return template(keys, templateDefaults+templateBoot)
+}
+
+// StandaloneTemplate is like [Template], for an image without cloud-init. Its
+// settings have the agent bring up the network, name the machine, grow the root
+// and make host keys.
+func StandaloneTemplate(keys ...TemplateKey) ([]byte, error) {
+	return template(keys, templateStandalone+templateDefaults)
+}
+
+func template(keys []TemplateKey, settings string) ([]byte, error) {
 	if len(keys) == 0 {
 		return nil, errors.New("a policy needs a key; give at least one public key")
 	}
@@ -36,11 +47,11 @@ func Template(keys ...TemplateKey) ([]byte, error) {
 		}
 		text = fmt.Appendf(text, "  - name: %q # %s key %s\n    key: %s\n", uniqueName(k.Name, taken), k.Key.Kind(), k.Key.ID(), key)
 	}
-	return append(text, templateTail...), nil
+	return append(text, settings...), nil
 }
 
-func uniqueName(wish string, taken map[string]bool) string {
-	base := strings.Join(strings.FieldsFunc(wish, func(r rune) bool {
+func uniqueName(wanted string, taken map[string]bool) string {
+	base := strings.Join(strings.FieldsFunc(wanted, func(r rune) bool {
 		return !isAlphanumeric(r) && !strings.ContainsRune(".-_@", r)
 	}), "-")
 	if base == "" {
@@ -64,7 +75,24 @@ version: 1
 keys:
 `
 
-const templateTail = `
+const templateStandalone = `
+# What is believed of the cloud or hypervisor. None of it is signed, and a signed bundle wins over it.
+platform:
+  network: platform         # use its network data, or else DHCP
+  hostname: true            # take its host name
+  facts: true               # let templates and scripts read its facts, such as the region
+#  ssh_keys: false          # true: its SSH keys go to handlers.default_user, so whoever controls it can log in
+
+boot:
+  grow_root: true           # grow the root's partition and filesystem to fill the disk
+  host_keys: fresh          # new SSH host keys for every instance
+  retry_failed: false       # as under cloud-init, a script that failed is not started again
+#  sources: [auto]          # or in order: nocloud, ec2, {file: PATH}, {url: URL}, ...
+#  timeout: 5m
+#  updates: ignore          # apply: a changed bundle applies at the next boot
+`
+
+const templateDefaults = `
 # The rest shows the defaults. To change one, remove the # from it and from its section.
 
 #signatures:
@@ -92,12 +120,23 @@ const templateTail = `
 
 #decrypt: []                # each {file: PATH}, a secret key that opens sealed bundles
 
+#limits:
+#  bundle_size: 256MiB
+#  entries: 100000
+`
+
+const templateBoot = `
 #boot:
 #  sources: [auto]          # or in order: nocloud, ec2, {file: PATH}, {url: URL}, ...
 #  timeout: 5m
 #  updates: ignore          # apply: a changed bundle applies at the next boot
+#  grow_root: false         # true: grow the root's partition and filesystem to fill the disk
+#  host_keys: missing       # make SSH host keys if there are none. fresh: for every instance. keep: never
+#  retry_failed: true       # false: a later boot does not start a failed script again
 
-#limits:
-#  bundle_size: 256MiB
-#  entries: 100000
+#platform:                  # what is believed of the cloud or hypervisor; none of it is signed
+#  network: image           # dhcp: where the image configures nothing. platform: use its network data
+#  hostname: false
+#  ssh_keys: false          # true: its SSH keys go to handlers.default_user
+#  facts: false             # true: templates and scripts can read its facts
 `

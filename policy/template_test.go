@@ -46,6 +46,21 @@ func TestTemplate(t *testing.T) {
 	wantError(t, err, "needs a key")
 }
 
+func TestStandaloneTemplate(t *testing.T) {
+	keys, err := verify.ParseKeys([]byte(keyA))
+	must(t, err)
+	text, err := StandaloneTemplate(TemplateKey{"ops", keys[0]})
+	must(t, err)
+	want := settings(defaults())
+	want.Platform = Platform{Network: NetworkPlatform, Hostname: true, Facts: true}
+	want.Boot.GrowRoot, want.Boot.HostKeys, want.Boot.NoRetry = true, HostKeysFresh, true
+	if got := settings(mustParse(t, string(text))); !reflect.DeepEqual(got, want) {
+		t.Errorf("got  %+v\nwant %+v", got, want)
+	}
+	// It still loads when every comment sign is removed, as it invites.
+	mustParse(t, regexp.MustCompile(`(?m)^#([a-z]|  [a-z])`).ReplaceAllString(string(text), "$1"))
+}
+
 // wantDefaults checks that a policy gives every setting, each with its default.
 func wantDefaults(t *testing.T, text string) {
 	t.Helper()
@@ -73,7 +88,7 @@ func TestPoliciesInTheManualLoad(t *testing.T) {
 	}
 	for _, block := range blocks {
 		text := block[1]
-		if !strings.Contains(text, "keys:") {
+		if !strings.Contains("\n"+text, "\nkeys:") {
 			text += "keys: [{file: ops.pub}]\n"
 		}
 		if !strings.Contains(text, "version:") {

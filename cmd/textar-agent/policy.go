@@ -62,7 +62,7 @@ func policyCheckCommand(c *console) *cobra.Command {
 	path := ""
 	cmd := &cobra.Command{
 		Use:     "check [FILE]",
-		Short:   "Check a policy, and list the keys that it trusts",
+		Short:   "Check a policy, and list the keys and the unsigned inputs that it trusts",
 		Example: "  textar-agent policy check policy.yaml",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(_ *cobra.Command, args []string) error {
@@ -98,8 +98,9 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 			}
 		}
 	}
-	if pol.Signatures.Require == policy.RequireNone {
-		c.warnf("signatures.require is none, so any bundle is accepted")
+	printUnsigned(c, unsignedInputs(pol))
+	for _, warning := range pol.Warnings() {
+		c.warnf("%s", warning)
 	}
 	for _, plugin := range pol.Handlers.Plugins {
 		for _, command := range [][]string{plugin.Exec, plugin.Check} {

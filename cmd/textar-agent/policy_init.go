@@ -13,7 +13,8 @@ import (
 )
 
 func policyInitCommand(c *console) *cobra.Command {
-	return &cobra.Command{
+	standalone := false
+	cmd := &cobra.Command{
 		Use:   "init PUBKEY...",
 		Short: "Print a policy that trusts these keys",
 		Long: `Print a policy that trusts each of the keys with everything, and shows the other settings as comments.
@@ -21,6 +22,7 @@ The keys are written into it, so it works wherever it is saved.
 
 PUBKEY is a file from keygen, minisign, signify or gpg --export, or - for standard input.`,
 		Example: `  textar-agent policy init ops.pub > policy.yaml
+  textar-agent policy init --standalone ops.pub > policy.yaml
   gpg --export ops@example.org | textar-agent policy init - ci.pub > policy.yaml`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
@@ -33,13 +35,19 @@ PUBKEY is a file from keygen, minisign, signify or gpg --export, or - for standa
 			if err != nil {
 				return err
 			}
-			text, err := policy.Template(keys...)
+			template := policy.Template
+			if standalone {
+				template = policy.StandaloneTemplate
+			}
+			text, err := template(keys...)
 			if err != nil {
 				return err
 			}
 			return outputFile{path: "-"}.writeBytes(c, text)
 		},
 	}
+	cmd.Flags().BoolVar(&standalone, "standalone", false, "for an image without cloud-init: also set up the network, host name, root size and SSH host keys")
+	return cmd
 }
 
 // readTemplateKeys names each key after its file, and lists it once.

@@ -29,7 +29,7 @@ func TestExamplePolicyShowsTheDefaults(t *testing.T) {
 		if len(p.Files.Deny) == 0 {
 			p.Files.Deny = nil
 		}
-		return []any{p.Signatures, p.Entries, p.Files, p.Handlers, len(p.Decrypt), p.Boot, p.Limits}
+		return []any{p.Signatures, p.Entries, p.Files, p.Handlers, len(p.Decrypt), p.Boot, p.Platform, p.Limits}
 	}
 	got, want := settings(example), settings([]byte("version: 1\nkeys: [{name: ops, file: ops.pub}]\n"))
 	if !reflect.DeepEqual(got, want) {

@@ -50,6 +50,16 @@ boot:
   sources: [auto]                 # or in order, such as [nocloud, {file: /boot/site.textar}]
   timeout: 5m                     # how long to wait for a source
   updates: ignore                 # `apply` takes a changed bundle at the next boot
+  grow_root: false                # whether to grow the root's partition and filesystem
+  host_keys: missing              # make SSH host keys if there are none; or `fresh` for every instance, or `keep`
+  retry_failed: true              # whether a later boot starts a failed script again
+
+# What is believed of the cloud or hypervisor. None of it is signed.
+platform:
+  network: image                  # `dhcp` where the image configures nothing; `platform` uses its network data
+  hostname: false
+  ssh_keys: false                 # whether its SSH keys go to handlers.default_user
+  facts: false                    # whether templates and scripts can read its facts
 
 limits:                           # both count what unpacking produces
   bundle_size: 256MiB
