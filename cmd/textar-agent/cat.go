@@ -42,6 +42,7 @@ The NAME . gives the last bundle signature.
 		},
 	}
 	f.addFlags(cmd)
+	cmd.ValidArgsFunction = f.completeEntryName
 	return cmd
 }
 

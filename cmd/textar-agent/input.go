@@ -47,7 +47,11 @@ func (c *console) readInput(ctx context.Context, arg string, limit int64) ([]byt
 		defer cancel()
 		bar := c.progress("downloading")
 		defer bar.clear()
-		data, err = fetch.Get(ctx, arg, fetch.Options{MaxSize: limit, Progress: bar.update, Tries: downloadTries})
+		retrying := func(cause error, wait time.Duration) {
+			bar.clear()
+			c.notef("%s: %v; trying again in %.1f s", inputName(arg), cause, wait.Seconds())
+		}
+		data, err = fetch.Get(ctx, arg, fetch.Options{MaxSize: limit, Progress: bar.update, OnRetry: retrying, Tries: downloadTries})
 	default:
 		data, err = readFileAtMost(arg, limit)
 	}

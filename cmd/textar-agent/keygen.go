@@ -59,7 +59,9 @@ func (f *keygenFlags) run(c *console) error {
 	if err != nil {
 		return withExit(exitUsage, err)
 	}
+	done := c.busy("encrypting the key")
 	pair, err := signing.Generate(phrase)
+	done()
 	if err != nil {
 		return err
 	}

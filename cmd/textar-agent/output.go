@@ -1,8 +1,6 @@
 package main
 
 import (
-	"bufio"
-	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -10,6 +8,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 )
 
 // outputFile is where an authoring command puts its result: a path, or "-".
@@ -26,48 +26,63 @@ func (o outputFile) name() string {
 	return inputName(o.path)
 }
 
-// write stores all that produce writes, or nothing if it fails. A file is
-// replaced in one step, and keeps its mode and owner. Errors of produce's own
-// are returned as they are.
-func (o outputFile) write(c *console, produce func(io.Writer) error) error {
+// existing describes the regular file that writing would replace, or is nil.
+func (o outputFile) existing(c *console) fs.FileInfo {
+	stdout, _ := c.out.(*os.File)
+	return regularFile(o.path, stdout)
+}
+
+// check is called before any work. It refuses an output that is no file's name,
+// or is one of the files that the command reads, under whatever name.
+func (o outputFile) check(c *console, inputs ...string) error {
 	if o.path == "" {
 		return usagef("-o is empty; name a file, or - for standard output")
 	}
-	old, err := os.Stat(o.path)
-	switch {
-	case o.path == "-":
-	case errors.Is(err, fs.ErrNotExist):
-		return o.replace(o.path, nil, produce)
-	case err != nil:
-		return o.failed(err)
-	case old.IsDir():
+	if info, err := os.Stat(o.path); err == nil && info.IsDir() && o.path != "-" {
 		return usagef("%s: is a directory; give -o the name of a file", o.name())
-	case old.Mode().IsRegular() && !isStream(c.out, old):
-		target, err := filepath.EvalSymlinks(o.path)
-		if err != nil {
-			return o.failed(err)
+	}
+	out := o.existing(c)
+	stdin, _ := c.in.(*os.File)
+	for _, arg := range inputs {
+		if in := regularFile(arg, stdin); out != nil && in != nil && os.SameFile(in, out) {
+			return usagef("%s: %w", inputName(arg), pack.ErrOutputIsInput)
 		}
-		return o.replace(target, old, produce)
 	}
-
-	// A stream cannot be taken back, so it gets the result only when that is whole.
-	var whole bytes.Buffer
-	if err := produce(&whole); err != nil {
-		return err
-	}
-	if o.path == "-" || isStream(c.out, old) {
-		_, err = c.out.Write(whole.Bytes())
-	} else {
-		err = os.WriteFile(o.path, whole.Bytes(), 0o600)
-	}
-	return o.failed(err)
+	return nil
 }
 
+// regularFile describes the file that an argument names. For "-" that is the
+// one which the shell has opened as stream. It is nil for anything else.
+func regularFile(arg string, stream *os.File) fs.FileInfo {
+	info, err := os.Stat(arg)
+	if arg == "-" {
+		info, err = stream.Stat() // a nil file gives an error
+	}
+	if err != nil || !info.Mode().IsRegular() {
+		return nil
+	}
+	return info
+}
+
+// writeBytes stores all of data, or nothing if it fails. A file is replaced in
+// one step, and keeps its mode and owner.
 func (o outputFile) writeBytes(c *console, data []byte) error {
-	return o.write(c, func(w io.Writer) error {
-		_, err := w.Write(data)
-		return err
-	})
+	old, err := os.Stat(o.path)
+	switch {
+	case o.path == "-", err == nil && isStream(c.out, old):
+		_, err = c.out.Write(data)
+	case errors.Is(err, fs.ErrNotExist):
+		err = o.replace(c, o.path, nil, data)
+	case err != nil:
+	case !old.Mode().IsRegular():
+		err = os.WriteFile(o.path, data, 0o600)
+	default:
+		var target string
+		if target, err = filepath.EvalSymlinks(o.path); err == nil {
+			err = o.replace(c, target, old, data)
+		}
+	}
+	return o.failed(err)
 }
 
 // isStream reports whether w is open on file, as with -o /dev/stdout.
@@ -81,7 +96,8 @@ func isStream(w io.Writer, file fs.FileInfo) bool {
 }
 
 // replace fills a file beside target and renames it. old is nil if there is no target yet.
-func (o outputFile) replace(target string, old fs.FileInfo, produce func(io.Writer) error) error {
+func (o outputFile) replace(c *console, target string, old fs.FileInfo, data []byte) error {
+	defer c.busy("writing " + o.name())()
 	mode := fs.FileMode(0o666)
 	if o.private || old != nil {
 		mode = 0o600
@@ -91,18 +107,12 @@ func (o outputFile) replace(target string, old fs.FileInfo, produce func(io.Writ
 	defer tidyOnInterrupt(func() { os.Remove(temp) })()
 	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_EXCL, mode)
 	if err != nil {
-		return o.failed(err)
+		return err
 	}
 	defer os.Remove(temp)
 	defer f.Close()
 
-	w := bufio.NewWriterSize(f, 64<<10)
-	err = produce(w)
-	// A write error sticks, so a full disk is not blamed on what was being packed.
-	if err := w.Flush(); err != nil {
-		return o.failed(err)
-	}
-	if err != nil {
+	if _, err := f.Write(data); err != nil {
 		return err
 	}
 	if old != nil {
@@ -113,9 +123,9 @@ func (o outputFile) replace(target string, old fs.FileInfo, produce func(io.Writ
 		_ = f.Chmod(mode) // some filesystems have no modes
 	}
 	if err := errors.Join(f.Sync(), f.Close()); err != nil {
-		return o.failed(err)
+		return err
 	}
-	return o.failed(os.Rename(temp, target))
+	return os.Rename(temp, target)
 }
 
 func (o outputFile) failed(err error) error {

@@ -4,151 +4,210 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"io/fs"
 	"os"
-	"syscall"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
-	"github.com/textaragent/textar-agent/internal/archive"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/policy"
+	"github.com/textaragent/textar-agent/textar"
 )
 
 type packFlags struct {
-	output    string
-	entries   []string
-	freshness pack.Freshness
-	packer    pack.Packer
+	output           string
+	entries, exclude []string
+	strict           bool
+	freshness        pack.Freshness
+	signer           signerFlags
+	packer           pack.Packer
 }
 
 func packCommand(c *console) *cobra.Command {
 	var f packFlags
 	cmd := &cobra.Command{
-		Use:   "pack DIR|ARCHIVE -o FILE",
-		Short: "Make a bundle of a directory or an archive",
-		Long: `Make a bundle, ready to sign. DIR stands for the machine's root, so DIR/etc/motd becomes /etc/motd.
-ARCHIVE is a tar, zip, car, Ponzu, cimabafiaw or textar file, its URL, or - for standard input.
-With --entry, both may be left out.
+		Use:   "pack INPUT... -o FILE [--key FILE | --gpg KEYID]",
+		Short: "Make a bundle of cloud-config, scripts, units and files, and sign it",
+		Long: `Make a bundle, and sign it if --key or --gpg is given. An INPUT is one of these:
 
-Content, modes, links and empty directories are kept; .git and the output file are left out.
-The same input gives the same bytes: a date is written only with --date or SOURCE_DATE_EPOCH.
-A TIME is 2030-01-31T12:00:00Z, or 2030-01-31 for the start of that day in UTC.`,
-		Example: `  textar-agent pack rootfs -o web.textar --entry text/x-shellscript=setup.sh
-  textar-agent pack rootfs -o web.textar --date now --expires 30d --audience web
-  textar-agent pack -o app.textar --entry 'application/x-tar;dest=opt/app=app.tar.gz'
-  textar-agent pack site.zip -o site.textar`,
+  a directory      stands for the machine's root: DIR/etc/motd becomes /etc/motd
+  an archive       the same: tar, zip, car, Ponzu, cimabafiaw or textar
+  MIME user-data   each of its parts becomes an entry
+  any other file   becomes an entry of the first type below that fits it
+
+All but a directory may also be a URL, or - for standard input.
+
+` + typesHelp() + `
+A file .textarattributes at the top of a directory has lines of a glob and then
+ignore, or any of mode=0600, owner=USER:GROUP and type=TYPE.
+.git, editors' leftovers and the output file are left out.
+
+The same input gives the same bytes, apart from the signature. A date is written
+only with --date or SOURCE_DATE_EPOCH. A TIME is 2030-01-31T12:00:00Z, or
+2030-01-31 for the start of that day in UTC.`,
+		Example: `  textar-agent pack user-data.yaml setup.sh site/ --key ops.key -o user-data
+  textar-agent pack site/ --exclude '*.md' --date now --expires 30d -o web.textar
+  textar-agent pack --entry 'application/x-tar;dest=opt/app=app.tgz' -o app.textar`,
 		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 && len(f.entries) > 0 {
-				return nil
+			switch {
+			case len(args) == 0 && len(f.entries) == 0:
+				return errors.New("INPUT is missing")
+			case (cmd.Flags().Changed("key") || cmd.Flags().Changed("gpg")) && !f.signer.given():
+				// An unset variable in a script must not yield an unsigned bundle.
+				return errors.New("the name of the key is empty")
 			}
-			return wantArgs("DIR or ARCHIVE")(cmd, args)
+			return nil
 		},
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd.Context(), c, args) },
 	}
 	flags := cmd.Flags()
 	flags.StringVarP(&f.output, "output", "o", "", "write the bundle to `FILE`, or - for standard output")
-	flags.StringArrayVar(&f.entries, "entry", nil, "add an entry for a handler, as `TYPE=FILE`; may be repeated")
+	flags.StringArrayVar(&f.entries, "entry", nil, "add an entry of a given type, as `TYPE=FILE`; may be repeated")
+	flags.StringArrayVar(&f.exclude, "exclude", nil, "leave what matches `GLOB` out of directories and archives; may be repeated")
+	flags.BoolVar(&f.strict, "strict", false, "write nothing if there is a warning")
 	flags.StringVar(&f.freshness.Date, "date", "", "date the bundle with a `TIME` or now, so that older ones cannot replace it")
 	flags.StringVar(&f.freshness.Expires, "expires", "", "have it refused after a `TIME`, or a duration such as 12h or 30d")
 	flags.StringVar(&f.freshness.Audience, "audience", "", "have it refused unless the policy's audience is `NAME`")
 	flags.BoolVar(&f.packer.Owners, "owners", false, "keep owners and groups")
 	flags.BoolVar(&f.packer.AllowSigningKeys, "allow-signing-keys", false, "pack files that hold a secret signing key")
+	f.signer.addFlags(cmd)
+	cmd.MarkFlagsMutuallyExclusive("key", "gpg")
 	cobra.CheckErr(cmd.MarkFlagRequired("output"))
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("entry", completeEntryFlag))
 	return cmd
 }
 
-func (f *packFlags) run(ctx context.Context, c *console, sources []string) error {
+func typesHelp() string {
+	var told, named strings.Builder
+	for _, k := range pack.KnownTypes() {
+		if k.ToldBy != "" {
+			fmt.Fprintf(&told, "  %-32s %s\n", k.Type, k.ToldBy)
+		} else {
+			fmt.Fprintf(&named, "  %-32s %s\n", k.Type, k.What)
+		}
+	}
+	return "Types that are recognised, also after a first line ## template: jinja:\n" + told.String() +
+		"\nFurther types, for --entry and type=:\n" + named.String()
+}
+
+func (f *packFlags) run(ctx context.Context, c *console, inputs []string) error {
 	f.freshness.SourceDateEpoch = os.Getenv("SOURCE_DATE_EPOCH")
 	control, warnings, err := f.freshness.Control(time.Now())
 	if err != nil {
 		return withExit(exitUsage, err)
 	}
+	bundle, err := f.pack(ctx, c, inputs, control)
+	if err != nil {
+		return err
+	}
+	for _, note := range f.packer.Notes() {
+		c.notef("%s", note)
+	}
+	warnings = append(warnings, sizeWarnings(bundle)...)
+	warnings = append(warnings, f.packer.Warnings()...)
+	for _, w := range pack.Lint(bundle.Bundle) {
+		warnings = append(warnings, bundle.SourceOfLine(w.Line).String()+": "+w.Msg)
+	}
+	if err := c.warnOrStop(warnings, f.strict); err != nil {
+		return err
+	}
+
+	data, state, room := bundle.Data, "not signed yet", int64(pack.SignatureRoom)
+	if f.signer.given() {
+		signed, err := f.sign(ctx, c, data)
+		if err != nil {
+			return err
+		}
+		data, state, room = signed.Data, "signed with key "+signed.KeyID, 0
+	}
+	out := outputFile{path: f.output, private: bundle.Private}
+	if err := out.writeBytes(c, data); err != nil {
+		return err
+	}
+	noun := "entries"
+	if len(bundle.Entries) == 1 {
+		noun = "entry"
+	}
+	c.notef("wrote %s: %d %s, %s, %s", out.name(), len(bundle.Entries), noun, formatSize(int64(len(data))), state)
+	c.reportFit(pack.Fit{Size: int64(len(data)) + room, Text: true, Gzipped: pack.GzippedSize(data) + room})
+	return nil
+}
+
+// pack checks the command line, and makes the bundle in memory.
+func (f *packFlags) pack(ctx context.Context, c *console, inputs []string, control textar.Control) (*pack.Bundle, error) {
+	read := append([]string{f.signer.key, f.signer.passphrase.file}, inputs...)
 	var entries []pack.Entry
 	for _, arg := range f.entries {
 		e, err := pack.ParseEntry(arg)
 		if err != nil {
-			return usagef("--entry %s: %w", safetext.Escape(arg), err)
+			return nil, usagef("--entry %s: %w", safetext.Escape(arg), err)
 		}
-		entries = append(entries, e)
+		entries, read = append(entries, e), append(read, e.File)
 	}
-	for _, source := range sources {
-		if err := f.gather(ctx, c, source); err != nil {
-			return err
+	for _, arg := range f.exclude {
+		glob, err := pack.ParseGlob(arg)
+		if err != nil {
+			return nil, usagef("--exclude %s: %w", safetext.Escape(arg), err)
 		}
+		f.packer.Exclude = append(f.packer.Exclude, glob)
 	}
-	if err := f.packer.AddEntries(entries); err != nil {
-		return packFailure(err)
+	if f.signer.passphrase.file != "" && !f.signer.given() {
+		return nil, usagef("--passphrase-file has no key to open; give --key FILE or --gpg KEYID")
 	}
-
-	out := outputFile{path: f.output, private: f.packer.Private()}
-	meter := pack.NewMeter()
-	err = out.write(c, func(w io.Writer) error {
-		bar := c.progress("packing")
-		defer bar.clear()
-		return packFailure(f.packer.Write(io.MultiWriter(w, meter), control, bar.update))
-	})
+	out := outputFile{path: f.output}
+	if err := errors.Join(oneStdin(read...), out.check(c, read...)); err != nil {
+		return nil, err
+	}
+	f.packer.Output = out.existing(c)
+	bundle, err := c.packInputs(ctx, &f.packer, inputs, entries, control)
 	if err != nil {
-		return err
+		return nil, err
 	}
+	if info, err := os.Stat(f.signer.passphrase.file); err == nil {
+		if origin, ok := f.packer.Holds(info); ok {
+			return nil, usagef("%s: holds the key's passphrase, and would be packed; move it elsewhere, or --exclude it", safetext.Escape(origin))
+		}
+	}
+	return bundle, nil
+}
 
-	switch limits := policy.Unverified().Limits; {
-	case f.packer.Len() == 0:
-		warnings = append(warnings, "there was nothing to pack, so the bundle is empty")
-	case f.packer.Len() >= limits.Entries:
-		warnings = append(warnings, fmt.Sprintf("a policy allows %d entries by default; raise limits.entries", limits.Entries))
-	case meter.Size() > limits.BundleSize:
-		warnings = append(warnings, fmt.Sprintf("a policy allows %s by default; raise limits.bundle_size", formatSize(limits.BundleSize)))
+func (f *packFlags) sign(ctx context.Context, c *console, data []byte) (*signing.Signed, error) {
+	sig, err := f.signer.sign(ctx, c, data)
+	if err != nil {
+		return nil, err
 	}
-	for _, w := range append(warnings, f.packer.Warnings()...) {
+	defer c.busy("checking the signature")()
+	signed, err := (&signing.Draft{Message: data}).Append(sig, nil, time.Now())
+	if err != nil {
+		return nil, withExit(exitRefused, err)
+	}
+	return signed, nil
+}
+
+func sizeWarnings(b *pack.Bundle) []string {
+	switch limits := policy.Unverified().Limits; {
+	case len(b.Entries) == 0:
+		return []string{"there was nothing to pack, so the bundle is empty"}
+	case len(b.Entries) >= limits.Entries:
+		return []string{fmt.Sprintf("a policy allows %d entries by default; raise limits.entries", limits.Entries)}
+	case int64(len(b.Data)) > limits.BundleSize:
+		return []string{fmt.Sprintf("a policy allows %s by default; raise limits.bundle_size", formatSize(limits.BundleSize))}
+	}
+	return nil
+}
+
+// warnOrStop prints warnings. If there are any and strict is set, it returns an error.
+func (c *console) warnOrStop(warnings []string, strict bool) error {
+	for _, w := range warnings {
 		c.warnf("%s", w)
 	}
-	noun := "entries"
-	if f.packer.Len() == 1 {
-		noun = "entry"
-	}
-	c.notef("wrote %s: %d %s, %s, not signed yet", out.name(), f.packer.Len(), noun, formatSize(meter.Size()))
-	c.reportFit(pack.Fit{Size: meter.Size() + pack.SignatureRoom, Text: true, Gzipped: meter.Gzipped() + pack.SignatureRoom})
-	return nil
-}
-
-func (f *packFlags) gather(ctx context.Context, c *console, source string) error {
-	if info, err := os.Stat(source); source != "-" && err == nil && info.IsDir() {
-		if info, err := f.statOutput(c); err == nil {
-			f.packer.Exclude = []fs.FileInfo{info}
-		}
-		return packFailure(f.packer.AddDir(source))
-	}
-	data, err := c.readInput(ctx, source, pack.MaxSize)
-	if err != nil {
-		return err
-	}
-	err = f.packer.AddArchive(data)
-	if errors.Is(err, archive.ErrFormat) {
-		err = fmt.Errorf("%w; to pack a single file, put it in a directory or name it in --entry", err)
-	}
-	if err != nil {
-		return malformedBundle(source, err)
+	if strict && len(warnings) > 0 {
+		return withExit(exitMalformed, fmt.Errorf("nothing was written, because of --strict and %s", count(len(warnings), "warning")))
 	}
 	return nil
-}
-
-func (f *packFlags) statOutput(c *console) (fs.FileInfo, error) {
-	if stdout, ok := c.out.(*os.File); ok && f.output == "-" {
-		return stdout.Stat() // the shell may have opened a file in the tree
-	}
-	return os.Stat(f.output)
-}
-
-// packFailure tells what cannot be read from what a bundle cannot hold.
-func packFailure(err error) error {
-	if _, ok := errors.AsType[syscall.Errno](err); ok || err == nil {
-		return err
-	}
-	return withExit(exitMalformed, err)
 }
 
 func (c *console) reportFit(fit pack.Fit) {

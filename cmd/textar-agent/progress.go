@@ -32,17 +32,45 @@ func (p *progress) update(done, total int64) {
 	if !p.enabled {
 		return
 	}
+	text := formatSize(done)
+	if total > 0 {
+		text = fmt.Sprintf("%s of %s (%d%%)", text, formatSize(total), done*100/total)
+	}
+	p.show(text)
+}
+
+func (p *progress) show(text string) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if time.Now().Before(p.next) {
 		return
 	}
 	p.next, p.shown = time.Now().Add(progressInterval), true
-	text := formatSize(done)
-	if total > 0 {
-		text = fmt.Sprintf("%s of %s (%d%%)", text, formatSize(total), done*100/total)
-	}
 	fmt.Fprintf(p.c.err, "\r%s %s\x1b[K", p.label, text)
+}
+
+// busy shows the time that passes, for a job that cannot say how far it has
+// come. Nothing else may be printed until done has been called.
+func (c *console) busy(label string) (done func()) {
+	p := c.progress(label)
+	if !p.enabled {
+		return func() {}
+	}
+	start, stop := time.Now(), make(chan struct{})
+	go func() {
+		for tick := time.Tick(progressInterval); ; {
+			select {
+			case <-tick:
+				p.show(fmt.Sprintf("(%.1f s)", time.Since(start).Seconds()))
+			case <-stop:
+				return
+			}
+		}
+	}()
+	return func() {
+		stop <- struct{}{}
+		p.clear()
+	}
 }
 
 // clear removes the line.

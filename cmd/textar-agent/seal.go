@@ -53,7 +53,8 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	case f.output == "-" && !f.layers.Armor && isTerminal(c.out):
 		return usagef("the result is not text, and standard output is a terminal; add --armor, or give -o a file")
 	}
-	if err := oneStdin(append([]string{bundle}, f.to...)...); err != nil {
+	out, inputs := outputFile{path: f.output}, append([]string{bundle}, f.to...)
+	if err := errors.Join(oneStdin(inputs...), out.check(c, inputs...)); err != nil {
 		return err
 	}
 	for _, arg := range f.to {
@@ -71,11 +72,13 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 		return err
 	}
 	var sealed bytes.Buffer
-	if err := envelope.Seal(&sealed, data, f.layers); err != nil {
+	done := c.busy("sealing")
+	err = envelope.Seal(&sealed, data, f.layers)
+	done()
+	if err != nil {
 		return withExit(exitUsage, err)
 	}
 
-	out := outputFile{path: f.output}
 	if info, err := os.Stat(bundle); err == nil && !encrypt {
 		out.private = info.Mode()&0o044 == 0 // compression hides nothing
 	}
@@ -89,9 +92,7 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	c.notef("wrote %s: %s, %s", out.name(), formatSize(int64(sealed.Len())), how)
 	fit := pack.Fit{Size: int64(sealed.Len()), Text: f.layers.Armor}
 	if !f.layers.Gzip {
-		meter := pack.NewMeter()
-		_, _ = meter.Write(data) // never fails
-		fit.Gzipped = meter.Gzipped() + f.overhead()
+		fit.Gzipped = pack.GzippedSize(data) + f.overhead()
 	}
 	c.reportFit(fit)
 	return nil
@@ -100,7 +101,7 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 // overhead is what encryption adds to any bundle.
 func (f *sealFlags) overhead() int64 {
 	var empty bytes.Buffer
-	_ = envelope.Seal(&empty, nil, envelope.SealOptions{Recipients: f.layers.Recipients}) // they have served already
+	_ = envelope.Seal(&empty, nil, envelope.SealOptions{Recipients: f.layers.Recipients}) // these recipients have just worked
 	return int64(empty.Len())
 }
 

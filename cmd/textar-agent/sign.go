@@ -17,10 +17,9 @@ import (
 )
 
 type signFlags struct {
-	key, gpg, attach string
-	replace          bool
-	policy           string
-	passphrase       passphraseSource
+	signerFlags
+	attach, policy  string
+	replace, strict bool
 }
 
 func signCommand(c *console) *cobra.Command {
@@ -40,19 +39,18 @@ The passphrase comes from --passphrase-file, else from ` + passphraseVariable + 
 		RunE: func(cmd *cobra.Command, args []string) error { return f.run(cmd.Context(), c, args[0]) },
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&f.key, "key", "", "sign with the minisign, signify or OpenPGP secret key in `FILE`")
-	flags.StringVar(&f.gpg, "gpg", "", "have gpg sign with `KEYID`, which may be on a hardware token")
 	flags.StringVar(&f.attach, "attach", "", "append the detached signature in `SIGFILE`")
 	flags.BoolVar(&f.replace, "replace", false, "drop the bundle's signatures first")
 	flags.StringVar(&f.policy, "policy", "", "check the attached and earlier signatures with the keys in this policy `FILE`")
-	f.passphrase.addFlag(cmd)
+	flags.BoolVar(&f.strict, "strict", false, "sign nothing if there is a warning")
+	f.addFlags(cmd)
 	cmd.MarkFlagsMutuallyExclusive("key", "gpg", "attach")
 	return cmd
 }
 
 func (f *signFlags) run(ctx context.Context, c *console, bundle string) error {
 	switch {
-	case f.key == "" && f.gpg == "" && f.attach == "":
+	case !f.given() && f.attach == "":
 		return usagef("nothing to sign with; give --key FILE, --gpg KEYID or --attach SIGFILE")
 	case fetch.IsURL(bundle):
 		return usagef("%s: a URL cannot be signed in place; download it first", inputName(bundle))
@@ -76,9 +74,18 @@ func (f *signFlags) run(ctx context.Context, c *console, bundle string) error {
 	if err != nil {
 		return err
 	}
+	done := c.busy("reading " + inputName(bundle))
 	draft, err := signing.NewDraft(data, signing.DraftOptions{Replace: f.replace, Detached: f.attach != ""})
+	done()
 	if err != nil {
 		return malformedBundle(bundle, err)
+	}
+	var warnings []string
+	for _, w := range append(draft.Warnings, pack.Lint(draft.Bundle)...) {
+		warnings = append(warnings, atBundleLine(bundle, w))
+	}
+	if err := c.warnOrStop(warnings, f.strict); err != nil {
+		return err
 	}
 	sig, err := f.signature(ctx, c, draft.Message)
 	if err != nil {
@@ -86,7 +93,9 @@ func (f *signFlags) run(ctx context.Context, c *console, bundle string) error {
 	}
 
 	out := outputFile{path: bundle}
+	done = c.busy("checking the signature")
 	signed, err := draft.Append(sig, trusted, time.Now())
+	done()
 	_, bundleAtFault := errors.AsType[*signing.BundleError](err)
 	switch {
 	case errors.Is(err, signing.ErrAlreadySigned):
@@ -145,51 +154,10 @@ func (f *signFlags) signature(ctx context.Context, c *console, message []byte) (
 		}
 		return sig, nil
 	}
-	signer, err := f.signer(c)
-	if err != nil {
-		return nil, err
-	}
-	return signer.Sign(ctx, message)
-}
-
-func (f *signFlags) signer(c *console) (signing.Signer, error) {
-	given, err := f.passphrase.given(c)
-	if err != nil {
-		return nil, err
-	}
-	if f.gpg != "" {
-		return signing.GPG{KeyID: f.gpg, Passphrase: given, Stderr: c.err}, nil
-	}
-	text, err := c.readKeyFile(f.key)
-	if err != nil {
-		return nil, err
-	}
-	signer, err := signing.ParseKey(text, func() ([]byte, error) {
-		if given != nil {
-			return given, nil
-		}
-		return askPassphrase("Passphrase for " + inputName(f.key) + ": ")
-	})
-	if errors.Is(err, signing.ErrPassphrase) {
-		switch {
-		case f.passphrase.file != "":
-			err = fmt.Errorf("%w; check the first line of %s", err, inputName(f.passphrase.file))
-		case given != nil:
-			err = fmt.Errorf("%w; correct %s, or unset it to be asked", err, passphraseVariable)
-		default:
-			err = fmt.Errorf("%w; try again", err)
-		}
-	}
-	if err != nil {
-		return nil, withExit(exitUsage, fileError(f.key, err))
-	}
-	return signer, nil
+	return f.sign(ctx, c, message)
 }
 
 func (f *signFlags) report(c *console, bundle string, draft *signing.Draft, signed *signing.Signed) {
-	for _, w := range draft.Warnings {
-		c.warnf("%s", atBundleLine(bundle, w))
-	}
 	for _, repair := range draft.Repairs {
 		c.notef("%s: was saved with %s; signed the clean form", inputName(bundle), repair)
 	}

@@ -16,6 +16,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path"
 	"slices"
 
@@ -39,7 +40,8 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	opt := archive.Options{MediaType: req.MediaType, Strip: p.strip}
 	opt.MaxBytes, opt.MaxEntries = req.Remaining()
 	a, err := archive.Read(req.Entry.Bytes(), opt)
-	// A bad archive pays too, or a bundle could hold any number of them.
+	// A bad archive counts toward the limits too. Otherwise a bundle could
+	// waste any amount of time with many of them.
 	overspent := req.Spend(a.Bytes, a.Entries)
 	if err != nil {
 		return dispatch.Effects{}, explain(req, err)
@@ -102,8 +104,8 @@ func (u *unpacker) add(m archive.Member) error {
 	case archive.File:
 		f.Content = m.Content
 	case archive.Dir:
-		if f.Path == "." {
-			return nil // the builder's directory says nothing about the root
+		if f.Path == "." || m.Entry == nil && u.isExistingStandardDir(f.Path) {
+			return nil // its mode on the builder's disk says nothing about the machine's
 		}
 		f.Kind = dispatch.Directory
 	case archive.Symlink:
@@ -126,6 +128,16 @@ func (u *unpacker) add(m archive.Member) error {
 	}
 	u.Files = append(u.Files, f)
 	return nil
+}
+
+// isExistingStandardDir reports whether name is a directory such as /tmp or
+// /etc that the root has already, perhaps behind a link.
+func (u *unpacker) isExistingStandardDir(name string) bool {
+	if _, standard := archive.StandardDir(name); !standard {
+		return false
+	}
+	info, err := fs.Stat(u.req.Root, name)
+	return err == nil && info.IsDir()
 }
 
 // owner returns whom a member belongs to. Empty stands for root.

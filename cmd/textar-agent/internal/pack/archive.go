@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"maps"
+	"path"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -15,38 +16,77 @@ import (
 // maxMembers is ten times what a policy allows by default.
 const maxMembers = 1_000_000
 
-// AddArchive gathers the members of an archive of any format that the agent
-// unpacks, in their order, and warns of what a bundle cannot hold.
-func (p *Packer) AddArchive(data []byte) error {
-	a, err := archive.Read(data, archive.Options{MaxBytes: MaxSize, MaxEntries: maxMembers})
+// addArchive gathers the members of an archive, in their order, and warns of
+// what a bundle cannot hold. If mediaType is empty, the content tells it.
+func (p *Packer) addArchive(in input, mediaType string) error {
+	a, err := archive.Read(in.data, archive.Options{MediaType: mediaType, MaxBytes: MaxSize, MaxEntries: maxMembers})
 	if err != nil {
-		return err
+		return &ArchiveError{in.name, err}
 	}
 	p.warnings = append(p.warnings, a.Warnings...)
+	t := tree{Packer: p, isArchive: true}
 	if a.MediaType == "application/x-textar" {
 		p.warnings = append(p.warnings, "the old bundle's signatures, date, expiry and audience are not carried over")
+	} else if err := t.findRules(in, a.Members); err != nil {
+		return err
 	}
-	var items []item
-	dated := false
+	dated, leftOut := false, map[string]bool{".": false}
 	for _, m := range a.Members {
+		// The machine's root is not the archive's to change.
+		if m.Name == "." || t.leavesOutMember(m.Name, m.Kind == archive.Dir, m.Entry != nil, leftOut) {
+			continue
+		}
 		if it, ok := p.convert(m); ok {
-			items = append(items, it)
+			it.origin = in.member(m.Name)
+			t.items = append(t.items, it)
 			dated = dated || !m.ModTime.IsZero()
 		}
 	}
 	if dated {
-		p.warnings = append(p.warnings, "a bundle holds no modification times, so the archive's are left out")
+		p.notes = append(p.notes, "a bundle holds no modification times, so the archive's are left out")
 	}
-	return p.addTree(items)
+	return t.finish()
+}
+
+// An ArchiveError says why an input cannot be read as an archive.
+type ArchiveError struct {
+	Name string
+	Err  error
+}
+
+func (e *ArchiveError) Error() string { return problem(e.Name, e.Err).Error() }
+func (e *ArchiveError) Unwrap() error { return e.Err }
+
+// findRules reads the attributes file, which git archive puts in its output.
+func (t *tree) findRules(in input, members []archive.Member) error {
+	i := slices.IndexFunc(members, func(m archive.Member) bool { return m.Name == attributesFile && m.Content != nil })
+	if i < 0 {
+		return nil
+	}
+	data, err := io.ReadAll(members[i].Content.Open())
+	if err != nil {
+		return err
+	}
+	return t.readRules(in.member(attributesFile), data, members[i].Mode)
+}
+
+// leavesOutMember is leavesOut for a member, whose parents the archive need not
+// list. The map remembers what was decided for each path. The entries of a
+// bundle were chosen by its author, so only --exclude leaves one out.
+func (t *tree) leavesOutMember(name string, isDir, isEntry bool, decided map[string]bool) bool {
+	out, ok := decided[name]
+	if !ok {
+		out = t.leavesOutMember(path.Dir(name), true, isEntry, decided) ||
+			t.excludes(name, isDir) || !isEntry && t.leavesOut(name, name, isDir)
+		decided[name] = out
+	}
+	return out
 }
 
 func (p *Packer) convert(m archive.Member) (it item, keep bool) {
-	if m.Entry != nil {
-		return convertEntry(m.Entry), m.Name != "."
-	}
 	switch {
-	case m.Name == ".":
-		return item{}, false // the machine's root is not the archive's to change
+	case m.Entry != nil:
+		return convertEntry(m.Entry), true
 	case slices.Contains(strings.Split(m.Name, "/"), ".git"):
 		p.warn(m.Name, "left out, as .git always is")
 		return item{}, false
@@ -54,10 +94,10 @@ func (p *Packer) convert(m archive.Member) (it item, keep bool) {
 		p.warn(m.Name, "left out, as a bundle cannot hold a device, FIFO or socket")
 		return item{}, false
 	}
-	it = item{origin: m.Name, Header: textar.Header{Name: m.Name}}
+	it.Name = m.Name
 	if p.Owners {
 		it.Owner, it.Group = m.Owner, m.Group
-	} else if !isUsualDir(textar.Header{Owner: m.Owner, Group: m.Group}) {
+	} else if !ownedByRoot(textar.Header{Owner: m.Owner, Group: m.Group}) {
 		p.warn(m.Name, "the owner is left out; pass --owners to keep it")
 	}
 	switch m.Kind {
@@ -68,7 +108,7 @@ func (p *Packer) convert(m archive.Member) (it item, keep bool) {
 		it.Type = textar.TypeDir
 	default:
 		if m.Kind == archive.Hardlink {
-			p.warn(m.Name, "a bundle holds no hard links, so this becomes a copy")
+			p.warn(m.Name, hardLinkWarning)
 		}
 		it.Type, it.size = textar.TypeFile, m.Content.Size()
 		it.load = func() ([]byte, error) {
@@ -92,7 +132,7 @@ func (p *Packer) convert(m archive.Member) (it item, keep bool) {
 
 // convertEntry keeps all of a textar entry, which someone wrote for this agent.
 func convertEntry(e *textar.Entry) item {
-	it := item{origin: e.Name, Header: e.Header}
+	it := item{Header: e.Header, verbatim: true}
 	it.Encoding, it.Prefix = textar.Prefixed, "" // the writer picks again
 	if e.Type != textar.TypeDir && e.Type != textar.TypeSymlink {
 		it.size, it.load = e.Size(), func() ([]byte, error) { return e.Bytes(), nil }

@@ -12,7 +12,7 @@ import (
 // directories, scripts and Linux programs, else 0644.
 func modeOf(file string, info fs.FileInfo) fs.FileMode {
 	if info.IsDir() {
-		return usualDirMode
+		return 0o755
 	}
 	f, err := os.Open(file)
 	if err != nil {
@@ -32,3 +32,8 @@ type ownerNames struct{}
 func newOwnerNames() ownerNames { return ownerNames{} }
 
 func (ownerNames) of(fs.FileInfo) (owner, group string) { return "", "" }
+
+type fileID struct{}
+
+// hardLinkID finds no hard links, which are rare on this system.
+func hardLinkID(fs.FileInfo) (id fileID, linked bool) { return fileID{}, false }

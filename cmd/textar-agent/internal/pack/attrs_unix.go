@@ -39,3 +39,14 @@ func (n ownerNames) of(info fs.FileInfo) (owner, group string) {
 	}
 	return n.users[st.Uid], n.groups[st.Gid]
 }
+
+type fileID struct{ device, inode uint64 }
+
+// hardLinkID identifies a file, and reports whether it has more than one name.
+func hardLinkID(info fs.FileInfo) (id fileID, linked bool) {
+	st, ok := info.Sys().(*syscall.Stat_t)
+	if !ok {
+		return fileID{}, false
+	}
+	return fileID{uint64(st.Dev), st.Ino}, st.Nlink > 1 //nolint:unconvert // Dev is narrower on macOS.
+}

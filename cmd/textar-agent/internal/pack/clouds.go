@@ -3,6 +3,7 @@ package pack
 import (
 	"compress/gzip"
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -26,7 +27,7 @@ func clouds() []cloud {
 		{"OpenStack", "48 KiB", 65535 / 4 * 3, false}, // 65,535 bytes once in base64
 		{"Azure", "64 KB", 64_000, false},
 		{"DigitalOcean", "64 KiB", 64 << 10, true},
-		{"GCE", "256 KiB", largestLimit, false},
+		{"GCE", "256 KiB", largestLimit, true},
 	}
 }
 
@@ -83,41 +84,19 @@ func (f Fit) Report() []string {
 // armored is the size of n bytes as base64 in lines of 64, between two markers.
 func armored(n int64) int64 { return (n+47)/48*65 + 80 }
 
-// A Meter measures what is written to it, as it is and under seal --gzip.
-type Meter struct {
-	size, gzipped counter
-	gzip          *gzip.Writer
-}
-
-// NewMeter returns a Meter at zero.
-func NewMeter() *Meter {
-	m := new(Meter)
-	m.gzip, _ = gzip.NewWriterLevel(&m.gzipped, gzip.BestCompression) // the level is valid
-	return m
-}
-
-// Write never fails.
-func (m *Meter) Write(p []byte) (int, error) {
-	m.size += counter(len(p))
-	// Compressing is slow, and past the largest limit there is no more to learn.
-	for rest := p; len(rest) > 0 && m.gzipped <= largestLimit; {
-		n, err := m.gzip.Write(rest[:min(len(rest), 64<<10)])
-		if err != nil {
-			return 0, err
-		}
-		rest = rest[n:]
-	}
-	return len(p), nil
-}
-
-// Size returns the count of bytes written.
-func (m *Meter) Size() int64 { return int64(m.size) }
-
-// Gzipped ends the measuring and returns the compressed size. For what fits no
+// GzippedSize returns the size of data under seal --gzip. For what fits no
 // cloud, that is only a lower bound.
-func (m *Meter) Gzipped() int64 {
-	m.gzip.Close()
-	return int64(m.gzipped)
+func GzippedSize(data []byte) int64 {
+	var size counter
+	w, _ := gzip.NewWriterLevel(&size, gzip.BestCompression) // the level is valid
+	// Compressing is slow, and past the largest limit there is no more to learn.
+	for chunk := range slices.Chunk(data, 64<<10) {
+		if _, _ = w.Write(chunk); size > largestLimit { // a counter never fails
+			break
+		}
+	}
+	w.Close()
+	return int64(size)
 }
 
 type counter int64

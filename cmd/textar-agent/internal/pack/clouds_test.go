@@ -27,17 +27,13 @@ func TestFitAtTheLimit(t *testing.T) {
 	}
 }
 
-func TestMeterAgreesWithSeal(t *testing.T) {
+func TestGzippedSizeAgreesWithSeal(t *testing.T) {
 	data := []byte(strings.Repeat("Xone line of a bundle\n", 20000))
 	var sealed bytes.Buffer
 	if err := envelope.Seal(&sealed, data, envelope.SealOptions{Gzip: true}); err != nil {
 		t.Fatal(err)
 	}
-	m := NewMeter()
-	if _, err := m.Write(data); err != nil {
-		t.Fatal(err)
-	}
-	if size, gzipped := m.Size(), m.Gzipped(); size != int64(len(data)) || gzipped != int64(sealed.Len()) {
-		t.Errorf("got %d and %d, want %d and %d", size, gzipped, len(data), sealed.Len())
+	if got := GzippedSize(data); got != int64(sealed.Len()) {
+		t.Errorf("got %d, want %d", got, sealed.Len())
 	}
 }

@@ -6,27 +6,57 @@ import (
 	"os"
 	"path"
 	"path/filepath"
-	"slices"
 
+	"github.com/textaragent/textar-agent/internal/envelope"
 	"github.com/textaragent/textar-agent/textar"
 )
 
-// AddDir gathers what lies beneath dir, in the order of the names, without
-// .git. Hard links become copies.
+// ErrOutputIsInput is wrapped by the error for a directory that holds the
+// output file, when that is something other than an earlier bundle.
+var ErrOutputIsInput = errors.New("the output would overwrite this input; give -o another name")
+
+// AddDir gathers what lies beneath dir, in the order of the names. It follows
+// the directory's .textarattributes, and leaves out .git and editors' files.
 func (p *Packer) AddDir(dir string) error {
-	w := walker{Packer: p, owners: newOwnerNames()}
+	w := walker{tree: tree{Packer: p}, owners: newOwnerNames(), linked: map[fileID]string{}}
+	if err := w.loadRules(filepath.Join(dir, attributesFile)); err != nil {
+		return err
+	}
 	w.walk(dir, "")
 	if len(w.problems) > 0 {
 		return joinProblems(w.problems)
 	}
-	return p.addTree(w.items)
+	return w.finish()
 }
 
 type walker struct {
-	*Packer
+	tree
 	owners   ownerNames
-	items    []item
+	linked   map[fileID]string // the first name seen of each file that has several
 	problems []error
+}
+
+func (w *walker) loadRules(file string) error {
+	info, err := os.Stat(file)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return problem(file, withoutPath(err))
+	case !info.Mode().IsRegular():
+		return problem(file, errors.New("it is not a regular file"))
+	case w.isOutput(info):
+		return problem(file, ErrOutputIsInput)
+	}
+	data, err := os.ReadFile(file)
+	if err != nil {
+		return problem(file, withoutPath(err))
+	}
+	return w.readRules(file, data, modeOf(file, info))
+}
+
+func (w *walker) isOutput(info fs.FileInfo) bool {
+	return w.Output != nil && info.Mode().IsRegular() && os.SameFile(info, w.Output)
 }
 
 func (w *walker) walk(dir, prefix string) {
@@ -35,11 +65,11 @@ func (w *walker) walk(dir, prefix string) {
 		w.problems = append(w.problems, problem(dir, withoutPath(err)))
 	}
 	for _, child := range children {
-		if child.Name() == ".git" {
+		file, name := filepath.Join(dir, child.Name()), path.Join(prefix, child.Name())
+		if child.Name() == ".git" || w.leavesOut(name, file, child.IsDir()) {
 			continue
 		}
-		file := filepath.Join(dir, child.Name())
-		if err := w.visit(file, path.Join(prefix, child.Name())); err != nil {
+		if err := w.visit(file, name); err != nil {
 			w.problems = append(w.problems, problem(file, withoutPath(err)))
 		}
 	}
@@ -50,10 +80,10 @@ func (w *walker) visit(file, name string) error {
 	if err != nil {
 		return err
 	}
-	if slices.ContainsFunc(w.Exclude, func(other fs.FileInfo) bool { return os.SameFile(info, other) }) {
-		return nil
+	if w.isOutput(info) {
+		return checkEarlierOutput(file, info)
 	}
-	it := item{Header: textar.Header{Name: name}, origin: file, info: info}
+	it := item{Header: textar.Header{Name: name}, origin: file, info: info, inTree: true}
 	if w.Owners {
 		it.Owner, it.Group = w.owners.of(info)
 	}
@@ -61,6 +91,7 @@ func (w *walker) visit(file, name string) error {
 	case 0:
 		it.Type, it.Mode, it.HasMode = textar.TypeFile, modeOf(file, info), true
 		it.size, it.load = info.Size(), func() ([]byte, error) { return os.ReadFile(file) }
+		w.noteHardLink(file, info)
 	case fs.ModeDir:
 		it.Type, it.Mode, it.HasMode = textar.TypeDir, modeOf(file, info), true
 	case fs.ModeSymlink:
@@ -77,4 +108,30 @@ func (w *walker) visit(file, name string) error {
 		w.walk(file, name)
 	}
 	return nil
+}
+
+func (w *walker) noteHardLink(file string, info fs.FileInfo) {
+	id, linked := hardLinkID(info)
+	switch {
+	case !linked:
+	case w.linked[id] == "":
+		w.linked[id] = file
+	default:
+		w.warn(file, hardLinkWarning)
+	}
+}
+
+const hardLinkWarning = "a bundle holds no hard links, so this becomes a copy"
+
+// checkEarlierOutput lets the output lie in the tree only if it holds nothing
+// that would be lost: it is a bundle, or the shell has just emptied it.
+func checkEarlierOutput(file string, info fs.FileInfo) error {
+	if info.Size() == 0 {
+		return nil
+	}
+	data, err := os.ReadFile(file)
+	if err == nil && envelope.Foreign(data, envelope.Options{MaxSize: max(MaxSize, info.Size())}) {
+		return ErrOutputIsInput
+	}
+	return err
 }

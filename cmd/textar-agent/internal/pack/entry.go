@@ -2,17 +2,14 @@ package pack
 
 import (
 	"errors"
-	"fmt"
 	"mime"
 	"os"
-	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/textar"
 )
 
-// An Entry is a file to add as a MIME entry, named by its base name.
+// An Entry is a file to add as an entry for a handler, named after the file.
 type Entry struct {
 	Type textar.Type
 	File string
@@ -38,20 +35,18 @@ func ParseEntry(arg string) (Entry, error) {
 	return e, nil
 }
 
-// AddEntries gathers MIME entries, which keep their order and follow the files.
-// Call it after AddDir or AddArchive.
+// AddEntries gathers entries whose types the user has named.
 func (p *Packer) AddEntries(entries []Entry) error {
-	parents := parentsOf(p.files)
 	var problems []error
 	for _, e := range entries {
-		if err := p.addEntry(e, parents); err != nil {
+		if err := p.addEntry(e); err != nil {
 			problems = append(problems, problem(e.File, withoutPath(err)))
 		}
 	}
 	return joinProblems(problems)
 }
 
-func (p *Packer) addEntry(e Entry, parents map[string]bool) error {
+func (p *Packer) addEntry(e Entry) error {
 	info, err := os.Stat(e.File)
 	if err != nil {
 		return err
@@ -59,28 +54,12 @@ func (p *Packer) addEntry(e Entry, parents map[string]bool) error {
 	if !info.Mode().IsRegular() {
 		return errors.New("an entry's content must be a regular file")
 	}
-	it := item{
-		Header: textar.Header{Name: filepath.Base(e.File), Type: e.Type},
+	p.items = append(p.items, item{
+		Header: textar.Header{Name: entryName(e.Type, absolute(e.File)), Type: e.Type},
 		origin: e.File,
 		size:   info.Size(),
 		load:   func() ([]byte, error) { return os.ReadFile(e.File) },
-	}
-	if err := checkItem(it, nil); err != nil {
-		return err
-	}
-	// With `pack . --entry TYPE=setup.sh`, nobody means /setup.sh as well.
-	p.files = slices.DeleteFunc(p.files, func(f item) bool {
-		return f.Name == it.Name && f.info != nil && os.SameFile(f.info, info)
+		info:   info,
 	})
-	const clash = "an entry is named after its file, and %q has that name already; rename one of them"
-	if parents[it.Name] {
-		return fmt.Errorf(clash, it.Name+"/")
-	}
-	for _, items := range [][]item{p.files, p.entries} {
-		if i := slices.IndexFunc(items, func(f item) bool { return f.Name == it.Name }); i >= 0 {
-			return fmt.Errorf(clash, items[i].origin)
-		}
-	}
-	p.entries = append(p.entries, it)
 	return nil
 }

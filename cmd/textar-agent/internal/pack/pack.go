@@ -1,30 +1,29 @@
-// Package pack turns a directory or an archive into a textar bundle.
+// Package pack makes a textar bundle of what people have: directories,
+// archives, cloud-config, scripts, units and MIME user-data.
 //
-// A [Packer] first gathers names and attributes, then reads and writes one
-// file at a time. The same input always gives the same bytes.
+// A [Packer] gathers the names and attributes of its inputs, and then makes a
+// [Bundle] of them in memory. The same input always gives the same bytes.
 package pack
 
 import (
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
+	"os"
 	"path"
 	"slices"
 	"strings"
 	"unicode/utf8"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/textar"
 )
 
 const (
-	// MaxSize bounds what is held in memory at once: one file, or an archive.
+	// MaxSize bounds the size of one file, and of what one archive holds.
 	MaxSize = 1 << 30
 
-	usualDirMode fs.FileMode = 0o755
-	modeBits                 = fs.ModePerm | fs.ModeSetuid | fs.ModeSetgid | fs.ModeSticky
+	modeBits = fs.ModePerm | fs.ModeSetuid | fs.ModeSetgid | fs.ModeSticky
 )
 
 // A Packer gathers the entries of one bundle. The zero value is ready to use.
@@ -33,12 +32,19 @@ type Packer struct {
 	Owners bool
 	// AllowSigningKeys lets secret signing keys into the bundle.
 	AllowSigningKeys bool
-	// Exclude lists files to leave out of a directory, such as the output.
-	Exclude []fs.FileInfo
+	// Exclude matches what to leave out of directories and archives.
+	Exclude []Glob
+	// Output is the file that the bundle will replace, if there is one. It is
+	// left out of a directory.
+	Output fs.FileInfo
 
-	files, entries []item
-	warnings       []string
-	// tallies holds the warnings that are given once, however many files earn them.
+	items []item
+	// named holds the files that are inputs themselves, under their base names.
+	named []item
+
+	warnings, notes []string
+	clutter         []string
+	// tallies holds the warnings that are given once, however many files they are about.
 	tallies []*tally
 }
 
@@ -48,23 +54,46 @@ type item struct {
 	origin string // what messages call it
 	size   int64
 	load   func() ([]byte, error) // nil when there is no content
-	info   fs.FileInfo            // nil for a member of an archive
+	info   fs.FileInfo            // nil unless it is from a file on disk
+	// linesBefore counts the lines of origin that come before the content.
+	linesBefore int
+
+	inTree   bool // it was found in a directory
+	verbatim bool // it is an entry of a bundle, and is kept as written
+	private  bool // not everyone may read it
+	// modeGiven and ownerGiven are set for what the attributes file says.
+	modeGiven, ownerGiven bool
 }
 
+// A tally is one warning, and the files that it is about.
 type tally struct {
-	text, first string
-	count       int
+	text  string
+	names []string
 }
 
-// Warnings returns what the user should know. Write may add to it.
+// Notes returns what the user may like to know, but need not act on.
+func (p *Packer) Notes() []string {
+	if len(p.clutter) == 0 {
+		return p.notes
+	}
+	return append(slices.Clone(p.notes), "left out what editors and file managers leave behind: "+someOf(p.clutter))
+}
+
+// Holds returns the name of the input that is the given file, if there is one.
+func (p *Packer) Holds(file fs.FileInfo) (origin string, ok bool) {
+	for _, it := range p.items {
+		if it.info != nil && os.SameFile(it.info, file) {
+			return it.origin, true
+		}
+	}
+	return "", false
+}
+
+// Warnings returns what the user should look into. Bundle may add to it.
 func (p *Packer) Warnings() []string {
 	all := slices.Clone(p.warnings)
 	for _, t := range p.tallies {
-		who := t.first
-		if t.count > 1 {
-			who += fmt.Sprintf(" and %d more", t.count-1)
-		}
-		all = append(all, who+": "+t.text)
+		all = append(all, someOf(t.names)+": "+t.text)
 	}
 	return all
 }
@@ -72,43 +101,19 @@ func (p *Packer) Warnings() []string {
 func (p *Packer) warn(name, text string) {
 	i := slices.IndexFunc(p.tallies, func(t *tally) bool { return t.text == text })
 	if i < 0 {
-		i, p.tallies = len(p.tallies), append(p.tallies, &tally{text: text, first: name})
+		i, p.tallies = len(p.tallies), append(p.tallies, &tally{text: text})
 	}
-	p.tallies[i].count++
+	p.tallies[i].names = append(p.tallies[i].names, name)
 }
 
-// Len returns the number of entries gathered.
-func (p *Packer) Len() int { return len(p.files) + len(p.entries) }
-
-// Private reports whether any file is one that others may not read.
-func (p *Packer) Private() bool {
-	return slices.ContainsFunc(p.files, func(it item) bool {
-		return it.Type == textar.TypeFile && it.HasMode && it.Mode&0o004 == 0
-	})
-}
-
-// addTree takes the files of a directory or an archive. An entry for a
-// directory changes the one on the machine, and needs a key that may sign it,
-// so it is dropped where the files below it say as much.
-func (p *Packer) addTree(items []item) error {
-	parents := parentsOf(items)
-	var problems []error
-	for _, it := range items {
-		if err := checkItem(it, parents); err != nil {
-			problems = append(problems, problem(it.origin, err))
-		}
-		if it.Type == textar.TypeDir && parents[it.Name] && isUsualDir(it.Header) {
-			continue
-		}
-		switch {
-		case it.Type == textar.TypeDir && it.HasMode && it.Mode != usualDirMode && isSystemDir(it.Name):
-			p.warn(it.Name, "the mode is not 0755, and the system's own directory would get it; chmod 755 it unless that is meant")
-		case it.Type == textar.TypeFile && it.Mode&(fs.ModeSetuid|fs.ModeSetgid) != 0:
-			p.warn(it.Name, "a set-id bit is refused unless the policy has files.setuid: true")
-		}
-		p.files = append(p.files, it)
+// someOf lists the first few names, and counts the rest.
+func someOf(names []string) string {
+	const most = 3
+	list := strings.Join(names[:min(len(names), most)], ", ")
+	if len(names) > most {
+		list += fmt.Sprintf(" and %d more", len(names)-most)
 	}
-	return joinProblems(problems)
+	return list
 }
 
 func parentsOf(items []item) map[string]bool {
@@ -122,16 +127,6 @@ func parentsOf(items []item) map[string]bool {
 		}
 	}
 	return parents
-}
-
-func isUsualDir(h textar.Header) bool {
-	isRoot := func(id string) bool { return id == "" || id == "root" || id == "0" }
-	return (!h.HasMode || h.Mode == usualDirMode) && isRoot(h.Owner) && isRoot(h.Group) &&
-		len(h.ACLPosix)+len(h.ACLNFSv4)+len(h.Xattrs) == 0
-}
-
-func isSystemDir(name string) bool {
-	return slices.Contains([]string{"bin", "etc", "home", "lib", "opt", "sbin", "srv", "usr", "usr/bin", "usr/lib", "usr/local", "var", "var/lib"}, name)
 }
 
 // checkItem finds what the agent would refuse under any policy.
@@ -151,54 +146,6 @@ func checkItem(it item, parents map[string]bool) error {
 		return errors.New("the link points above the top of the tree; give it an absolute target, which means the machine's root")
 	}
 	return nil
-}
-
-// Write writes the bundle, and tells progress, which may be nil, how many
-// bytes of content it has read.
-func (p *Packer) Write(w io.Writer, control textar.Control, progress func(done, total int64)) error {
-	items := slices.Concat(p.files, p.entries)
-	var done, total int64
-	for _, it := range items {
-		total += it.size
-	}
-	tw := textar.NewWriter(w, control)
-	for _, it := range items {
-		content, err := p.read(it)
-		if err == nil {
-			err = tw.WriteEntry(&it.Header, content)
-		}
-		if refusal, ok := errors.AsType[*textar.Error](err); ok {
-			if refusal.Name == "" {
-				return err // about the first line
-			}
-			err = errors.New(refusal.Msg)
-		}
-		if err != nil {
-			return problem(it.origin, err)
-		}
-		if done += it.size; progress != nil {
-			progress(done, total)
-		}
-	}
-	return tw.Close()
-}
-
-func (p *Packer) read(it item) ([]byte, error) {
-	if it.load == nil {
-		return nil, nil
-	}
-	content, err := it.load()
-	if err != nil {
-		return nil, withoutPath(err)
-	}
-	isSigningKey := signing.HoldsSigningKey(content)
-	if isSigningKey && !p.AllowSigningKeys {
-		return nil, errors.New("holds a secret signing key; move it elsewhere, or pass --allow-signing-keys if the machine is meant to have it")
-	}
-	if isSigningKey || signing.HoldsOtherSecret(content) {
-		p.warn(it.Name, "holds a secret key, and anything on a machine can read its user-data; encrypt the bundle with seal --to")
-	}
-	return content, nil
 }
 
 func problem(origin string, err error) error {

@@ -5,7 +5,6 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,11 +16,7 @@ import (
 
 func written(t *testing.T, p *Packer) map[string]*textar.Entry {
 	t.Helper()
-	var buf bytes.Buffer
-	if err := p.Write(&buf, textar.Control{}, nil); err != nil {
-		t.Fatal(err)
-	}
-	b, err := textar.Parse(buf.Bytes(), 0)
+	b, err := p.Bundle(textar.Control{}, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -80,7 +75,7 @@ func TestFileThatCannotBeRead(t *testing.T) {
 	if err := os.Remove(file); err != nil {
 		t.Fatal(err)
 	}
-	if err := p.Write(io.Discard, textar.Control{}, nil); err == nil || !strings.Contains(err.Error(), "a: cannot read it") {
+	if _, err := p.Bundle(textar.Control{}, nil); err == nil || !strings.Contains(err.Error(), "a: cannot read it") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -111,7 +106,7 @@ func TestArchiveAttributes(t *testing.T) {
 	)
 	for _, owners := range []bool{false, true} {
 		p := Packer{Owners: owners}
-		if err := p.AddArchive(data); err != nil {
+		if err := p.AddFile("a.tar", data, nil); err != nil {
 			t.Fatal(err)
 		}
 		entries := written(t, &p)
@@ -130,11 +125,11 @@ func TestArchiveAttributes(t *testing.T) {
 }
 
 func TestArchiveMemberBeneathLink(t *testing.T) {
-	err := new(Packer).AddArchive(tarOf(t,
+	err := new(Packer).AddFile("a.tar", tarOf(t,
 		tar.Header{Name: "lib", Typeflag: tar.TypeSymlink, Linkname: "usr/lib"},
 		tar.Header{Name: "lib/a"},
-	))
-	if err == nil || !strings.Contains(err.Error(), "lib: other members lie beneath it") {
+	), nil)
+	if err == nil || !strings.Contains(err.Error(), "a.tar (lib): other members lie beneath it") {
 		t.Errorf("got %v", err)
 	}
 }
@@ -198,7 +193,7 @@ func TestSamples(t *testing.T) {
 			t.Fatal(err)
 		}
 		var p Packer
-		if err := p.AddArchive(data); err != nil {
+		if err := p.AddFile("a.tar", data, nil); err != nil {
 			t.Fatalf("%s: %v", sample, err)
 		}
 		entries := written(t, &p)

@@ -38,6 +38,8 @@ type DraftOptions struct {
 type Draft struct {
 	// Message is what the signature must be over.
 	Message []byte
+	// Bundle is the bundle as it was read, before any repair.
+	Bundle *textar.Bundle
 	// Repairs names what was changed to undo an editor's work.
 	Repairs []string
 	// Dropped counts the signatures that Replace removed.
@@ -75,7 +77,7 @@ func (d *Draft) prepare(data []byte, opt DraftOptions) error {
 	if len(b.Unsupported) > 0 {
 		return fmt.Errorf("the agent does not know the feature %q and would refuse the bundle; remove it", b.Unsupported[0])
 	}
-	d.Warnings = b.Warnings
+	d.Bundle, d.Warnings = b, b.Warnings
 
 	kept := bundleSignatures(b)
 	if opt.Replace {
