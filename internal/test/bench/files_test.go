@@ -53,7 +53,7 @@ func TestTar(t *testing.T) {
 func TestPeers(t *testing.T) {
 	vmtest.Need(t)
 	w := newWorkshop(t)
-	tree, err := vmtest.Unpack(vmtest.CloudInit, w.path("guest"))
+	tree, err := vmtest.Unpack(vmtest.CloudInit, w.path("guest"), "ignition")
 	check(t, err)
 	check(t, tree.Write("etc/cloud/cloud.cfg.d/99-zz.cfg", "datasource_list: [None]\n"))
 	check(t, tree.Write("proc/cmdline", "\n"))

@@ -33,7 +33,7 @@ func TestGuest(t *testing.T) {
 		samples                     []time.Duration
 	}{
 		{name: "textar-agent", userData: string(bundle), wait: "textar-agent status --wait", units: "textar-agent", image: guestImage(w, vmtest.Base)},
-		{name: "cloud-init", userData: config, wait: "cloud-init status --wait", units: "cloud-init-local cloud-init cloud-config cloud-final", image: guestImage(w, vmtest.CloudInit)},
+		{name: "cloud-init", userData: config, wait: "cloud-init status --wait", units: "cloud-init-local cloud-init-network cloud-config cloud-final", image: guestImage(w, vmtest.CloudInit)},
 	}
 	for range 3 {
 		for i := range guests {

@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -23,14 +24,17 @@ const patience = 10 * time.Minute
 
 // cmdline starts every guest's kernel command line. When the host is busy, the
 // timer check fails by chance, and units take longer than systemd allows.
-const cmdline = "root=/dev/vda console=ttyS0 panic=-1 loglevel=4 systemd.getty_auto=no " +
+const cmdline = "root=LABEL=root console=ttyS0 panic=-1 loglevel=4 systemd.getty_auto=no " +
 	"no_timer_check systemd.default_timeout_start_sec=600 mitigations=off cryptomgr.notests "
 
 // Boot says how to start a guest.
 type Boot struct {
 	Seed    Seed
-	Cmdline string // added to the kernel's command line
-	UUID    string // the DMI product UUID; empty for a fixed one
+	Cmdline string   // added to the kernel's command line
+	UUID    string   // the DMI product UUID; empty for a fixed one
+	Drives  []*Drive // attached after the root disk, in this order
+	Cards   []Card   // network cards, in this order, all of one [Network]
+	Args    []string // added to QEMU's arguments, such as -icount or a larger -m
 }
 
 // A Machine is one boot of a guest. A reboot ends it, as a power-off does.
@@ -56,20 +60,16 @@ func (d *Disk) Start(t testing.TB, b Boot) *Machine {
 	defer theirs.Close()
 
 	m := &Machine{t: t, exited: make(chan struct{}), line: ours, replies: bufio.NewReader(ours)}
-	m.qemu = exec.Command("qemu-system-x86_64", append([]string{
-		"-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
-		"-accel", "kvm", "-accel", "tcg", "-m", "1024", "-device", "virtio-rng-pci",
-		"-uuid", cmp.Or(b.UUID, "11111111-2222-4333-8444-555555555555"),
-		"-kernel", filepath.Join(d.cache, "vmlinuz"), "-initrd", filepath.Join(d.cache, "initrd"),
-		"-append", cmdline + b.Cmdline,
-		// Killing QEMU spares the host's cache, so flushing that would prove nothing.
-		"-drive", "if=virtio,format=raw,cache=unsafe,file=" + d.path,
-		"-serial", "stdio", "-chardev", "socket,id=line,fd=3", "-serial", "chardev:line",
-	}, b.Seed...)...)
+	m.qemu = exec.Command("qemu-system-x86_64", d.qemuArgs(b)...)
 	m.qemu.Stdout, m.qemu.Stderr = &m.console, &m.console
 	m.qemu.ExtraFiles = []*os.File{theirs}
 	m.qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
-	if err := m.qemu.Start(); err != nil {
+	if len(b.Cards) > 0 {
+		b.Cards[0].network.Do(func() { err = m.qemu.Start() })
+	} else {
+		err = m.qemu.Start()
+	}
+	if err != nil {
 		t.Fatal(err)
 	}
 	go func() {
@@ -85,6 +85,28 @@ func (d *Disk) Start(t testing.TB, b Boot) *Machine {
 		}
 	})
 	return m
+}
+
+func (d *Disk) qemuArgs(b Boot) []string {
+	accelerator := "tcg"
+	if os.Getenv("VMTEST_KVM") == "1" {
+		accelerator = "kvm"
+	}
+	args := []string{
+		"-nodefaults", "-nic", "none", "-display", "none", "-no-reboot",
+		"-accel", accelerator, "-m", "1024", "-device", "virtio-rng-pci",
+		"-uuid", cmp.Or(b.UUID, "11111111-2222-4333-8444-555555555555"),
+		"-kernel", filepath.Join(d.image.cache, "vmlinuz"), "-initrd", d.initrd(),
+		"-append", cmdline + b.Cmdline,
+		"-serial", "stdio", "-chardev", "socket,id=line,fd=3", "-serial", "chardev:line",
+	}
+	for i, drive := range append([]*Drive{&d.Drive}, b.Drives...) {
+		args = append(args, drive.qemuArgs(i)...)
+	}
+	for _, card := range b.Cards {
+		args = append(args, card.qemuArgs()...)
+	}
+	return slices.Concat(args, b.Seed, b.Args)
 }
 
 // Try waits for the guest to reach multi-user.target, runs a command as root

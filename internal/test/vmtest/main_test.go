@@ -3,7 +3,10 @@
 package vmtest
 
 import (
+	"cmp"
+	"crypto/sha256"
 	"fmt"
+	"maps"
 	"os"
 	"path/filepath"
 	"strings"
@@ -19,6 +22,7 @@ type fixtures struct {
 	dir             string
 	deb             func() (string, error)
 	base, cloudInit func() (*Image, error)
+	images          sync.Map // from a guest's description to the function that builds it once
 }
 
 var shared fixtures
@@ -33,8 +37,8 @@ func TestMain(m *testing.M) {
 	shared = fixtures{
 		dir:       dir,
 		deb:       sync.OnceValues(buildDebAndKey),
-		base:      sync.OnceValues(func() (*Image, error) { return buildImage(Base) }),
-		cloudInit: sync.OnceValues(func() (*Image, error) { return buildImage(CloudInit) }),
+		base:      guest{files: oldFiles()}.image,
+		cloudInit: guest{variant: CloudInit, setup: "cp /usr/share/textar-agent/90-textar-agent.cfg /etc/cloud/cloud.cfg.d/"}.image,
 	}
 	m.Run()
 }
@@ -56,38 +60,61 @@ func buildDebAndKey() (string, error) {
 // witness records whether the bundle's files were there when a unit started.
 const witness = "[Service]\nExecStartPre=-/bin/cp /etc/provisioned /run/seen-by-%N\n"
 
-func buildImage(variant Variant) (*Image, error) {
-	deb, err := shared.deb()
+// A guest describes an image, as in newDisk(t, guest{variant: Networkd}.image).
+// Unless noAgent is set, it has the agent's package and a policy that accepts
+// what signed returns.
+type guest struct {
+	variant  Variant  // Base if empty
+	packages []string // more Debian packages
+	noAgent  bool
+	policy   string            // YAML that is appended to the policy
+	files    map[string]string // by path from the root
+	setup    string            // a script that runs last, under chroot
+	layout   Layout
+}
+
+// image builds the image, once for all tests that describe the same guest.
+func (g guest) image() (*Image, error) {
+	name := fmt.Sprintf("%.8x.img", sha256.Sum256(fmt.Appendf(nil, "%#v", g)))
+	build, _ := shared.images.LoadOrStore(name, sync.OnceValues(func() (*Image, error) {
+		return g.build(filepath.Join(shared.dir, name))
+	}))
+	return build.(func() (*Image, error))()
+}
+
+func (g guest) build(path string) (*Image, error) {
+	tree, err := Open(cmp.Or(g.variant, Base), g.packages...)
 	if err != nil {
 		return nil, err
 	}
-	tree, err := Unpack(variant, filepath.Join(shared.dir, string(variant)))
-	if err != nil {
-		return nil, err
+	defer tree.Close()
+	files := map[string]string{}
+	if !g.noAgent {
+		deb, err := shared.deb()
+		if err != nil {
+			return nil, err
+		}
+		if err := tree.Install(deb); err != nil {
+			return nil, err
+		}
+		policy, err := os.ReadFile(filepath.Join(shared.dir, "policy.yaml"))
+		if err != nil {
+			return nil, err
+		}
+		files["etc/textar-agent/policy.yaml"] = string(policy) + g.policy
+		files["etc/systemd/system/ssh.service.d/witness.conf"] = witness
+		files["etc/systemd/system/systemd-user-sessions.service.d/witness.conf"] = witness
 	}
-	defer os.RemoveAll(tree.Dir)
-	if err := tree.Install(deb); err != nil {
-		return nil, err
-	}
-	policy, err := os.ReadFile(filepath.Join(shared.dir, "policy.yaml"))
-	if err != nil {
-		return nil, err
-	}
-	files := oldFiles()
-	files["etc/textar-agent/policy.yaml"] = string(policy)
-	files["etc/systemd/system/ssh.service.d/witness.conf"] = witness
-	files["etc/systemd/system/systemd-user-sessions.service.d/witness.conf"] = witness
+	maps.Copy(files, g.files)
 	for name, content := range files {
 		if err := tree.Write(name, content); err != nil {
 			return nil, err
 		}
 	}
-	if variant == CloudInit {
-		if _, err := tree.Run("cp /usr/share/textar-agent/90-textar-agent.cfg /etc/cloud/cloud.cfg.d/"); err != nil {
-			return nil, err
-		}
+	if _, err := tree.Run(g.setup); err != nil {
+		return nil, err
 	}
-	return tree.Image(tree.Dir + ".img")
+	return tree.ImageWithLayout(path, g.layout)
 }
 
 func newDisk(t *testing.T, image func() (*Image, error)) *Disk {
@@ -111,6 +138,9 @@ func script(name, content string) agenttest.Entry {
 // signed returns a bundle that the guests' policy accepts.
 func signed(t *testing.T, entries ...agenttest.Entry) string {
 	t.Helper()
+	if _, err := shared.deb(); err != nil {
+		t.Fatal(err)
+	}
 	path := filepath.Join(t.TempDir(), "bundle.textar")
 	if err := os.WriteFile(path, agenttest.Bundle(t, entries...), 0o644); err != nil {
 		t.Fatal(err)
