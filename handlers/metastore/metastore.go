@@ -1,9 +1,10 @@
 //go:build linux
 
-// Package metastore handles text/x-metastore entries: the text files, version
-// 1, in which metastore(1) records what git does not.
+// Package metastore handles text/x-metastore entries: the files in which
+// metastore(1) records what git does not, in the binary version 0 or the text
+// version 1.
 //
-// Each line gives one path its owner, group, mode, modification time and
+// Each record gives one path its owner, group, mode, modification time and
 // extended attributes. The paths lie under the parameter dest:
 //
 //	text/x-metastore; dest=/srv/site
@@ -37,23 +38,22 @@ func plan(_ context.Context, req *dispatch.Request) (effects dispatch.Effects, e
 	if err != nil {
 		return effects, req.Malformed(0, "%v", err)
 	}
-	body, err := parseHeader(req.Entry.Bytes())
+	records, err := readRecords(req.Entry.Bytes())
 	if err != nil {
 		return effects, req.Malformed(1, "%v", err)
 	}
 	var problems []error
 	seen := map[string]bool{}
-	for number, line := range records(body) {
+	for r := range records {
 		if err := req.Spend(0, 1); err != nil {
 			return effects, err
 		}
-		f, err := parseRecord(line)
-		written := f.Path
+		f, err, written, number := r.File, r.err, r.Path, r.Line
 		if err == nil {
 			f.Path, err = locate(req.Dir, dest, written)
 		}
 		if err == nil && seen[f.Path] {
-			err = errors.New("an earlier line has the same path; remove one")
+			err = errors.New("an earlier record has the same path; remove one")
 		}
 		switch {
 		case err != nil && len(problems) == maxProblems:
@@ -63,9 +63,8 @@ func plan(_ context.Context, req *dispatch.Request) (effects dispatch.Effects, e
 		case err != nil:
 			problems = append(problems, req.Malformed(number, "%v", err))
 		case f.Path == ".":
-			effects.Warnings = append(effects.Warnings, "the line for the root directory itself is ignored")
+			effects.Warnings = append(effects.Warnings, "the record for the root directory itself is ignored")
 		default:
-			f.Line = number
 			effects.Files = append(effects.Files, f)
 		}
 		seen[f.Path] = err == nil || seen[f.Path]

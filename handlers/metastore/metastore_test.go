@@ -34,7 +34,7 @@ func newAgent(t *testing.T) *dispatch.Agent {
 	return a
 }
 
-func record(name, mode string, xattrs ...string) string {
+func line(name, mode string, xattrs ...string) string {
 	return strings.Join(append([]string{name, "root", "root", mode, stamp}, xattrs...), "\t") + "\n"
 }
 
@@ -55,7 +55,7 @@ func lstat(t *testing.T, a *dispatch.Agent, name string) fs.FileInfo {
 
 func TestAppliesToOldAndNewPaths(t *testing.T) {
 	a := newAgent(t)
-	check(t, apply(t, a, "; dest=/srv", record(".", "40750"), record("./old", "100640"), record("/srv/new", "100400"), record("link", "120777")))
+	check(t, apply(t, a, "; dest=/srv", line(".", "40750"), line("./old", "100640"), line("/srv/new", "100400"), line("link", "120777")))
 	for name, want := range map[string]fs.FileMode{"srv": fs.ModeDir | 0o750, "srv/old": 0o640, "srv/new": 0o400, "srv/link": fs.ModeSymlink | 0o777} {
 		if info := lstat(t, a, name); info.Mode() != want || info.ModTime().UnixNano() != 1714564800123456789 {
 			t.Errorf("%s has mode %v and time %v", name, info.Mode(), info.ModTime())
@@ -69,7 +69,7 @@ func TestAppliesToOldAndNewPaths(t *testing.T) {
 func TestLeavesTheRootAlone(t *testing.T) {
 	a := newAgent(t)
 	before := lstat(t, a, ".").Mode()
-	check(t, apply(t, a, "", record(".", "40777")))
+	check(t, apply(t, a, "", line(".", "40777")))
 	if got := lstat(t, a, ".").Mode(); got != before {
 		t.Errorf("the root's mode went from %v to %v", before, got)
 	}
@@ -95,7 +95,7 @@ func TestXattrs(t *testing.T) {
 	if err := syscall.Setxattr(old, "user.before", []byte("1"), 0); err != nil {
 		testenv.Missing(t, "this test needs a filesystem with extended attributes")
 	}
-	check(t, apply(t, a, "", record("srv/old", "100600", "user.a", "%00%09")))
+	check(t, apply(t, a, "", line("srv/old", "100600", "user.a", "%00%09")))
 	for name, want := range map[string]string{"user.before": "1", "user.a": "\x00\t"} {
 		value := make([]byte, 16)
 		n, err := syscall.Getxattr(old, name, value)
@@ -110,7 +110,7 @@ func TestNeverFollowsALinkOutOfTheRoot(t *testing.T) {
 	victim := filepath.Join(outside, "victim")
 	check(t, os.WriteFile(victim, nil, 0o600), os.Symlink(outside, filepath.Join(a.Root, "dir")), os.Symlink(victim, filepath.Join(a.Root, "file")))
 	for _, name := range []string{"dir/victim", "file"} {
-		if apply(t, a, "", record(name, "100666")) == nil {
+		if apply(t, a, "", line(name, "100666")) == nil {
 			t.Errorf("%s was accepted", name)
 		}
 	}
@@ -121,21 +121,21 @@ func TestNeverFollowsALinkOutOfTheRoot(t *testing.T) {
 
 func TestRefusalIsTotal(t *testing.T) {
 	for name, tc := range map[string]struct{ params, record, want string }{
-		"missing":           {"", record("srv/gone", "100644"), "srv/gone"},
-		"another type":      {"", record("srv/new", "40755"), "srv/new"},
-		"a link for a file": {"", record("srv/link", "100644"), "srv/link"},
-		"set-id":            {"", record("srv/new", "104755"), "files.setuid"},
-		"xattr":             {"", record("srv/new", "100644", "trusted.a", "1"), "files.xattr_namespaces"},
+		"missing":           {"", line("srv/gone", "100644"), "srv/gone"},
+		"another type":      {"", line("srv/new", "40755"), "srv/new"},
+		"a link for a file": {"", line("srv/link", "100644"), "srv/link"},
+		"set-id":            {"", line("srv/new", "104755"), "files.setuid"},
+		"xattr":             {"", line("srv/new", "100644", "trusted.a", "1"), "files.xattr_namespaces"},
 		"unknown owner":     {"", "srv/new\tnobody-here\troot\t100644\t" + stamp + "\n", "srv/new"},
-		"climbs":            {"; dest=srv", record("../etc", "40755"), `".."`},
-		"outside dest":      {"; dest=srv", record("/srvx", "40755"), "outside dest"},
-		"repeated":          {"", record("./srv//old", "100644"), "same path"},
+		"climbs":            {"; dest=srv", line("../etc", "40755"), `".."`},
+		"outside dest":      {"; dest=srv", line("/srvx", "40755"), "outside dest"},
+		"repeated":          {"", line("./srv//old", "100644"), "same path"},
 		"parameter":         {"; strip=1", "", `"strip"`},
 		"line number":       {"", "junk\n", "b.textar:5:"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			a := newAgent(t)
-			if err := apply(t, a, tc.params, record("/srv/old", "100666"), tc.record); err == nil || !strings.Contains(err.Error(), tc.want) {
+			if err := apply(t, a, tc.params, line("/srv/old", "100666"), tc.record); err == nil || !strings.Contains(err.Error(), tc.want) {
 				t.Errorf("error = %v, want one with %q", err, tc.want)
 			}
 			if _, err := os.Lstat(filepath.Join(a.Root, "srv/new")); err == nil || lstat(t, a, "srv/old").Mode() != 0o600 {

@@ -3,6 +3,7 @@
 package metastore
 
 import (
+	"bytes"
 	"errors"
 	"io/fs"
 	"iter"
@@ -25,28 +26,41 @@ const (
 	maxLine = 1 << 20
 )
 
-// parseHeader checks the first line, and returns the rest.
-func parseHeader(data []byte) (body string, err error) {
+// A record is what the file says about one path, or why that cannot be read.
+// The Path is as written, and the Line is 0 in a binary file.
+type record struct {
+	dispatch.File
+	err error
+}
+
+// readRecords checks the header, and returns the records of either version.
+func readRecords(data []byte) (iter.Seq[record], error) {
+	if body, ok := bytes.CutPrefix(data, []byte(binaryHeader)); ok {
+		return binaryRecords(body), nil
+	}
 	first, body, _ := strings.Cut(string(savedtext.UTF8(data)), "\n")
 	version, ok := strings.CutPrefix(strings.TrimRight(first, lineEnd+"\t"), signature)
 	switch {
 	case !ok:
-		return "", errors.New("not a metastore file; its first line must be " + signature + "00000001")
-	case strings.HasPrefix(version, "\x00"), strings.HasPrefix(version, "00000000"):
-		return "", errors.New("this is metastore's binary format, version 0; only the text format, version 1, is read")
+		return nil, errors.New("not a metastore file, which starts with " + signature + "; make one with metastore -s")
+	case strings.HasPrefix(version, "\x00"):
+		return nil, errCutShort
 	case version != "00000001":
-		return "", errors.New("unknown metastore version; only version 1 is read")
+		return nil, errors.New("unknown metastore version; only the binary version 0 and the text version 1 are read")
 	}
-	return body, nil
+	return textRecords(body), nil
 }
 
-// records yields the lines that are not blank, numbered as in the whole file.
-func records(body string) iter.Seq2[int, string] {
-	return func(yield func(int, string) bool) {
+// textRecords yields a record for each line that is not blank.
+func textRecords(body string) iter.Seq[record] {
+	return func(yield func(record) bool) {
 		number := 1
 		for line := range strings.Lines(body) {
-			number++
-			if strings.TrimSpace(line) != "" && !yield(number, strings.TrimRight(line, lineEnd)) {
+			if number++; strings.TrimSpace(line) == "" {
+				continue
+			}
+			f, err := parseRecord(strings.TrimRight(line, lineEnd))
+			if f.Line = number; !yield(record{f, err}) {
 				return
 			}
 		}
@@ -71,41 +85,50 @@ func parseRecord(line string) (f dispatch.File, err error) {
 		}
 		f.Path = fields[0]
 	}
-	if f.Path == "" || !utf8.ValidString(f.Path) || strings.Contains(f.Path, "\x00") {
-		return f, errors.New("the path is empty or is not UTF-8 text")
+	if err := checkPath(f.Path); err != nil {
+		return f, err
 	}
 	f.Kind, f.Owner, f.Group = dispatch.Metadata, fields[1], fields[2]
-
-	mode, err := strconv.ParseUint(fields[3], 8, 16)
-	var known bool
-	if f.Expect, known = fileType(mode); err != nil || !known {
+	if mode, err := strconv.ParseUint(fields[3], 8, 16); err != nil || !setMode(&f, mode) {
 		return f, errors.New("the mode is not an octal file type and permissions, such as 100644")
-	}
-	if f.Expect != fs.ModeSymlink { // a link has no mode of its own
-		f.Mode, f.HasMode = archive.FileMode(uint32(mode)), true
 	}
 	if f.ModTime, err = time.Parse(time.RFC3339Nano, fields[4]); err != nil {
 		return f, errors.New("the time is not in the form 2006-01-02T15:04:05.000000000Z")
 	}
-	f.Xattrs, err = parseXattrs(fields[fixed:])
+	xattrs := fields[fixed:]
+	if len(xattrs)%2 == 1 && xattrs[len(xattrs)-1] != "" {
+		return f, errors.New("an extended attribute has no value; an empty one still needs its tab")
+	}
+	for ; len(xattrs) >= 2 && err == nil; xattrs = xattrs[2:] {
+		err = addXattr(&f, xattrs[0], xattrs[1])
+	}
 	return f, err
 }
 
-func parseXattrs(fields []string) (map[string]string, error) {
-	if len(fields)%2 == 1 && fields[len(fields)-1] != "" {
-		return nil, errors.New("an extended attribute has no value; an empty one still needs its tab")
+func checkPath(name string) error {
+	if name == "" || !utf8.ValidString(name) || strings.Contains(name, "\x00") {
+		return errors.New("the path is empty or is not UTF-8 text")
 	}
-	var xattrs map[string]string
-	for ; len(fields) >= 2; fields = fields[2:] {
-		if _, repeated := xattrs[fields[0]]; repeated || fields[0] == "" {
-			return nil, errors.New("an extended attribute is repeated or has no name")
-		}
-		if xattrs == nil {
-			xattrs = map[string]string{}
-		}
-		xattrs[fields[0]] = fields[1]
+	return nil
+}
+
+// setMode takes a Unix st_mode, and reports whether its file type is a real one.
+func setMode(f *dispatch.File, mode uint64) (known bool) {
+	if f.Expect, known = fileType(mode); f.Expect != fs.ModeSymlink { // a link has no mode of its own
+		f.Mode, f.HasMode = archive.FileMode(uint32(mode)), true
 	}
-	return xattrs, nil
+	return known
+}
+
+func addXattr(f *dispatch.File, name, value string) error {
+	if _, repeated := f.Xattrs[name]; repeated || name == "" {
+		return errors.New("an extended attribute is repeated or has no name")
+	}
+	if f.Xattrs == nil {
+		f.Xattrs = map[string]string{}
+	}
+	f.Xattrs[name] = value
+	return nil
 }
 
 // fileType converts the type bits of a Unix st_mode.

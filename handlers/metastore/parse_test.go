@@ -21,16 +21,16 @@ const (
 )
 
 func parse(text string) (files []dispatch.File, err error) {
-	body, err := parseHeader([]byte(text))
+	records, err := readRecords([]byte(text))
 	if err != nil {
 		return nil, err
 	}
-	for _, line := range records(body) {
-		f, err := parseRecord(line)
-		if err != nil {
-			return nil, err
+	for r := range records {
+		if r.err != nil {
+			return nil, r.err
 		}
-		files = append(files, f)
+		r.Line = 0
+		files = append(files, r.File)
 	}
 	return files, nil
 }
@@ -58,7 +58,7 @@ func TestParseErrors(t *testing.T) {
 	change := func(old, to string) string { return strings.Replace(sample, old, to, 1) }
 	for text, want := range map[string]string{
 		"":                                    "not a metastore file",
-		signature + "\x00\x00\x00\x00\x00.\n": "binary format, version 0",
+		signature + "\x00\x00\x00\x00\x00.\n": "cut short or damaged",
 		signature + "00000002\n":              "unknown metastore version",
 		header + "a app app 100644\n":         "tabs",
 		change("%20", " "):                    "not encoded",
@@ -79,6 +79,7 @@ func TestParseErrors(t *testing.T) {
 
 func FuzzParse(f *testing.F) {
 	f.Add(sample)
+	f.Add(binarySample)
 	f.Add(header + "/srv/l\t\t\t120777\t" + stamp)
 	f.Fuzz(func(t *testing.T, text string) {
 		files, _ := parse(text)
