@@ -85,14 +85,16 @@ func runCases(t *testing.T, mediaType string, cases []readCase) {
 	}
 }
 
-// refusesEveryCut checks that no proper prefix of data passes for an archive.
+// refusesEveryCut checks that no proper prefix of data passes for a whole archive.
 func refusesEveryCut(t *testing.T, mediaType string, data []byte) {
 	t.Helper()
 	opt := roomy()
 	opt.MediaType = mediaType
 	must(Read(data, opt))
 	for n := range len(data) {
-		if _, err := Read(data[:n], opt); err == nil {
+		a, err := Read(data[:n], opt)
+		// A plain tar that ends between two members is read, with a warning.
+		if err == nil && (!isTar(data) || n%tarBlock != 0 || !strings.Contains(strings.Join(a.Warnings, ""), "no end marker")) {
 			t.Fatalf("accepted the first %d of %d bytes", n, len(data))
 		}
 	}

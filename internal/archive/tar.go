@@ -65,8 +65,11 @@ func (t *tarReader) members() error {
 		h, err := tr.Next()
 		switch {
 		case errors.Is(err, io.EOF) && t.pos > end && t.marked:
-			// archive/tar alone also accepts a cut between two members.
 			return afterMember(previous, t.trailer())
+		case errors.Is(err, io.EOF) && t.pos == end && previous != "":
+			// Some programs write no end marker, and GNU tar does not ask for one.
+			t.c.warn("the tar archive has no end marker after member %s; check that it was not cut short there", quote(previous))
+			return nil
 		case errors.Is(err, tar.ErrHeader) && previous == "":
 			return errors.New("not a tar archive, or its first header is damaged")
 		case errors.Is(err, tar.ErrHeader):
