@@ -122,9 +122,9 @@ type pass struct {
 	failure error
 	failed  *layer
 
-	sealed   bool
-	certain  int  // the count of layers, up to the last that a magic number told
-	labelled bool // a MIME type said that this is a bundle
+	sealed    bool
+	certain   int  // the count of layers, up to the last that a magic number told
+	inMessage bool // a MIME part was taken for the bundle
 
 	skips, skipped int // layers that only drop leading bytes, and how many
 	zstdLayers     int
@@ -168,7 +168,7 @@ func (u *unwrapper) open(data []byte) (io.Reader, error) {
 // notBundle judges content that is neither a bundle nor a wrapper: it may be
 // someone else's user-data, or what damage has made of ours.
 func (u *unwrapper) notBundle(head []byte) error {
-	if !u.labelled {
+	if !u.inMessage {
 		// The layers further in were guessed, so their faults only show a wrong guess.
 		if slices.Contains(u.stack[u.certain:], u.failed) && !errors.Is(u.failure, ErrTooLarge) {
 			u.failure = nil
@@ -176,12 +176,12 @@ func (u *unwrapper) notBundle(head []byte) error {
 		u.stack = u.stack[:u.certain]
 	}
 	// Scripts and all of cloud-init's formats start with "#".
-	foreign := bytes.HasPrefix(head, []byte("#")) && !u.sealed && !u.labelled
+	foreign := bytes.HasPrefix(head, []byte("#")) && !u.sealed && !u.inMessage
 	if err := u.drain(); err != nil && (!foreign || errors.Is(err, ErrTooLarge)) {
 		return err
 	}
-	if u.labelled {
-		return errors.New(`the MIME part of type ` + mediaType + ` holds no bundle; a bundle starts with ` + magic)
+	if u.inMessage {
+		return errors.New(`the MIME part that is encrypted or of type ` + mediaType + ` holds no bundle; a bundle starts with ` + magic)
 	}
 	return ErrNotBundle
 }

@@ -3,6 +3,7 @@ package envelope
 import (
 	"bufio"
 	"bytes"
+	"compress/gzip"
 	"errors"
 	"io"
 	"mime"
@@ -15,6 +16,8 @@ import (
 const (
 	mediaType = "application/x-textar"
 	maxParts  = 1000
+	// partHeadSize is how much of a part is decoded to see whether it is a bundle.
+	partHeadSize = 16 << 10
 )
 
 // isMIME reports whether head starts with mail headers, Content-Type among them.
@@ -45,8 +48,9 @@ func openMIME(u *unwrapper, r *bufio.Reader) (io.Reader, error) {
 	src := bytes.NewReader(head)
 	lines := bufio.NewReader(src)
 	header, err := textproto.NewReader(lines).ReadMIMEHeader()
-	labelled := bytes.Contains(bytes.ToLower(head), []byte(mediaType))
-	m := &message{}
+	mentionsBundle := bytes.Contains(bytes.ToLower(head), []byte(mediaType)) ||
+		bytes.Contains(head, []byte("\n\n"+magic)) || bytes.Contains(head, []byte("\n\r\n"+magic))
+	m := &message{labelled: hasBundleType(head)}
 	if err == nil {
 		_, _ = r.Discard(len(head) - src.Len() - lines.Buffered())
 		if m.bundle, err = m.enter(header, r); m.bundle == nil && err == nil {
@@ -56,9 +60,9 @@ func openMIME(u *unwrapper, r *bufio.Reader) (io.Reader, error) {
 	var cause damage
 	switch {
 	case m.bundle != nil:
-		u.labelled = true
+		u.inMessage = true
 		return m, nil
-	case errors.As(err, &cause), err != nil && labelled:
+	case errors.As(err, &cause), err != nil && mentionsBundle:
 		return nil, err
 	}
 	return nil, ErrNotBundle
@@ -69,6 +73,19 @@ type message struct {
 	open   []*multipart.Reader // outermost first
 	parts  int
 	bundle io.Reader
+	// labelled is set once a part is known to have the bundle's own type. The
+	// other parts are then ignored, whatever they hold.
+	labelled bool
+}
+
+// hasBundleType reports whether a header line in head gives the bundle's type.
+func hasBundleType(head []byte) bool {
+	for line := range bytes.Lines(bytes.ToLower(head)) {
+		if value, ok := bytes.CutPrefix(line, []byte("content-type:")); ok && bytes.Contains(value, []byte(mediaType)) {
+			return true
+		}
+	}
+	return false
 }
 
 func (m *message) Read(p []byte) (int, error) {
@@ -80,7 +97,7 @@ func (m *message) Read(p []byte) (int, error) {
 	if second, err := m.find(); err != nil {
 		return n, err
 	} else if second != nil {
-		return n, damage("has more than one part of type " + mediaType + "; keep one")
+		return n, damage("has more than one part that holds a bundle; keep one")
 	}
 	return n, io.EOF
 }
@@ -110,18 +127,56 @@ func (m *message) find() (io.Reader, error) {
 func (m *message) enter(header textproto.MIMEHeader, body io.Reader) (io.Reader, error) {
 	// A bad parameter still leaves the type.
 	kind, params, _ := mime.ParseMediaType(header.Get("Content-Type"))
-	switch {
-	case strings.HasPrefix(kind, "multipart/"):
+	if strings.HasPrefix(kind, "multipart/") {
 		if len(m.open) == maxLayers {
 			return nil, damage("is nested too deep; flatten it")
 		}
 		m.open = append(m.open, multipart.NewReader(body, params["boundary"]))
-	case kind != mediaType:
-	case strings.EqualFold(header.Get("Content-Transfer-Encoding"), "quoted-printable"):
-		return quotedprintable.NewReader(body), nil
-	default:
-		// Base64 is told by its look, as the next layer.
+		return nil, nil
+	}
+	// Base64 needs no such step: it is recognised as the next layer.
+	if strings.EqualFold(header.Get("Content-Transfer-Encoding"), "quoted-printable") {
+		body = quotedprintable.NewReader(body)
+	}
+	if kind == mediaType {
+		m.labelled = true
 		return body, nil
 	}
+	// Tools give a part whatever type is their default, such as text/plain.
+	if !m.labelled && (kind == "" || strings.HasPrefix(kind, "text/") || kind == "application/octet-stream") {
+		r := bufio.NewReaderSize(body, partHeadSize)
+		if head, _ := r.Peek(partHeadSize); startsBundle(head, maxLayers) {
+			return r, nil
+		}
+	}
 	return nil, nil
+}
+
+// startsBundle reports whether head is the start of a bundle, within at most
+// that many layers of gzip and base64. Encrypted data is taken for a bundle, as
+// it is outside a message.
+func startsBundle(head []byte, layers int) bool {
+	head = bytes.TrimLeft(bytes.TrimPrefix(head, []byte(bom)), whitespace)
+	if meantAsBundle(head[:min(len(head), sniffSize)]) {
+		return true
+	}
+	var inner io.Reader
+	var err error
+	switch w, _ := sniff(head); {
+	case w.name == layerAge, w.name == layerOpenPGP:
+		return true
+	case layers == 0:
+		return false
+	case w.name == layerGzip:
+		inner, err = gzip.NewReader(bytes.NewReader(head))
+	case w.name == layerBase64:
+		inner, err = openBase64(nil, bufio.NewReader(bytes.NewReader(head)))
+	default:
+		return false
+	}
+	if err != nil {
+		return false
+	}
+	head, _ = io.ReadAll(io.LimitReader(inner, partHeadSize)) // only a start is at hand, so it ends in an error
+	return startsBundle(head, layers-1)
 }

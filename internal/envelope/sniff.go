@@ -12,6 +12,11 @@ const (
 	magic = `{"format":"textar/1"`
 	// sniffSize is how much of a stream is looked at to tell what it is.
 	sniffSize = 4096
+
+	layerGzip    = "gzip"
+	layerBase64  = "base64"
+	layerAge     = "age encryption"
+	layerOpenPGP = "OpenPGP encryption"
 )
 
 // wrapper is one kind of layer.
@@ -25,17 +30,17 @@ type wrapper struct {
 func sniff(head []byte) (wrapper, bool) {
 	// Those that are guesses come last.
 	for _, w := range [...]wrapper{
-		{"gzip", startsWith(gzipMagic), openGzip},
+		{layerGzip, startsWith(gzipMagic), openGzip},
 		{"zstd", isZstd, openZstd},
-		{"age encryption", startsWith("age-encryption.org/"), openAge},
-		{"age encryption", startsWith("-----BEGIN AGE ENCRYPTED FILE-----"), openArmoredAge},
-		{"OpenPGP encryption", startsWith("-----BEGIN PGP MESSAGE-----"), openArmoredOpenPGP},
-		{"OpenPGP encryption", isOpenPGP, openOpenPGP},
+		{layerAge, startsWith("age-encryption.org/"), openAge},
+		{layerAge, startsWith("-----BEGIN AGE ENCRYPTED FILE-----"), openArmoredAge},
+		{layerOpenPGP, startsWith("-----BEGIN PGP MESSAGE-----"), openArmoredOpenPGP},
+		{layerOpenPGP, isOpenPGP, openOpenPGP},
 		{layerBOM, startsWith(bom), skipBOM},
 		{"UTF-16", isUTF16, openUTF16},
 		{"blank lines", startsBlank, skipBlank},
 		{"MIME", isMIME, openMIME},
-		{"base64", isBase64, openBase64},
+		{layerBase64, isBase64, openBase64},
 	} {
 		if w.match(head) {
 			return w, true
