@@ -1,0 +1,130 @@
+package disk
+
+import (
+	"cmp"
+	"slices"
+)
+
+func (f Filesystem) signature() Signature { return Signature{Type: f.Type, Label: f.Label} }
+
+// candidates returns the devices that the filesystem may be on, and whether
+// the setup names that one device and leaves no choice.
+func (d *decision) candidates(f Filesystem) (devices []*device, named bool) {
+	p := d.after[f.Device]
+	number := cmp.Or(p.number, max(f.Partition, 0))
+	switch {
+	case number > 0 && p.disk.partition(number) == nil:
+		return nil, true
+	case number > 0:
+		return []*device{p.disk.partition(number)}, true
+	case f.Partition == NoPartition || len(p.disk.partitions) == 0:
+		return []*device{p.disk}, true
+	}
+	return p.disk.partitions, false
+}
+
+func (d *decision) keepInPlace(f Filesystem) Step {
+	disk := d.after[f.Device].disk
+	devices, named := d.candidates(f)
+	for _, dev := range devices {
+		if dev.use == useAsRoot && !named {
+			return refuse(f.Device, disk, "is the root's disk; check the name, or give the number of a partition")
+		}
+	}
+	for _, dev := range devices {
+		if dev.holds(f) && !d.taken[dev] {
+			return d.keep(f.Device, disk, dev, "")
+		}
+	}
+	return Step{}
+}
+
+// keepMoved looks for a labelled filesystem on the setup's other disks, since
+// the kernel's names for disks can change places from one boot to the next.
+func (d *decision) keepMoved(f Filesystem) Step {
+	if f.Label == "" || !IsKernelName(f.Device) {
+		return Step{}
+	}
+	for _, other := range d.Filesystems {
+		p, present := d.after[other.Device]
+		if !present || p.disk == d.after[f.Device].disk {
+			continue
+		}
+		for _, dev := range p.disk.all() {
+			if dev.holds(f) && !d.taken[dev] {
+				return d.keep(f.Device, p.disk, dev, ", which was expected on "+f.Device)
+			}
+		}
+	}
+	return Step{}
+}
+
+func (d *decision) formatNamed(f Filesystem) Step {
+	p := d.after[f.Device]
+	devices, named := d.candidates(f)
+	switch {
+	case !named:
+		return Step{}
+	case len(devices) == 0:
+		return refuse(f.Device, p.disk, "has no partition %d. Found: %s", cmp.Or(p.number, f.Partition), p.disk.contents())
+	case d.taken[devices[0]]:
+		return refuse(f.Device, devices[0], "is already taken by another item, for %s", devices[0].contents())
+	case f.Partition == AnyPartition && devices[0].holds(Filesystem{Type: f.Type}):
+		return d.keep(f.Device, p.disk, devices[0], ", whose label stays as it is")
+	}
+	return d.format(f, devices[0], f.Overwrite)
+}
+
+// formatAny chooses among a disk's partitions. Overwrite does not apply, since
+// it does not say which of them may go.
+func (d *decision) formatAny(f Filesystem) Step {
+	disk := d.after[f.Device].disk
+	free := slices.DeleteFunc(slices.Clone(disk.partitions), func(p *device) bool { return d.taken[p] })
+	for _, dev := range free {
+		if f.Partition == AnyPartition && dev.holds(Filesystem{Type: f.Type}) {
+			return d.keep(f.Device, disk, dev, ", whose label stays as it is")
+		}
+	}
+	// A partition of the filesystem's own type is best: swap goes where the type says swap.
+	code, _ := typeCode(disk.table, "83")
+	if f.Type == "swap" {
+		code, _ = typeCode(disk.table, "82")
+	}
+	for _, anyType := range []bool{false, true} {
+		for _, dev := range free {
+			if (dev.blank() || f.replaces(dev)) && (anyType && dev.typeCode != biosBoot || dev.typeCode == code) {
+				return d.format(f, dev, false)
+			}
+		}
+	}
+	return refuse(f.Device, disk, "has no blank partition and none that matches: it holds %s. To destroy one, give its number as partition, and overwrite: true", disk.contents())
+}
+
+// biosBoot is the type of the partition that GRUB keeps its code in.
+const biosBoot = "21686148-6449-6E6F-744E-656564454649"
+
+// replaces reports whether dev holds only the type that may be replaced.
+func (f Filesystem) replaces(dev *device) bool {
+	other := func(s Signature) bool { return s.Type != f.Replace }
+	return len(dev.signatures) > 0 && len(dev.partitions) == 0 && !slices.ContainsFunc(dev.signatures, other)
+}
+
+func (d *decision) format(f Filesystem, dev *device, overwrite bool) Step {
+	disk := d.after[f.Device].disk
+	if other := d.labelled[f.Label]; other != "" && !d.covers(other) {
+		return refuse(f.Device, dev, "would get the label %q, which %s has already, so the disks may have changed names; name the disk by /dev/disk/by-id, or choose another label", f.Label, other)
+	}
+	return d.change(f.Device, disk, dev, overwrite || f.replaces(dev), func() {
+		dev.signatures, dev.unknown, dev.table, dev.partitions = []Signature{f.signature()}, false, "", nil
+	})
+}
+
+// covers reports whether a device is on one of the setup's disks.
+func (d *decision) covers(path string) bool {
+	for _, p := range d.before {
+		if p.disk.find(path) != nil {
+			return true
+		}
+	}
+	return false
+}

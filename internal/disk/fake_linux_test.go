@@ -1,0 +1,180 @@
+package disk
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
+)
+
+// A fake is a machine whose disks are image files, with a made-up sysfs. The
+// real tools run on the images, and the fake plays the kernel's part after them.
+type fake struct {
+	*Machine
+	t *testing.T
+	// ran holds each command line, with the fake's root taken out.
+	ran []string
+	// intercept may replace a command. It returns false to let it run.
+	intercept func(c command) (bool, error)
+}
+
+func newFake(t *testing.T, tools ...string) *fake {
+	for _, tool := range tools {
+		testenv.NeedTool(t, tool)
+	}
+	root, err := filepath.EvalSymlinks(t.TempDir())
+	if err != nil {
+		t.Fatal(err)
+	}
+	f := &fake{t: t, Machine: &Machine{root: root, Patience: time.Millisecond}}
+	f.exec = func(ctx context.Context, c command) error {
+		f.ran = append(f.ran, strings.ReplaceAll(strings.Join(c.args, " "), root, ""))
+		if f.intercept != nil {
+			if handled, err := f.intercept(c); handled {
+				return err
+			}
+		}
+		last := c.args[len(c.args)-1]
+		switch c.args[0] {
+		case "partx", "blockdev":
+			f.reread(filepath.Base(last))
+			return nil
+		case "mount", "umount", "lvm", "xfs_growfs", "btrfs":
+			t.Fatalf("%s needs a real kernel", c.args[0])
+		}
+		err := execute(ctx, c)
+		if c.args[0] == "sfdisk" && c.stdin != "" && !strings.Contains(f.ran[len(f.ran)-1], "--no-tell-kernel") {
+			f.reread(filepath.Base(last))
+		}
+		return err
+	}
+	return f
+}
+
+func (f *fake) must(err error) {
+	f.t.Helper()
+	if err != nil {
+		f.t.Fatal(err)
+	}
+}
+
+func (f *fake) put(name, text string) {
+	f.t.Helper()
+	f.must(os.MkdirAll(filepath.Dir(f.path(name)), 0o755))
+	f.must(os.WriteFile(f.path(name), []byte(text), 0o644))
+}
+
+func (f *fake) link(name, target string) {
+	f.t.Helper()
+	f.must(os.MkdirAll(filepath.Dir(f.path(name)), 0o755))
+	os.Remove(f.path(name))
+	f.must(os.Symlink(f.path(target), f.path(name)))
+}
+
+// attach adds a device, or changes its size. Its directory is under /sys/devices.
+func (f *fake) attach(dir string, size int64) {
+	f.t.Helper()
+	name := filepath.Base(dir)
+	if !f.exists("/dev/" + name) {
+		f.put("/dev/"+name, "")
+	}
+	f.must(os.Truncate(f.path("/dev/"+name), size))
+	f.put("/sys/devices/"+dir+"/size", fmt.Sprintln(size/512))
+	f.link("/sys/class/block/"+name, "/sys/devices/"+dir)
+}
+
+func (f *fake) attachPartition(disk string, number int, start, size int64) {
+	dir := disk + "/" + partitionPath(disk, number)
+	f.attach(dir, size)
+	f.put("/sys/devices/"+dir+"/partition", fmt.Sprintln(number))
+	f.put("/sys/devices/"+dir+"/start", fmt.Sprintln(start/512))
+}
+
+// reread makes sysfs agree with the disk's table. A partition is a file of its
+// own, and a new one starts with what the disk holds there.
+func (f *fake) reread(disk string) {
+	table, _ := (&Machine{root: f.root}).readTable(f.t.Context(), "/dev/"+disk)
+	b, _ := f.lookup("/dev/" + disk)
+	known := map[int]int64{}
+	for _, old := range b.partitions() {
+		known[old.number()] = old.start()
+		f.must(os.RemoveAll(old.dir))
+	}
+	for _, e := range table.Partitions {
+		f.attachPartition(disk, e.number(), e.Start*512, e.Size*512)
+		if known[e.number()] != e.Start*512 {
+			data, err := f.readAt(b, e.Start*512, int(min(edge, e.Size*512)))
+			f.must(err)
+			f.write(partitionPath(disk, e.number()), 0, string(data))
+		}
+	}
+}
+
+func (f *fake) write(name string, offset int64, data string) {
+	f.t.Helper()
+	file, err := os.OpenFile(f.path("/dev/"+name), os.O_WRONLY, 0)
+	f.must(err)
+	defer file.Close()
+	_, err = file.WriteAt([]byte(data), offset)
+	f.must(err)
+}
+
+// sh runs a script in the fake's /dev.
+func (f *fake) sh(script string) string {
+	f.t.Helper()
+	cmd := exec.Command("sh", "-ec", script)
+	cmd.Dir = f.path("/dev")
+	out, err := cmd.CombinedOutput()
+	if err != nil {
+		f.t.Fatalf("%s: %v\n%s", script, err, out)
+	}
+	return strings.TrimSpace(string(out))
+}
+
+func (f *fake) mount(name, dir, fsType string) {
+	f.link("/sys/dev/block/254:1", "/sys/class/block/"+name)
+	f.put("/proc/self/mountinfo", fmt.Sprintf("20 1 254:1 / %s rw,relatime shared:1 - %s /dev/root rw\n", dir, fsType))
+}
+
+// digest sums up every byte of every device.
+func (f *fake) digest() string {
+	h := sha256.New()
+	entries, err := os.ReadDir(f.path("/dev"))
+	f.must(err)
+	for _, entry := range entries {
+		if entry.Type().IsRegular() {
+			file, err := os.Open(f.path("/dev/" + entry.Name()))
+			f.must(err)
+			_, err = io.Copy(h, file)
+			file.Close()
+			f.must(err)
+		}
+	}
+	return string(h.Sum(nil))
+}
+
+// apply carries out every step, as one run of the agent does.
+func (f *fake) apply(s Setup) error {
+	job := f.NewJob(s)
+	for i := range s.names() {
+		if err := job.Do(f.t.Context(), i); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func wantError(t *testing.T, err error, part string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), part) {
+		t.Errorf("got the error %v, want one with %q", err, part)
+	}
+}

@@ -1,0 +1,143 @@
+package disk
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+)
+
+// A Machine is the running system. The zero value is ready for use.
+type Machine struct {
+	// Log takes the tools' output, and a line for each thing that is done.
+	Log io.Writer
+	// Patience is how long to wait for a device, or for its lock. Zero is [Patience].
+	Patience time.Duration
+
+	// Tests put a made-up /sys, /proc and /dev under root, and stand in for
+	// the kernel around each tool.
+	root string
+	exec func(ctx context.Context, c command) error
+}
+
+// Patience is how long a device that is attached late is waited for.
+const Patience = 30 * time.Second
+
+// A command is one run of a tool.
+type command struct {
+	args           []string
+	stdin          string
+	stdout, stderr io.Writer
+}
+
+// path returns where a file of the machine is.
+func (m *Machine) path(name string) string { return m.root + name }
+
+func (m *Machine) exists(name string) bool {
+	_, err := os.Stat(m.path(name))
+	return err == nil
+}
+
+func (m *Machine) logf(format string, args ...any) {
+	if m.Log != nil {
+		_, _ = fmt.Fprintf(m.Log, format+"\n", args...) // a lost remark is no reason to stop
+	}
+}
+
+// start runs a tool to its end. If it fails, the error quotes its last words.
+func (m *Machine) start(ctx context.Context, c command) error {
+	var said bytes.Buffer
+	c.stderr = &said
+	exec := m.exec
+	if exec == nil {
+		exec = execute
+	}
+	err := exec(ctx, c)
+	text := strings.TrimSpace(said.String())
+	if c.stdout == nil && text != "" {
+		m.logf("%s", text)
+	}
+	if err == nil {
+		return nil
+	}
+	if text != "" {
+		const most = 300
+		err = fmt.Errorf("%w: %s", err, strings.Join(strings.Fields(text[max(0, len(text)-most):]), " "))
+	}
+	return fmt.Errorf("%s: %w", c.args[0], err)
+}
+
+func (m *Machine) run(ctx context.Context, args ...string) error {
+	return m.start(ctx, command{args: args})
+}
+
+// query runs a tool that only reads, and decodes the JSON that it prints.
+func query[T any](ctx context.Context, m *Machine, args ...string) (T, error) {
+	var out bytes.Buffer
+	var result T
+	if err := m.start(ctx, command{args: args, stdout: &out}); err != nil || out.Len() == 0 {
+		return result, err
+	}
+	if err := json.Unmarshal(out.Bytes(), &result); err != nil {
+		return result, fmt.Errorf("read the output of %s: %w", args[0], err)
+	}
+	return result, nil
+}
+
+// ErrNoTool says that a program is missing. The error that wraps it names the program.
+var ErrNoTool = errors.New("not installed")
+
+// errTimeout says that a wait has used up the machine's patience.
+var errTimeout = errors.New("timed out")
+
+func (m *Machine) patience() time.Duration { return cmp.Or(m.Patience, Patience) }
+
+// await calls done until it returns true.
+func (m *Machine) await(ctx context.Context, done func() bool) error {
+	for deadline := time.Now().Add(m.patience()); !done(); {
+		if time.Now().After(deadline) {
+			return errTimeout
+		}
+		select {
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		case <-time.After(50 * time.Millisecond):
+		}
+	}
+	return nil
+}
+
+// locked runs change while it holds the lock that udev honours on a whole disk.
+// Otherwise udev reads the table again midway, and the partitions vanish for a moment.
+func (m *Machine) locked(ctx context.Context, disk string, change func() error) error {
+	f, err := os.Open(m.path(disk))
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if err := m.await(ctx, func() bool { return tryLock(f) }); err != nil {
+		return fmt.Errorf("another program has locked %s: %w", disk, err)
+	}
+	return change()
+}
+
+// settle has udev look at a disk again, and waits for the links that result.
+// A bare "udevadm settle" can return before the event exists.
+func (m *Machine) settle(ctx context.Context, disk string) {
+	b, ok := m.lookup(disk)
+	if !ok || !m.exists("/run/udev/control") {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, m.patience())
+	defer cancel()
+	// Whoever needs a link waits for it, so a failure here is only noted.
+	if err := m.run(ctx, "udevadm", "trigger", "--action=change", "--settle", "--parent-match="+b.dir); err != nil {
+		m.logf("udev has not confirmed the change to %s: %v", disk, err)
+	}
+}

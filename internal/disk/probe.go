@@ -1,0 +1,145 @@
+package disk
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// Everything in this file only reads. It runs "wipefs --no-act" and
+// "sfdisk --json", and no other program, so it is safe while planning.
+
+// probe looks at a whole disk and its partitions.
+func (m *Machine) probe(ctx context.Context, b block) (*device, error) {
+	uses := m.uses()
+	disk, err := m.probeOne(ctx, b, uses)
+	if err != nil {
+		return nil, err
+	}
+	disk.sector = b.sector()
+	for _, part := range b.partitions() {
+		p, err := m.probeOne(ctx, part, uses)
+		if err != nil {
+			return nil, err
+		}
+		disk.partitions = append(disk.partitions, p)
+	}
+	if !slices.ContainsFunc(disk.signatures, func(s Signature) bool { return s.Type == MBR || s.Type == "PMBR" }) {
+		return disk, nil
+	}
+	table, err := m.readTable(ctx, disk.path)
+	if err != nil {
+		return nil, err
+	}
+	disk.table = table.Label
+	for _, entry := range table.Partitions {
+		// The kernel's partitions are the ones that were probed, so they must be the table's.
+		p := disk.partition(entry.number())
+		if p == nil || p.start != entry.Start*disk.sector {
+			return nil, fmt.Errorf("%s has a partition %d that the kernel does not know; run partx --update on the disk, or reboot", disk.path, entry.number())
+		}
+		p.typeCode = entry.Type
+	}
+	return disk, nil
+}
+
+func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) (*device, error) {
+	d := &device{path: b.path(), size: b.size(), number: b.number(), start: b.start(), use: uses[b], readOnly: b.text("ro") == "1"}
+	if holders := b.linked("holders"); len(holders) > 0 {
+		d.use = "part of " + holders[0].path()
+	}
+	f, err := os.Open(m.path(d.path))
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	found, err := query[struct{ Signatures []Signature }](ctx, m, "wipefs", "--no-act", "--json", "--output", "TYPE,LABEL,USAGE", m.path(d.path))
+	if err != nil {
+		return nil, err
+	}
+	for _, s := range found.Signatures {
+		if !slices.Contains(d.signatures, s) {
+			d.signatures = append(d.signatures, s)
+		}
+	}
+	switch {
+	case len(d.signatures) == 0:
+		err = m.probeData(f, d)
+	case len(d.signatures) == 1 && d.signatures[0].Type == "xfs" && m.wasFormatting(d):
+		// mkfs.xfs writes its signature early, with a flag that it clears at the end.
+		const inProgress = 126
+		flag := []byte{0}
+		if _, err = f.ReadAt(flag, inProgress); flag[0] != 0 {
+			d.signatures, d.unfinished = nil, true
+		}
+	}
+	return d, err
+}
+
+// edge is how much of each end of a device must be zero for it to be blank. It
+// reaches into a first partition whose table has been lost.
+const edge = 2 * mib
+
+// edges returns the offsets and the length of the two ends of a stretch of disk.
+func edges(start, size int64) (offsets [2]int64, length int64) {
+	length = min(edge, size)
+	return [2]int64{start, start + size - length}, length
+}
+
+// probeData looks for data that has no known signature, such as a volume that
+// is encrypted without a header.
+func (m *Machine) probeData(f *os.File, d *device) error {
+	offsets, length := edges(0, d.size)
+	data := make([]byte, length)
+	for _, offset := range slices.Backward(offsets[:]) {
+		if _, err := f.ReadAt(data, offset); err != nil {
+			return fmt.Errorf("read %s: %w", d.path, err)
+		}
+		d.unknown = d.unknown || !isZero(data)
+	}
+	// mkfs clears the start of the device first, and writes its signature last.
+	if d.unknown && isZero(data[:min(1024, length)]) && m.wasFormatting(d) {
+		d.unknown, d.unfinished = false, true
+	}
+	return nil
+}
+
+func isZero(data []byte) bool { return bytes.Count(data, []byte{0}) == len(data) }
+
+// formattingNote exists while mkfs runs, and describes its device. What an
+// interrupted mkfs leaves looks just like a filesystem that has lost its
+// superblock, which can be rescued and so must not be formatted.
+const formattingNote = "/var/lib/textar-agent/formatting"
+
+// note describes a device without its name, which may differ at the next boot.
+func (d *device) note() string { return fmt.Sprintf("start=%d size=%d\n", d.start, d.size) }
+
+func (m *Machine) wasFormatting(d *device) bool {
+	note, _ := os.ReadFile(m.path(formattingNote))
+	return string(note) == d.note()
+}
+
+// A partitionTable is what "sfdisk --json" prints. Its numbers count the disk's own sectors.
+type partitionTable struct {
+	Label      string
+	Partitions []tableEntry
+}
+
+type tableEntry struct {
+	Node, Type  string
+	Start, Size int64
+}
+
+func (e tableEntry) number() int {
+	n, _ := strconv.Atoi(e.Node[len(strings.TrimRight(e.Node, digits)):])
+	return n
+}
+
+func (m *Machine) readTable(ctx context.Context, disk string) (partitionTable, error) {
+	out, err := query[struct{ PartitionTable partitionTable }](ctx, m, "sfdisk", "--json", m.path(disk))
+	return out.PartitionTable, err
+}

@@ -1,0 +1,70 @@
+package disk
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/textaragent/textar-agent/internal/proc"
+)
+
+const searchPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
+
+func execute(ctx context.Context, c command) error {
+	for dir := range strings.SplitSeq(searchPath, ":") {
+		program := filepath.Join(dir, c.args[0])
+		if unix.Access(program, unix.X_OK) == nil {
+			return proc.Run(ctx, proc.Spec{
+				Path: program, Args: c.args, Dir: "/", Env: []string{"PATH=" + searchPath, "LC_ALL=C.UTF-8"},
+				Stdin: strings.NewReader(c.stdin), Stdout: c.stdout, Output: c.stderr,
+			})
+		}
+	}
+	return ErrNoTool
+}
+
+func tryLock(f *os.File) bool { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil }
+
+// deviceNumber returns a block device's number as sysfs writes it, or "".
+func deviceNumber(info fs.FileInfo) string {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	if !ok || info.Mode().Type() != fs.ModeDevice {
+		return ""
+	}
+	number := uint64(stat.Rdev) //nolint:unconvert // the type differs by architecture
+	return fmt.Sprintf("%d:%d", unix.Major(number), unix.Minor(number))
+}
+
+// claimed asks the kernel whether anything has the device for itself. That
+// finds the uses that no list shows, such as a mount in another namespace.
+func claimed(name string) bool {
+	f, err := os.OpenFile(name, os.O_RDONLY|unix.O_EXCL, 0)
+	if err == nil {
+		f.Close()
+	}
+	return errors.Is(err, unix.EBUSY)
+}
+
+// capacity returns the size of the filesystem at dir as df gives it, or 0.
+func capacity(dir string) int64 {
+	var stat unix.Statfs_t
+	_ = unix.Statfs(dir, &stat)
+	return int64(stat.Blocks) * int64(stat.Bsize) //nolint:unconvert // the type differs by architecture
+}
+
+// syncFilesystem flushes the whole filesystem that holds dir.
+func syncFilesystem(dir string) error {
+	f, err := os.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	return unix.Syncfs(int(f.Fd()))
+}
