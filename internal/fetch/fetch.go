@@ -3,6 +3,7 @@
 package fetch
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -48,6 +49,8 @@ type Options struct {
 	Method string
 	// Header is sent with the request.
 	Header http.Header
+	// Body is sent with each try.
+	Body []byte
 	// Direct ignores the proxy variables and follows no redirect.
 	Direct bool
 	// Dial replaces the system's dialer.
@@ -109,7 +112,7 @@ func try(parent context.Context, client *http.Client, url string, opt Options) (
 		}
 	}()
 
-	req, err := http.NewRequestWithContext(ctx, opt.Method, url, nil)
+	req, err := http.NewRequestWithContext(ctx, opt.Method, url, bytes.NewReader(opt.Body))
 	if err != nil {
 		return nil, finalError("the request is not valid")
 	}

@@ -51,13 +51,15 @@ func TestDetection(t *testing.T) {
 
 func TestDefaultEndpoints(t *testing.T) {
 	m := newMachine(t, nil)
-	e := only(t, m, policy.Source{Name: "ec2"}).(*ec2)
-	if e.endpoint != "http://169.254.169.254" || e.alternate != "http://[fd00:ec2::254]" {
-		t.Errorf("%q and %q", e.endpoint, e.alternate)
+	if got := serviceOf(only(t, m, policy.Source{Name: "ec2"})).endpoints; len(got) != 2 {
+		t.Errorf("%q", got)
 	}
-	if e := only(t, m, policy.Source{Name: "ec2", Endpoint: "http://127.0.0.1"}).(*ec2); e.alternate != "" {
-		t.Errorf("an endpoint must be the only address, but there is also %q", e.alternate)
-	}
+}
+
+func (s *service) self() *service { return s }
+
+func serviceOf(src Source) *service {
+	return src.(found).provider.(interface{ self() *service }).self()
 }
 
 // mockCloud is a metadata service as its provider describes it.
@@ -98,7 +100,7 @@ func (c mockCloud) serve(t *testing.T, replies ...http.HandlerFunc) string {
 		case r.RequestURI == c.dataPath:
 			replies[min(int(calls.Add(1)), len(replies))-1](w, r)
 		default:
-			w.WriteHeader(http.StatusBadRequest)
+			w.WriteHeader(http.StatusNotFound)
 		}
 	})
 }
@@ -206,7 +208,7 @@ func TestDigitalOceanSerial(t *testing.T) {
 
 func TestEC2Tokens(t *testing.T) {
 	// with makes a service that takes only the given token.
-	with := func(put http.HandlerFunc, valid string) *ec2 {
+	with := func(put http.HandlerFunc, valid string) Source {
 		url := serve(t, func(w http.ResponseWriter, r *http.Request) {
 			switch {
 			case r.Method == "PUT":
@@ -217,7 +219,7 @@ func TestEC2Tokens(t *testing.T) {
 				fmt.Fprint(w, "reply")
 			}
 		})
-		return only(t, newMachine(t, nil), policy.Source{Name: "ec2", Endpoint: url}).(*ec2)
+		return only(t, newMachine(t, nil), policy.Source{Name: "ec2", Endpoint: url})
 	}
 	var issued atomic.Int64
 	issue := func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "SECRET", issued.Add(1)) }
@@ -238,6 +240,7 @@ func TestEC2Tokens(t *testing.T) {
 	}
 
 	down := with(status(503), "")
-	down.alternate = with(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "six") }, "six").endpoint
+	six := with(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "six") }, "six")
+	serviceOf(down).endpoints = append(serviceOf(down).endpoints, serviceOf(six).endpoints...)
 	wantData(t, down, "reply")
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/textaragent/textar-agent/policy"
 )
 
-func findCmdline(_ context.Context, s *search, _ policy.Source) []Source {
+func findCmdline(_ context.Context, s *search, _ policy.Source) []provider {
 	l := label{ref: "cmdline"}
 	value := parameter(s.text("/proc/cmdline"), "textar.url")
 	if value == "" {
@@ -20,11 +20,11 @@ func findCmdline(_ context.Context, s *search, _ policy.Source) []Source {
 	}
 	if fetch.IsURL(value) {
 		l.detail, l.network = fetch.Redact(value), true
-		return []Source{remote{l, s.Machine, value}}
+		return []provider{remote{l, s.Machine, value}}
 	}
 	path, ok := localPath(value)
 	if !ok {
-		return []Source{broken{l, errors.New("textar.url on the kernel command line must be an http(s) URL or an absolute path")}}
+		return []provider{broken{l, errors.New("textar.url on the kernel command line must be an http(s) URL or an absolute path")}}
 	}
 	l.detail = path
 	found := s.file(l, s.root(), path)

@@ -8,15 +8,24 @@ import (
 	"github.com/textaragent/textar-agent/policy"
 )
 
-// findConfigDrive finds OpenStack's metadata on a drive.
-func findConfigDrive(ctx context.Context, s *search, _ policy.Source) []Source {
+// configDrive is OpenStack's metadata on a drive.
+type configDrive struct {
+	label
+	files openStackFiles
+}
+
+func findConfigDrive(ctx context.Context, s *search, spec policy.Source) []provider {
 	devices, read, err := s.labelled(ctx, configDriveLabel)
-	l := label{ref: "configdrive", detail: devices}
+	l := label{ref: spec.Name, detail: devices}
 	switch {
 	case err != nil:
-		return []Source{broken{l, err}}
+		return []provider{broken{l, err}}
 	case read == nil:
 		return nil
 	}
-	return []Source{openStack{l, s.Machine, read}}
+	return []provider{configDrive{l, openStackFiles{s.Machine, read}}}
 }
+
+func (c configDrive) InstanceID(ctx context.Context) (string, error) { return c.files.id(ctx) }
+func (c configDrive) UserData(ctx context.Context) ([]byte, error)   { return c.files.userData(ctx) }
+func (c configDrive) describe(ctx context.Context, d *description)   { c.files.describe(ctx, d) }

@@ -11,7 +11,7 @@ import (
 
 // findCredential finds the systemd credential: the unit's own copy, or else the
 // system's, which a run from a shell can read too.
-func findCredential(_ context.Context, s *search, _ policy.Source) []Source {
+func findCredential(_ context.Context, s *search, _ policy.Source) []provider {
 	const name = "textar.bundle"
 	l := label{ref: "credential"}
 	if s.Credentials != "" {

@@ -29,22 +29,35 @@ const (
 type drive struct {
 	name string
 	volume
+	// udf is set on a disc that can be read as UDF, perhaps besides ISO 9660.
+	udf bool
 }
 
 // node is the device's path. sysfs writes the slash in a name such as cciss/c0d0 as "!".
 func (d drive) node() string { return "/dev/" + strings.ReplaceAll(d.name, "!", "/") }
 
-// labelled returns a reader for the drive with the given label, or nil. Several
-// devices may show one drive, so they are refused only if their files differ:
-// their order can change between boots, and the instance id must not.
-func (s *search) labelled(ctx context.Context, label string) (devices string, read readFunc, err error) {
+func (d drive) isDisc() bool { return strings.HasPrefix(d.name, "sr") }
+
+func (d drive) isSeed() bool { return d.is(noCloudLabel) || d.is(configDriveLabel) || d.isOVF() }
+
+func (d drive) isOVF() bool { return d.is("OVF ENV") || d.is("OVFENV") || d.is("OVF-TRANSPORT") }
+
+// scan returns the seed drives and the UDF discs. It looks only once.
+func (s *search) scan(ctx context.Context) []drive {
 	if !s.scanned {
 		s.drives, s.scanErr = s.seedDrives(ctx, driveWait)
 		s.scanned = true
 	}
+	return s.drives
+}
+
+// labelled returns a reader for the drive with the given label, or nil. Several
+// devices may show one drive, so they are refused only if their files differ:
+// their order can change between boots, and the instance id must not.
+func (s *search) labelled(ctx context.Context, label string) (devices string, read readFunc, err error) {
 	var drives []drive
 	var nodes []string
-	for _, d := range s.drives {
+	for _, d := range s.scan(ctx) {
 		if d.is(label) {
 			drives, nodes = append(drives, d), append(nodes, d.node())
 		}
@@ -52,7 +65,7 @@ func (s *search) labelled(ctx context.Context, label string) (devices string, re
 	if drives == nil {
 		return "", nil, s.scanErr
 	}
-	devices = strings.Join(nodes, ", ")
+	devices, s.answered = strings.Join(nodes, ", "), true
 	return devices, func(ctx context.Context, name string, limit int64) ([]byte, error) {
 		data, err := s.readDrive(ctx, drives[0], name, limit)
 		for _, d := range drives[1:] {
@@ -70,16 +83,17 @@ func (s *search) labelled(ctx context.Context, label string) (devices string, re
 	}, nil
 }
 
-// seedDrives returns the drives with a seed's label. While there is none and
-// udev is busy, a driver may be about to add one, so it looks again.
+// seedDrives returns the drives with a seed's label, and the UDF discs. While
+// there is no seed and udev is busy, a driver may be about to add one, so it looks again.
 func (m *Machine) seedDrives(parent context.Context, patience time.Duration) ([]drive, error) {
 	ctx, cancel := context.WithTimeout(parent, patience)
 	defer cancel()
 	probed := map[string]bool{}
+	var found []drive
 	for {
 		// Asked before the scan, so that the last scan follows udev's last event.
 		busy := existsIn(m.root(), "/run/udev/queue")
-		if found := m.scanDrives(ctx, probed); found != nil {
+		if found = append(found, m.scanDrives(ctx, probed)...); slices.ContainsFunc(found, drive.isSeed) {
 			return found, nil
 		}
 		if busy {
@@ -92,7 +106,7 @@ func (m *Machine) seedDrives(parent context.Context, patience time.Duration) ([]
 		if err := parent.Err(); err != nil && (busy || len(probed) > 0) {
 			return nil, fmt.Errorf("looking for a seed drive: %w", err)
 		}
-		return nil, nil
+		return found, nil
 	}
 }
 
@@ -113,6 +127,7 @@ func (m *Machine) scanDrives(ctx context.Context, probed map[string]bool) (found
 			// Without O_NONBLOCK, opening a CD drive closes its tray and waits for a disc.
 			if f, err := os.OpenFile(m.path(d.node()), os.O_RDONLY|unix.O_NONBLOCK, 0); err == nil {
 				d.volume = readVolume(f)
+				d.udf = d.isDisc() && isUDF(f)
 				f.Close()
 			}
 			results <- d
@@ -122,7 +137,7 @@ func (m *Machine) scanDrives(ctx context.Context, probed map[string]bool) (found
 		select {
 		case d := <-results:
 			waiting = slices.DeleteFunc(waiting, func(name string) bool { return name == d.name })
-			if d.is(noCloudLabel) || d.is(configDriveLabel) {
+			if d.isSeed() || d.udf {
 				found = append(found, d)
 			}
 		case <-ctx.Done():
@@ -146,6 +161,6 @@ func (m *Machine) worthProbing(d drive) bool {
 	}
 	sys := "/sys/class/block/" + d.name
 	// A CD drive may not learn its size until it is opened.
-	empty := m.text(sys+"/size") == "0" && !strings.HasPrefix(d.name, "sr")
+	empty := m.text(sys+"/size") == "0" && !d.isDisc()
 	return !empty && m.text(sys+"/dm/suspended") != "1"
 }

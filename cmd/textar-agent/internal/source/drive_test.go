@@ -209,7 +209,7 @@ func TestMount(t *testing.T) {
 	loop := strings.TrimSpace(string(out))
 	t.Cleanup(func() { run(t, "losetup", "--detach", loop) })
 	must(t, os.Symlink(loop, m.path("/dev/vdb")))
-	d := drive{"vdb", volume{fstype: "ext2"}}
+	d := drive{name: "vdb", volume: volume{fstype: "ext2"}}
 	read := func() {
 		t.Helper()
 		if data, err := m.readDrive(t.Context(), d, "user-data", 100); err != nil || string(data) != "seed" {

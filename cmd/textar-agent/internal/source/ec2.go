@@ -3,30 +3,21 @@
 package source
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"net/http"
+	"io/fs"
+	"net/netip"
+	"slices"
+	"strconv"
 	"strings"
-	"time"
 
-	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/network"
 )
 
-const (
-	ec2EndpointIPv6 = "http://[fd00:ec2::254]"
-	// ec2HeadStart is how long the IPv4 address is the only one asked.
-	ec2HeadStart = 500 * time.Millisecond
-	// ec2Tokens bounds the tokens that one read asks for.
-	ec2Tokens = 5
-)
+const ec2Meta = "/latest/meta-data/"
 
-type ec2 struct {
-	service
-	// alternate is a second endpoint, for an instance that has only IPv6.
-	alternate  string
-	hasSession bool
-}
+type ec2 struct{ *service }
 
 // onEC2 wants more than the UUID's prefix, which one machine in 2048 has by
 // chance and would pay for with the whole timeout.
@@ -41,95 +32,122 @@ func onEC2(m *Machine) bool {
 	return marked(m.UUID()) && (marked(m.dmi("product_serial")) || strings.HasPrefix(m.dmi("board_asset_tag"), "i-"))
 }
 
-func newEC2(s service) Source {
-	e := &ec2{service: s}
-	if s.endpoint == defaultEndpoint {
-		e.alternate = ec2EndpointIPv6
+func newEC2(s *service) provider {
+	s.at(defaultEndpoint, "http://[fd00:ec2::254]")
+	s.session = &session{
+		path: "/latest/api/token", ttlHeader: "X-Aws-Ec2-Metadata-Token-Ttl-Seconds", ttl: "21600",
+		tokenHeader: "X-Aws-Ec2-Metadata-Token",
 	}
-	return e
+	return ec2{s}
 }
 
-func (e *ec2) InstanceID(ctx context.Context) (string, error) {
-	return asID(e.readInSession(ctx, "/latest/meta-data/instance-id", metaLimit))
+func (e ec2) InstanceID(ctx context.Context) (string, error) {
+	return e.readID(ctx, ec2Meta+"instance-id")
 }
 
-func (e *ec2) UserData(ctx context.Context) ([]byte, error) {
-	return orNone(e.readInSession(ctx, "/latest/user-data", e.m.MaxSize))
+func (e ec2) UserData(ctx context.Context) ([]byte, error) {
+	return e.readUserData(ctx, "/latest/user-data")
 }
 
-func (e *ec2) readInSession(ctx context.Context, path string, limit int64) (data []byte, err error) {
-	for range ec2Tokens {
-		if !e.hasSession {
-			if err := e.startSession(ctx); err != nil {
-				return nil, err
-			}
+func (e ec2) describe(ctx context.Context, d *description) {
+	get := func(parts Parts, name string) string { return d.text(ctx, parts, e.read, ec2Meta+name) }
+	// A VPC with several search domains gives the name once for each.
+	name, _, _ := strings.Cut(get(Hostname, "local-hostname"), " ")
+	d.setHostname(name)
+	e.addKeys(ctx, d)
+	d.setPlace(get(Facts, "placement/region"), get(Facts, "placement/availability-zone"))
+	d.addPrivate(get(Facts, "local-ipv4"), get(Facts, "ipv6"))
+	d.addPublic(get(Facts, "public-ipv4"))
+	if d.wants(Network) {
+		e.network(ctx, d)
+	}
+}
+
+// addKeys follows a listing whose lines are "0=name", or "0/".
+func (e ec2) addKeys(ctx context.Context, d *description) {
+	const maxListed = 64
+	lines := strings.Split(d.text(ctx, SSHKeys, e.read, ec2Meta+"public-keys/"), "\n")
+	for _, line := range lines[:min(len(lines), maxListed)] {
+		index, _, _ := strings.Cut(strings.TrimRight(line, "/\r"), "=")
+		if n, err := strconv.ParseUint(index, 10, 16); err == nil {
+			d.addKeys(d.text(ctx, SSHKeys, e.read, ec2Meta+"public-keys/"+strconv.FormatUint(n, 10)+"/openssh-key"))
+		} else if line != "" {
+			d.warn("an SSH key is left out: its line in public-keys does not start with a number")
 		}
-		if data, err = e.read(ctx, path, limit); fetch.Status(err) != http.StatusUnauthorized {
-			break
-		}
-		e.hasSession = false
 	}
-	return data, err
 }
 
-func (e *ec2) startSession(ctx context.Context) error {
-	reply := e.askForToken(ctx)
-	switch fetch.Status(reply.err) {
-	case http.StatusForbidden:
-		return fmt.Errorf("the metadata service is switched off for this instance: %w", ErrNotPresent)
-	case http.StatusNotFound, http.StatusMethodNotAllowed:
-		// Other clouds copy EC2's paths but not its tokens.
-		e.header = nil
-	default:
-		if reply.err != nil {
-			return reply.err
-		}
-		token := strings.TrimSpace(string(reply.token))
-		if token == "" || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-			return errors.New("the metadata service's reply is not a token")
-		}
-		e.header = http.Header{"X-Aws-Ec2-Metadata-Token": {token}}
-	}
-	e.endpoint, e.alternate, e.hasSession = reply.endpoint, "", true
-	return nil
+// listedCard is a directory under network/interfaces/macs.
+type listedCard struct {
+	mac string
+	// words returns the words of one of its files, or none if there is no such file.
+	words func(name string) []string
 }
 
-type tokenReply struct {
-	endpoint string
-	token    []byte
-	err      error
+// cards lists the machine's cards. A failure, now or in reading a card's file, goes to b.
+func (e ec2) cards(ctx context.Context, b *builder) (cards []listedCard) {
+	words := func(name string) []string {
+		if b.err != nil {
+			return nil
+		}
+		data, err := e.read(ctx, ec2Meta+"network/interfaces/macs/"+name, metaLimit)
+		if !errors.Is(err, fs.ErrNotExist) {
+			b.err = err
+		}
+		return strings.Fields(string(data))
+	}
+	listing := words("")
+	for _, entry := range listing[:min(len(listing), maxCards+1)] {
+		mac, err := network.ParseMAC(strings.TrimSuffix(entry, "/"))
+		b.check("a card's MAC address", err)
+		cards = append(cards, listedCard{mac.String(), func(name string) []string { return words(mac.String() + "/" + name) }})
+	}
+	return cards
 }
 
-// askForToken returns the first token from either endpoint, or else the first
-// endpoint's failure. The alternate refuses where IPv6 access is not enabled,
-// which says nothing about the service.
-func (e *ec2) askForToken(ctx context.Context) tokenReply {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	ask := func(endpoint string) tokenReply {
-		s := service{m: e.m, endpoint: endpoint, header: http.Header{"X-Aws-Ec2-Metadata-Token-Ttl-Seconds": {"21600"}}}
-		token, err := s.request(ctx, http.MethodPut, "/latest/api/token", metaLimit)
-		return tokenReply{endpoint, token, err}
-	}
-	if e.alternate == "" {
-		return ask(e.endpoint)
-	}
-	second := make(chan tokenReply, 1)
-	go func() {
-		defer close(second)
-		select {
-		case <-ctx.Done():
-		case <-time.After(ec2HeadStart):
-			if reply := ask(e.alternate); reply.err == nil {
-				second <- reply
-				cancel()
-			}
+func (e ec2) network(ctx context.Context, d *description) {
+	var b builder
+	cards, rank := e.cards(ctx, &b), map[string]int{}
+	for _, c := range cards {
+		number := func(name string) int {
+			n, _ := strconv.Atoi(strings.Join(c.words(name), ""))
+			return n
 		}
-	}()
-	first := ask(e.endpoint)
-	cancel()
-	if reply, ok := <-second; ok && first.err != nil {
-		return reply
+		if len(cards) > 1 {
+			rank[c.mac] = number("network-card")*maxCards + number("device-number")
+		}
 	}
-	return first
+	slices.SortStableFunc(cards, func(a, b listedCard) int { return cmp.Compare(rank[a.mac], rank[b.mac]) })
+	for i, c := range cards {
+		ipv4, ipv6 := c.words("local-ipv4s"), c.words("ipv6s")
+		// In an IPv6-only subnet, the first card's lease is what reaches the service.
+		card := b.leasedCard(c.mac, i == 0 || len(ipv4) > 0, len(ipv6) > 0)
+		for _, address := range ipv6[min(1, len(ipv6)):] {
+			b.static(card, address, "128", "")
+		}
+		if len(ipv4) > 1 || len(ipv4) == 1 && i > 0 {
+			b.addEC2Addresses(card, i, ipv4, b.prefix(strings.Join(c.words("subnet-ipv4-cidr-block"), ""), ""))
+		}
+	}
+	b.build(d)
+}
+
+// addEC2Addresses adds the addresses that DHCP does not give. EC2 drops a packet
+// that leaves by another card than its address belongs to, so each card but the
+// first gets a routing table for its own addresses.
+func (b *builder) addEC2Addresses(card *network.Device, index int, addresses []string, subnet netip.Prefix) {
+	for _, address := range addresses[1:] {
+		b.static(card, address, strconv.Itoa(subnet.Bits()), "")
+	}
+	if index == 0 {
+		return
+	}
+	table := uint32(100 + index)
+	// The router is always the subnet's first address.
+	out := network.DefaultRoute(subnet.Masked().Addr().Next())
+	out.Table, out.OnLink = table, true
+	card.Routes = append(card.Routes, out, network.Route{To: subnet.Masked(), Table: table})
+	for _, address := range addresses {
+		card.Rules = append(card.Rules, network.Rule{From: b.prefix(address, "32"), Table: table, Priority: &table})
+	}
 }

@@ -18,8 +18,8 @@ type file struct {
 	dir, name string
 }
 
-func findFiles(_ context.Context, s *search, _ policy.Source) []Source {
-	var found []Source
+func findFiles(_ context.Context, s *search, _ policy.Source) []provider {
+	var found []provider
 	for _, name := range []string{
 		"/etc/textar-agent/bundle.textar",
 		"/boot/textar/bundle.textar",
@@ -31,16 +31,16 @@ func findFiles(_ context.Context, s *search, _ policy.Source) []Source {
 }
 
 // findListedFile finds {file: PATH}. Like every path in a policy, it is the host's.
-func findListedFile(_ context.Context, s *search, spec policy.Source) []Source {
+func findListedFile(_ context.Context, s *search, spec policy.Source) []provider {
 	return s.file(label{ref: "file " + spec.File}, "/", spec.File)
 }
 
 // file returns the source for name under dir, if there is such a file.
-func (m *Machine) file(l label, dir, name string) []Source {
+func (m *Machine) file(l label, dir, name string) []provider {
 	if !existsIn(dir, name) {
 		return nil
 	}
-	return []Source{file{l, m, dir, name}}
+	return []provider{file{l, m, dir, name}}
 }
 
 func (f file) InstanceID(context.Context) (string, error) { return f.m.ownID(), nil }

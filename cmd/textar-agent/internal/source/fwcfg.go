@@ -13,7 +13,7 @@ import (
 
 const fwCfgDir = "/sys/firmware/qemu_fw_cfg"
 
-func findFwCfg(ctx context.Context, s *search, _ policy.Source) []Source {
+func findFwCfg(ctx context.Context, s *search, _ policy.Source) []provider {
 	// The directory appears before its entries do, so udev may be halfway
 	// through loading the module. modprobe waits for that to finish.
 	const name = fwCfgDir + "/by_name/opt/textar/bundle/raw"

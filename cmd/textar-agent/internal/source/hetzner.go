@@ -2,18 +2,74 @@
 
 package source
 
-import "context"
+import (
+	"context"
+	"errors"
+	"slices"
 
-type hetzner struct{ service }
+	"gopkg.in/yaml.v3"
+
+	"github.com/textaragent/textar-agent/internal/network"
+)
+
+const hetznerMeta = "/hetzner/v1/metadata"
+
+type hetzner struct{ *service }
 
 func onHetzner(m *Machine) bool { return m.dmi("sys_vendor") == "Hetzner" }
 
-func newHetzner(s service) Source { return hetzner{s} }
+func newHetzner(s *service) provider { return hetzner{s} }
 
 func (h hetzner) InstanceID(ctx context.Context) (string, error) {
-	return asID(h.read(ctx, "/hetzner/v1/metadata/instance-id", metaLimit))
+	return h.readID(ctx, hetznerMeta+"/instance-id")
 }
 
 func (h hetzner) UserData(ctx context.Context) ([]byte, error) {
-	return orNone(h.read(ctx, "/hetzner/v1/userdata", h.m.MaxSize))
+	return h.readUserData(ctx, "/hetzner/v1/userdata")
+}
+
+func (h hetzner) describe(ctx context.Context, d *description) {
+	text := d.text(ctx, d.want, h.read, hetznerMeta)
+	meta := d.yaml("metadata", text)
+	d.setMetaData(meta)
+	// Without the public card's settings, the private cards alone would do harm.
+	if len(meta) == 0 || !d.wants(Facts|Network) {
+		return
+	}
+	var b builder
+	if meta["network-config"].Given() {
+		if config, err := parseNetworkUnder("network-config", text); err != nil {
+			b.err = err
+		} else {
+			b.Config = *config
+		}
+	}
+	for _, device := range b.Devices {
+		for _, prefix := range device.Addresses {
+			d.addPublic(prefix.String())
+		}
+	}
+	for _, item := range parseYAML("private-networks", d.text(ctx, d.want, h.read, hetznerMeta+"/private-networks"), d.warn).List() {
+		private := mapOf(item)
+		d.addPrivate(private["ip"].Text())
+		mac, _ := network.ParseMAC(private["mac_address"].Text())
+		if !slices.ContainsFunc(b.Devices, func(c network.Device) bool { return c.Match.MAC == mac }) {
+			b.leasedCard(private["mac_address"].Text(), true, false)
+		}
+	}
+	b.build(d)
+}
+
+// parseNetworkUnder reads the network-config that is the value of a key in a
+// larger document. The caller has had that document through parseYAML, which
+// bounds its cost.
+func parseNetworkUnder(key, document string) (*network.Config, error) {
+	var top map[string]yaml.Node
+	if yaml.Unmarshal([]byte(document), &top) == nil {
+		value := top[key]
+		if text, err := yaml.Marshal(&value); err == nil {
+			return network.Parse(text)
+		}
+	}
+	return nil, errors.New(key + " is not valid YAML")
 }

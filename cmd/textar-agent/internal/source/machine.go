@@ -36,6 +36,11 @@ type Machine struct {
 	// Log, if set, is told of retries and of what was passed over. It may be
 	// called from several goroutines.
 	Log func(format string, args ...any)
+	// Links, if set, returns the cards that have a temporary address so far. It
+	// is called again and again while a service cannot be reached otherwise, and
+	// at no other time, so its first call may start the temporary network. It
+	// must not block, and may be called from several goroutines.
+	Links func(Needs) []Link
 
 	// Dial, Backoff and Stall replace the defaults of the same fetch.Options.
 	Dial    fetch.DialFunc
@@ -57,6 +62,11 @@ func (m *Machine) path(name string) string { return filepath.Join(m.root(), name
 func (m *Machine) text(name string) string {
 	data, _ := readIn(m.root(), name, metaLimit)
 	return strings.TrimSpace(string(data))
+}
+
+// readFile is a [readFunc] for the machine's own files.
+func (m *Machine) readFile(_ context.Context, name string, limit int64) ([]byte, error) {
+	return readIn(m.root(), name, limit)
 }
 
 func (m *Machine) dmi(field string) string { return m.text("/sys/class/dmi/id/" + field) }

@@ -3,6 +3,7 @@
 package source
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -12,77 +13,95 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/savedtext"
 	"github.com/textaragent/textar-agent/policy"
 )
 
 // noCloud is a seed: the files user-data and meta-data, side by side.
 type noCloud struct {
 	label
-	m    *Machine
-	read readFunc
-	// id overrides the id in the seed's meta-data.
-	id string
+	dialer
+	// The seed is either at a URL or in local files.
+	url   string
+	files readFunc
+	// pointer, if set, is the local seed whose seedfrom led here.
+	pointer readFunc
+	// given overrides the seed's meta-data.
+	given seedConfig
 }
 
 // findNoCloud gives each place a Ref of its own, so that a seed left in the
 // image never answers for a drive that was removed.
-func findNoCloud(ctx context.Context, s *search, _ policy.Source) []Source {
+func findNoCloud(ctx context.Context, s *search, spec policy.Source) []provider {
 	line, serial := parseSeedLine(s.text("/proc/cmdline")), parseSeedLine(s.dmi("product_serial"))
-	given := seedConfig{id: cmp.Or(line.id, serial.id), from: cmp.Or(line.from, serial.from)}
+	given := seedConfig{cmp.Or(line.id, serial.id), cmp.Or(line.from, serial.from), cmp.Or(line.hostname, serial.hostname)}
+	seed := func(place, detail string, files readFunc) noCloud {
+		return noCloud{label: label{ref: spec.Name + " " + place, detail: detail}, dialer: dialer{m: s.Machine}, files: files, given: given}
+	}
 
-	var found []Source
+	var seeds []provider
+	devices, drive, err := s.labelled(ctx, noCloudLabel)
 	if given.from != "" {
-		found = s.seedAt("nocloud seedfrom", given)
+		seeds = seed("seedfrom", "", drive).follow(given.from)
 	}
-	devices, read, err := s.labelled(ctx, noCloudLabel)
-	l := label{ref: "nocloud drive", detail: devices}
-	if err != nil {
-		found = append(found, broken{l, err})
-	} else if read != nil {
-		found = append(found, s.localSeed(ctx, l, read, given.id)...)
+	if n := seed("drive", devices, drive); err != nil {
+		seeds = append(seeds, broken{n.label, err})
+	} else if drive != nil {
+		seeds = append(seeds, n.resolve(ctx)...)
 	}
-	for _, dir := range []string{"/var/lib/cloud/seed/nocloud", "/var/lib/cloud/seed/nocloud-net"} {
-		if read := s.seedDir(dir); read != nil {
-			found = append(found, s.localSeed(ctx, label{ref: "nocloud " + dir}, read, given.id)...)
+	// Raspberry Pi OS keeps its seed on the boot partition.
+	for _, dir := range []string{"/var/lib/cloud/seed/nocloud", "/var/lib/cloud/seed/nocloud-net", "/boot/firmware"} {
+		if files := s.seedDir(dir); files != nil {
+			seeds = append(seeds, seed(dir, "", files).resolve(ctx)...)
 		}
 	}
-	return found
+	if spec.Endpoint != "" {
+		seeds = append(seeds, seed("endpoint", "", nil).follow(spec.Endpoint)...)
+	}
+	return seeds
 }
 
-// localSeed returns a drive's or directory's seed, or the one it points to.
-func (m *Machine) localSeed(ctx context.Context, l label, read readFunc, id string) []Source {
+// resolve returns a drive's or directory's seed, or the one it points to.
+func (n noCloud) resolve(ctx context.Context) []provider {
 	// A fault here is left for InstanceID to report: user-data that is not a
 	// bundle is no concern of ours, whatever lies beside it.
-	meta, _ := readSeedConfig(ctx, read)
-	meta.id = cmp.Or(id, meta.id)
+	meta, _ := readSeedConfig(ctx, n.files)
+	n.given.id = cmp.Or(n.given.id, meta.id)
 	if meta.from != "" {
-		return m.seedAt(l.ref, meta)
+		return n.follow(meta.from)
 	}
-	return []Source{noCloud{l, m, read, meta.id}}
+	return []provider{n}
 }
 
-// seedAt returns the seed that a seedfrom value names.
-func (m *Machine) seedAt(ref string, c seedConfig) []Source {
-	from := m.expandDMI(c.from)
-	n := noCloud{label: label{ref: ref}, m: m, id: c.id}
+// follow returns the seed that a seedfrom value names.
+func (n noCloud) follow(from string) []provider {
+	from = n.m.expandDMI(from)
+	n.pointer = n.files
 	if fetch.IsURL(from) {
-		n.detail, n.network = fetch.Redact(seedURL(from, "")), true
-		n.read = func(ctx context.Context, name string, limit int64) ([]byte, error) {
-			return m.get(ctx, seedURL(from, name), fetch.Options{MaxSize: limit})
-		}
-		return []Source{n}
+		n.url, n.detail, n.network, n.needs = from, fetch.Redact(seedURL(from, "")), true, needsOf(seedURL(from, ""))
+		return []provider{n}
 	}
 	dir, ok := localPath(from)
 	if !ok {
 		// Not a failure: cloud-init knows more schemes, and then passes on what it got.
-		m.logf("%s: passed over, as seedfrom is not an http(s) URL or an absolute path", ref)
+		n.m.logf("%s: passed over, as seedfrom is not an http(s) URL or an absolute path", n.ref)
 		return nil
 	}
-	if n.detail, n.read = dir, m.seedDir(dir); n.read == nil {
-		m.logf("%s: there is no user-data or meta-data in %q", ref, dir)
+	if n.detail, n.files = dir, n.m.seedDir(dir); n.files == nil {
+		n.m.logf("%s: there is no user-data or meta-data in %q", n.ref, dir)
 		return nil
 	}
-	return []Source{n}
+	return []provider{n}
+}
+
+func (n noCloud) Needs() Needs { return n.needs }
+
+func (n noCloud) read(ctx context.Context, name string, limit int64) ([]byte, error) {
+	if n.url == "" {
+		return n.files(ctx, name, limit)
+	}
+	return n.m.get(ctx, seedURL(n.url, name), fetch.Options{MaxSize: limit, Dial: n.during(ctx)})
 }
 
 // seedDir returns nil when the directory holds no seed.
@@ -115,8 +134,8 @@ func readSeedConfig(ctx context.Context, read readFunc) (seedConfig, error) {
 }
 
 func (n noCloud) InstanceID(ctx context.Context) (string, error) {
-	if n.id != "" {
-		return cleanID(n.id)
+	if n.given.id != "" {
+		return cleanID(n.given.id)
 	}
 	meta, err := readSeedConfig(ctx, n.read)
 	if errors.Is(err, fs.ErrNotExist) {
@@ -142,4 +161,33 @@ func (n noCloud) UserData(ctx context.Context) ([]byte, error) {
 		n.m.logf("%s: the seed has no file named user-data", n.Name())
 	}
 	return orNone(data, err)
+}
+
+func (n noCloud) describe(ctx context.Context, d *description) {
+	d.setHostname(n.given.hostname)
+	// The local seed goes first, as its network may be what reaches the other.
+	if n.pointer != nil {
+		d.readSeed(ctx, n.pointer)
+	}
+	if d.Network != nil && n.m.Links != nil && n.url != "" {
+		return // the other cannot be reached until that network is up
+	}
+	d.readSeed(ctx, n.read)
+}
+
+// readSeed adds what a seed says to what is known already.
+func (d *description) readSeed(ctx context.Context, read readFunc) {
+	d.setMetaData(d.yaml("meta-data", d.text(ctx, Hostname|SSHKeys|Facts, read, "meta-data")))
+	if d.Network == nil {
+		d.readNetwork(ctx, read, "network-config", network.Parse)
+	}
+	if d.wants(Hostname) && d.Hostname == "" || d.wants(SSHKeys) && d.SSHKeys == nil {
+		// Proxmox and Raspberry Pi Imager put these in a cloud-config of their own.
+		data, _ := read(ctx, "user-data", metaLimit)
+		if data = savedtext.UTF8(data); bytes.HasPrefix(data, []byte("#cloud-config")) {
+			config := d.yaml("user-data", string(data))
+			d.setHostname(cmp.Or(config["fqdn"].Text(), config["hostname"].Text()))
+			d.addKeys(textsIn(config["ssh_authorized_keys"])...)
+		}
+	}
 }

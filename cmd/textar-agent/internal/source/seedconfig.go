@@ -11,11 +11,11 @@ import (
 	"gopkg.in/yaml.v3"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/savedtext"
 )
 
-// seedConfig holds NoCloud's instance-id and seedfrom. Either may be empty.
-type seedConfig struct{ id, from string }
+// seedConfig holds NoCloud's instance-id and seedfrom, and the host name that
+// the kernel command line may add. Any may be empty.
+type seedConfig struct{ id, from, hostname string }
 
 // parseSeedLine reads ds=nocloud;s=URL;i=ID from a kernel command line or a
 // DMI serial number.
@@ -33,6 +33,8 @@ func parseSeedLine(line string) seedConfig {
 			c.id = value
 		case "s", "seedfrom":
 			c.from = value
+		case "h", "local-hostname":
+			c.hostname = value
 		}
 	}
 	return c
@@ -43,7 +45,11 @@ func parseSeedLine(line string) seedConfig {
 func parseMetaData(data []byte) (seedConfig, error) {
 	var c seedConfig
 	var doc yaml.Node
-	if err := yaml.Unmarshal(savedtext.UTF8(data), &doc); err != nil {
+	data, err := asUTF8("meta-data", data)
+	if err != nil {
+		return c, err
+	}
+	if err := yaml.Unmarshal(data, &doc); err != nil {
 		// Only the line is kept, since the rest may quote the file.
 		var line int
 		if _, scanErr := fmt.Sscanf(err.Error(), "yaml: line %d:", &line); scanErr == nil {

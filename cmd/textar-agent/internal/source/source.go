@@ -1,13 +1,15 @@
 //go:build linux
 
-// Package source finds a machine's user-data and instance id: on a seed drive,
-// in firmware, in a file or at a cloud's metadata service.
+// Package source finds a machine's user-data, its instance id and what else its
+// platform says about it: on a seed drive, in firmware, in a file or at a
+// cloud's metadata service.
 //
-// To add a source, write its file and give it a line in table, and let the
-// policy package accept its name.
+// To add a platform, name it in internal/platform, write its file here and give
+// it a line in table.
 package source
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -16,6 +18,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -30,6 +33,14 @@ var (
 // Source is one place that user-data can come from. A network source retries
 // until the context ends. No method is safe for concurrent use.
 type Source interface {
+	basics
+	// Describe fetches the wanted parts of what the platform says about the
+	// machine. What goes wrong is in the result's Warnings.
+	Describe(ctx context.Context, want Parts) Instance
+}
+
+// basics is the part of a Source that each kind implements as it stands.
+type basics interface {
 	// Name describes the source to people. It holds no credentials.
 	Name() string
 	// Ref is what to store so that Machine.Find finds the source at a later
@@ -37,6 +48,9 @@ type Source interface {
 	Ref() string
 	// Network reports whether the user-data comes over the network.
 	Network() bool
+	// Needs says which temporary network the source can use. A network source
+	// that can use none needs the machine's real one.
+	Needs() Needs
 	// InstanceID returns the instance's id, or "" on a machine that has none.
 	// Compare ids with Machine.Changed.
 	InstanceID(ctx context.Context) (string, error)
@@ -44,33 +58,29 @@ type Source interface {
 	UserData(ctx context.Context) ([]byte, error)
 }
 
-// kind is a line of the table.
-type kind struct {
-	name string
-	// detect tells a cloud by its firmware. It is nil for a local source,
-	// which costs little enough to look for on every machine.
-	detect func(*Machine) bool
-	// find returns those of the kind's sources that are present.
-	find func(context.Context, *search, policy.Source) []Source
+// provider is what a kind of source implements.
+type provider interface {
+	basics
+	describe(context.Context, *description)
 }
 
-// table lists the sources in the order that `auto` tries them.
-func table() []kind {
-	return []kind{
-		{"credential", nil, findCredential},
-		{"cmdline", nil, findCmdline},
-		{"file", nil, findFiles},
-		{"fw_cfg", nil, findFwCfg},
-		{"nocloud", nil, findNoCloud},
-		{"configdrive", nil, findConfigDrive},
-		{"cloud-init", nil, findCloudInit},
-		{"ec2", onEC2, cloud(newEC2)},
-		{"gce", onGCE, cloud(newGCE)},
-		{"azure", onAzure, cloud(newAzure)},
-		{"openstack", onOpenStack, cloud(newOpenStack)},
-		{"digitalocean", onDigitalOcean, cloud(newDigitalOcean)},
-		{"hetzner", onHetzner, cloud(newHetzner)},
+// found makes a Source of a provider.
+type found struct {
+	provider
+	ref, kind string
+}
+
+func (f found) Ref() string { return f.ref }
+
+func (f found) Describe(ctx context.Context, want Parts) Instance {
+	d := &description{source: f.Name(), want: want}
+	if p, ok := platform.Named(f.kind); ok && d.wants(Facts) {
+		d.Platform, d.Cloud = p.Name, cmp.Or(p.Cloud, p.Name)
 	}
+	if want != 0 {
+		f.describe(ctx, d)
+	}
+	return d.Instance
 }
 
 // Present yields the sources that the policy lists and this machine has, in
@@ -78,14 +88,14 @@ func table() []kind {
 // and never uses the network. A source that is there but unusable is yielded,
 // and its methods say what is wrong.
 func (m *Machine) Present(ctx context.Context, listed []policy.Source) iter.Seq[Source] {
-	return m.present(ctx, listed, "")
+	return m.present(ctx, listed, func(kind) bool { return true })
 }
 
 // Find returns the source with the given Ref. The error is ErrNotPresent when
 // the machine no longer has it or the policy no longer lists it.
 func (m *Machine) Find(ctx context.Context, listed []policy.Source, ref string) (Source, error) {
 	name, _, _ := strings.Cut(ref, " ")
-	for src := range m.present(ctx, listed, name) {
+	for src := range m.present(ctx, listed, func(k kind) bool { return k.name == name }) {
 		if src.Ref() == ref {
 			return src, nil
 		}
@@ -93,21 +103,51 @@ func (m *Machine) Find(ctx context.Context, listed []policy.Source, ref string) 
 	return nil, fmt.Errorf("%s: %w", ref, ErrNotPresent)
 }
 
-// present is Present, narrowed to one kind unless only is empty.
-func (m *Machine) present(ctx context.Context, listed []policy.Source, only string) iter.Seq[Source] {
+// Platform returns the first present source that can describe the machine, or
+// nil. That need not be the source of the bundle. It never uses the network.
+func (m *Machine) Platform(ctx context.Context, listed []policy.Source) Source {
+	isPlatform := func(k kind) bool {
+		_, ok := platform.Named(k.name)
+		return ok
+	}
+	for src := range m.present(ctx, listed, isPlatform) {
+		return src
+	}
+	return nil
+}
+
+// Report tells a platform that waits for it that the machine is ready or, if
+// failure is not nil, why it is not. On other platforms it does nothing. It
+// retries until the context ends.
+func (m *Machine) Report(ctx context.Context, listed []policy.Source, failure error) error {
+	for _, e := range m.expand(listed) {
+		if k := kindOf(e.Source); k.report != nil {
+			s := &search{Machine: m, detected: e.detected}
+			if err := k.report(ctx, s.newService(e.Source), failure); err != nil {
+				return fmt.Errorf("report to %s: %w", k.name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// present is Present, narrowed to the kinds that are wanted.
+func (m *Machine) present(ctx context.Context, listed []policy.Source, wanted func(kind) bool) iter.Seq[Source] {
 	return func(yield func(Source) bool) {
 		s := &search{Machine: m}
 		refs := map[string]int{}
-		for _, spec := range m.expand(listed) {
-			k := kindOf(spec)
-			if only != "" && k.name != only {
+		for _, e := range m.expand(listed) {
+			k := kindOf(e.Source)
+			if !wanted(k) {
 				continue
 			}
-			for _, src := range k.find(ctx, s, spec) {
+			s.detected = e.detected
+			for _, p := range k.find(ctx, s, e.Source) {
+				src := found{p, p.Ref(), k.name}
 				// Two URLs may differ only in what a Ref leaves out.
-				refs[src.Ref()]++
-				if n := refs[src.Ref()]; n > 1 {
-					src = renamed{src, fmt.Sprintf("%s #%d", src.Ref(), n)}
+				refs[p.Ref()]++
+				if n := refs[p.Ref()]; n > 1 {
+					src.ref = fmt.Sprintf("%s #%d", p.Ref(), n)
 				}
 				if !yield(src) {
 					return
@@ -117,12 +157,18 @@ func (m *Machine) present(ctx context.Context, listed []policy.Source, only stri
 	}
 }
 
+// entry is an item of the policy's list, or one of those that `auto` stands for.
+type entry struct {
+	policy.Source
+	detected bool
+}
+
 // expand replaces `auto` by what it means on this machine, and drops repeats.
-func (m *Machine) expand(listed []policy.Source) []policy.Source {
-	var specs []policy.Source
+func (m *Machine) expand(listed []policy.Source) []entry {
+	var entries []entry
 	add := func(spec policy.Source) {
-		if !slices.Contains(specs, spec) {
-			specs = append(specs, spec)
+		if !slices.ContainsFunc(entries, func(e entry) bool { return e.Source == spec }) {
+			entries = append(entries, entry{spec, !slices.Contains(listed, spec)})
 		}
 	}
 	for _, spec := range listed {
@@ -136,24 +182,7 @@ func (m *Machine) expand(listed []policy.Source) []policy.Source {
 			}
 		}
 	}
-	return specs
-}
-
-func kindOf(spec policy.Source) kind {
-	switch {
-	case spec.File != "":
-		return kind{name: "file", find: findListedFile}
-	case spec.URL != "":
-		return kind{name: "url", find: findListedURL}
-	}
-	for _, k := range table() {
-		if k.name == spec.Name {
-			return k
-		}
-	}
-	return kind{name: spec.Name, find: func(context.Context, *search, policy.Source) []Source {
-		return []Source{broken{label{ref: spec.Name}, errors.New("there is no source of this name; correct boot.sources")}}
-	}}
+	return entries
 }
 
 // search is one pass over the table. Its sources share one scan of the drives.
@@ -162,6 +191,11 @@ type search struct {
 	scanned bool
 	drives  []drive
 	scanErr error
+
+	// detected is set while looking for a kind that only `auto` lists.
+	detected bool
+	// answered is set once a seed drive or cloud-init has spoken for the platform.
+	answered bool
 }
 
 // label gives a source its names. A ref starts with the name of its kind.
@@ -175,12 +209,9 @@ func (l label) Ref() string   { return l.ref }
 func (l label) Network() bool { return l.network }
 func (l label) Name() string  { return strings.TrimSpace(l.ref + " " + l.detail) }
 
-type renamed struct {
-	Source
-	ref string
-}
-
-func (r renamed) Ref() string { return r.ref }
+// A source needs nothing and describes nothing unless it has these methods itself.
+func (label) Needs() Needs                           { return Needs{} }
+func (label) describe(context.Context, *description) {}
 
 // broken is a source that cannot be used, which must not pass for an absent one.
 type broken struct {
@@ -190,3 +221,4 @@ type broken struct {
 
 func (b broken) InstanceID(context.Context) (string, error) { return "", b.err }
 func (b broken) UserData(context.Context) ([]byte, error)   { return nil, b.err }
+func (b broken) describe(_ context.Context, d *description) { d.warn("%v", b.err) }

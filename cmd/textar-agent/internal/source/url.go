@@ -20,8 +20,8 @@ type remote struct {
 	url string
 }
 
-func findListedURL(_ context.Context, s *search, spec policy.Source) []Source {
-	return []Source{remote{label{ref: "url " + fetch.Redact(spec.URL), network: true}, s.Machine, spec.URL}}
+func findListedURL(_ context.Context, s *search, spec policy.Source) []provider {
+	return []provider{remote{label{ref: "url " + fetch.Redact(spec.URL), network: true}, s.Machine, spec.URL}}
 }
 
 func (r remote) InstanceID(context.Context) (string, error) { return r.m.ownID(), nil }
@@ -37,7 +37,9 @@ func (r remote) UserData(ctx context.Context) ([]byte, error) {
 
 // get downloads with the machine's settings. A final 404 is fs.ErrNotExist.
 func (m *Machine) get(ctx context.Context, url string, opt fetch.Options) ([]byte, error) {
-	opt.Dial, opt.Backoff = m.Dial, m.Backoff
+	if opt.Backoff = m.Backoff; opt.Dial == nil {
+		opt.Dial = m.Dial
+	}
 	if m.Stall != 0 {
 		opt.Stall = m.Stall
 	}

@@ -130,3 +130,13 @@ func dirLabel(dir []byte) (label string, more bool) {
 	}
 	return "", len(dir) > 0
 }
+
+// isUDF looks for UDF's mark among the descriptors that start at sector 16 (ECMA-167).
+func isUDF(r io.ReaderAt) bool {
+	for n := int64(16); n < 32; n++ {
+		if d := readAt(r, n*2048, 6); d != nil && (string(d[1:]) == "NSR02" || string(d[1:]) == "NSR03") {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,184 @@
+//go:build linux
+
+package source
+
+import (
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+	"net/url"
+	"os"
+	"syscall"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/textaragent/textar-agent/internal/fetch"
+)
+
+// Needs says what would let a machine with no network reach a source. Any one
+// of them may be enough, so they are best tried together.
+type Needs struct {
+	// DHCP is an IPv4 lease with its routes.
+	DHCP bool
+	// LinkLocal is any address in 169.254.0.0/16.
+	LinkLocal bool
+	// IPv6 is a link that is up, with what its routers advertise.
+	IPv6 bool
+}
+
+// Link is a network card that has a temporary address.
+type Link struct {
+	// Card is the interface's name.
+	Card string
+	// Gateway, DHCPServer and Wireserver are the lease's options 3, 54 and 245,
+	// where it has them.
+	Gateway, DHCPServer, Wireserver netip.Addr
+}
+
+const (
+	// linkPoll is how often a dial looks for new links, and tries failed ones again.
+	linkPoll = 100 * time.Millisecond
+	// dialWindow is less than serviceStall, so that the error names the cause.
+	dialWindow = 8 * time.Second
+)
+
+// dialer connects to a service through every card at once, since nothing says
+// which card the service is behind.
+type dialer struct {
+	m     *Machine
+	needs Needs
+	// lowPort is for a service that answers only to a source port below 1024.
+	lowPort bool
+	// locate, if set, gives the service's address on a link, or else the zero
+	// address. The link with no card stands for the machine's own routes.
+	locate func(context.Context, Link) netip.Addr
+}
+
+// needsOf returns what it takes to reach the URLs. A host name takes DNS, which
+// a temporary network does not have.
+func needsOf(urls ...string) (needs Needs) {
+	for _, text := range urls {
+		if u, err := url.Parse(text); err == nil {
+			addr, _ := netip.ParseAddr(u.Hostname())
+			needs.DHCP, needs.IPv6 = needs.DHCP || addr.Is4(), needs.IPv6 || addr.Is6()
+		}
+	}
+	return needs
+}
+
+// during returns a dial function that gives up when request ends. The context
+// that net/http passes to it may outlive the request.
+func (d dialer) during(request context.Context) fetch.DialFunc {
+	temporary := d.m.Links
+	if d.needs == (Needs{}) {
+		temporary = nil
+	}
+	return func(ctx context.Context, _, address string) (net.Conn, error) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		defer context.AfterFunc(request, cancel)()
+		return d.race(ctx, address, temporary)
+	}
+}
+
+// race returns the first connection through any link. The machine's own routes
+// go first, so that a network that already works is left alone.
+func (d dialer) race(ctx context.Context, address string, temporary func(Needs) []Link) (net.Conn, error) {
+	type attempt struct {
+		link Link
+		conn net.Conn
+		err  error
+	}
+	done, busy := make(chan attempt), map[Link]bool{}
+	start := func(links []Link) {
+		for _, link := range links {
+			if busy[link] {
+				continue
+			}
+			busy[link] = true
+			go func() {
+				conn, err := d.through(ctx, link, address)
+				select {
+				case done <- attempt{link, conn, err}:
+				case <-ctx.Done():
+					if err == nil {
+						conn.Close()
+					}
+				}
+			}()
+		}
+	}
+	var poll, window <-chan time.Time
+	if temporary != nil {
+		poll, window = time.Tick(linkPoll), time.After(dialWindow)
+	}
+	failure := errors.New("no network card reaches the service")
+	start(d.ownLinks(address))
+	for len(busy) > 0 || temporary != nil {
+		select {
+		case a := <-done:
+			if a.err == nil {
+				return a.conn, nil
+			}
+			failure = a.err
+			delete(busy, a.link)
+		case <-poll:
+			if ctx.Err() == nil {
+				start(append(d.ownLinks(address), temporary(d.needs)...))
+			}
+		case <-window:
+			return nil, failure
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
+	return nil, failure
+}
+
+// ownLinks returns the ways to address with no temporary network. No route says
+// which card leads to an IPv6 link-local address, so each card is tried.
+func (d dialer) ownLinks(address string) (links []Link) {
+	to, _ := netip.ParseAddrPort(address)
+	if addr := to.Addr(); !addr.Is6() || !addr.IsLinkLocalUnicast() || addr.Zone() != "" {
+		return []Link{{}}
+	}
+	cards, _ := os.ReadDir(d.m.path("/sys/class/net"))
+	for _, card := range cards {
+		if card.Name() != "lo" && d.m.text("/sys/class/net/"+card.Name()+"/carrier") == "1" {
+			links = append(links, Link{Card: card.Name()})
+		}
+	}
+	return links
+}
+
+func (d dialer) through(ctx context.Context, link Link, address string) (net.Conn, error) {
+	if d.locate != nil {
+		if addr := d.locate(ctx, link); addr.IsValid() {
+			_, port, _ := net.SplitHostPort(address)
+			address = net.JoinHostPort(addr.String(), port)
+		}
+	}
+	if d.m.Dial != nil {
+		return d.m.Dial(ctx, "tcp", address)
+	}
+	system := net.Dialer{Control: func(_, _ string, socket syscall.RawConn) (err error) {
+		if link.Card == "" {
+			return nil
+		}
+		controlErr := socket.Control(func(fd uintptr) { err = unix.BindToDevice(int(fd), link.Card) })
+		return errors.Join(controlErr, err)
+	}}
+	for port := 1023; d.lowPort && port >= 512; port-- {
+		system.LocalAddr = &net.TCPAddr{Port: port}
+		conn, err := system.DialContext(ctx, "tcp", address)
+		if errors.Is(err, unix.EACCES) {
+			break // only root may, and not every request needs it
+		} else if !errors.Is(err, unix.EADDRINUSE) {
+			return conn, err
+		}
+	}
+	system.LocalAddr = nil
+	return system.DialContext(ctx, "tcp", address)
+}
