@@ -98,10 +98,12 @@ func (m Match) Selects(card Card) bool {
 	return (m.MAC.IsZero() || m.MAC == card.MAC) && glob(m.Name, card.Name) && glob(m.Driver, card.Driver)
 }
 
-// glob matches a shell pattern. An empty one matches everything.
-func glob(pattern, s string) bool {
-	ok, _ := path.Match(pattern, s)
-	return ok || pattern == ""
+// glob reports whether s matches one of a list of shell patterns, or the list is empty.
+func glob(patterns, s string) bool {
+	return patterns == "" || slices.ContainsFunc(strings.Fields(patterns), func(pattern string) bool {
+		ok, _ := path.Match(pattern, s)
+		return ok
+	})
 }
 
 // selects reports whether d is a card's device, before or after its rename.
@@ -122,12 +124,4 @@ func (c *Config) Missing(cards []Card) []string {
 		}
 	}
 	return ids
-}
-
-// Fallback returns the configuration for a machine that has no other: DHCP
-// and router advertisements on every wired card. It goes by the kernel's names
-// for such cards, so it outlives a replaced card and suits an image.
-func Fallback() *Config {
-	dhcp := DHCP{Enabled: true}
-	return &Config{Devices: []Device{{ID: "wired", Match: Match{Name: "e*"}, DHCP4: dhcp, DHCP6: dhcp}}}
 }

@@ -98,7 +98,7 @@ type Device struct {
 
 // A Match selects cards. Every field that is set must hold.
 type Match struct {
-	// Name and Driver are shell patterns.
+	// Name is a shell pattern. Driver is one, or several with blanks between.
 	Name, Driver string
 	// MAC is the card's permanent address.
 	MAC MAC

@@ -37,8 +37,10 @@ func madeOf(s string, limit int, extra string) bool {
 	})
 }
 
+const patternMarks = "._-*?[]"
+
 func validID(s string) bool      { return madeOf(s, 64, "._-") }
-func validPattern(s string) bool { return madeOf(s, 64, "._-*?[]") }
+func validPattern(s string) bool { return madeOf(s, 64, patternMarks) }
 func validDomain(s string) bool  { return madeOf(s, 253, "._-") && s[0] != '-' }
 
 // validName reports whether the kernel and systemd take s as an interface's name.
@@ -103,18 +105,21 @@ func (c *Config) Validate() error {
 	return errors.Join(check.errs...)
 }
 
-const nameRule = "must be 1 to 15 letters, digits, dots, hyphens or underscores, and not a number"
+const (
+	nameRule  = "must be 1 to 15 letters, digits, dots, hyphens or underscores, and not a number"
+	labelRule = "a device's name or label must be 1 to 64 letters, digits, dots, hyphens or underscores"
+)
 
 func (c *checker) identity(d *Device) {
 	c.require(d.Kind >= Ethernet && d.Kind <= VLAN, "the kind of device is unknown")
 	if d.Kind == Ethernet && d.Match != (Match{}) {
-		c.require(validID(d.ID), "a device's label must be 1 to 64 letters, digits, dots, hyphens or underscores")
+		c.require(validID(d.ID), labelRule)
 	} else {
 		c.require(validName(d.ID), "an interface's name "+nameRule)
 	}
 	c.require(c.device(d.ID) == d, "two devices have this name")
 	c.require(d.Match.Name == "" || validPattern(d.Match.Name), "the name to match is not a pattern such as en*")
-	c.require(d.Match.Driver == "" || validPattern(d.Match.Driver), "the driver to match is not a pattern such as virtio*")
+	c.require(d.Match.Driver == "" || madeOf(d.Match.Driver, 255, patternMarks+" "), "the driver to match is not a pattern such as virtio*")
 	c.require(d.Rename == "" || validName(d.Rename), "the new name "+nameRule)
 	c.require(d.Kind == Ethernet || d.Rename == "" && d.Match == Match{}, "only a card can be matched or renamed")
 	c.require(d.Kind == Bond || d.Kind == Bridge || len(d.Members) == 0, "only a bond or a bridge has members")

@@ -1,0 +1,155 @@
+package network
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Exec runs a program of the running system, and returns its standard output.
+type Exec func(ctx context.Context, args ...string) ([]byte, error)
+
+// commandTimeout bounds each command, so that none can hang the boot.
+const commandTimeout = time.Minute
+
+// A profile is one of NetworkManager's connections, and the card to put it on.
+type profile struct {
+	uuid, card string
+	// order puts a bond or bridge before its members, and a VLAN after its parent.
+	order int
+}
+
+func (p *Plan) addProfiles(l *link, from origin) {
+	next := profile{uuid: from.uuid(l.ID), order: map[Kind]int{Bridge: 0, Bond: 1, Ethernet: 2, VLAN: 3}[l.Kind]}
+	if l.Kind != Ethernet && !l.Manual {
+		p.profiles = append(p.profiles, next)
+	}
+	for _, card := range l.cards {
+		// A card with no carrier cannot be brought up, and connects when it gets one.
+		if next.card = when(l.pattern() && l.Rename == "", card.Name); !l.Manual && (card.Carrier || !card.Up) {
+			p.profiles = append(p.profiles, next)
+		}
+	}
+}
+
+// tell notes who must hear that a file has changed.
+func (p *Plan) tell(file string) {
+	switch dir := path.Dir(file); {
+	case dir == netplanDir:
+		p.netplan = true
+	case path.Ext(file) == ".link":
+		p.udev = true
+	case strings.HasPrefix(file, networkdDir+"/") && p.system.enabled(Networkd.unit()):
+		p.daemons = distinct(append(p.daemons, Networkd))
+	case dir == keyfileDir && p.system.enabled(NetworkManager.unit()):
+		p.daemons = distinct(append(p.daemons, NetworkManager))
+	}
+}
+
+// Activate puts the written files into effect on the running system. It renames
+// the cards that are down, and starts the daemon or has a running one read its
+// files again. It waits for no job and for no link, so it can be called before
+// the network and D-Bus are up.
+func (p *Plan) Activate(ctx context.Context, exec Exec) error {
+	run := func(args ...string) (string, error) {
+		ctx, cancel := context.WithTimeout(ctx, commandTimeout)
+		defer cancel()
+		out, err := exec(ctx, args...)
+		if err != nil {
+			err = fmt.Errorf("%s: %w", strings.Join(args, " "), err)
+		}
+		return strings.TrimSpace(string(out)), err
+	}
+	p.relabel(run)
+	if p.netplan && p.system.Netplan {
+		if _, err := run("netplan", "generate"); err != nil {
+			return err
+		}
+	}
+	p.rename(run)
+	if len(p.cards) > 1 && p.system.enabled(waitOnline) && slices.ContainsFunc(p.Files, func(f File) bool { return path.Dir(f.Path) == waitOnlineDir }) {
+		_, _ = run("systemctl", "daemon-reload") // without it, this one boot may wait for every card
+	}
+	var errs []error
+	for _, daemon := range p.daemons {
+		state, err := run("systemctl", "show", "--property=ActiveState", "--value", daemon.unit())
+		switch {
+		case err != nil:
+		case state != "active" && state != "activating" && state != "reloading":
+			_, err = run("systemctl", "start", "--no-block", daemon.unit())
+		case p.netplan && p.system.Netplan:
+			_, err = run("netplan", "apply")
+		case daemon == Networkd:
+			err = p.reloadNetworkd(run)
+		default:
+			err = p.reloadNetworkManager(run)
+		}
+		errs = append(errs, err)
+	}
+	return errors.Join(errs...)
+}
+
+type runFunc func(args ...string) (string, error)
+
+// relabel lets a daemon that SELinux confines read the files.
+func (p *Plan) relabel(run runFunc) {
+	if len(p.Files) > 0 && exists(p.system.root, "sys/fs/selinux/enforce") {
+		args := []string{"restorecon", "-i"}
+		for _, f := range p.Files {
+			args = append(args, "/"+f.Path, "/"+path.Dir(f.Path))
+		}
+		_, _ = run(args...) // failing that, they have their directory's label, which is usually the same
+	}
+}
+
+// rename has udev apply the .link files. Nothing depends on a name, so a
+// failure costs only the name, and only until the next boot.
+func (p *Plan) rename(run runFunc) {
+	args := []string{"udevadm", "trigger", "--action=add", "--settle"}
+	down := filter(p.renamed, func(c Card) bool { return !c.Up })
+	for _, card := range down {
+		args = append(args, "/sys/class/net/"+card.Name)
+	}
+	if p.udev || len(down) > 0 {
+		if _, err := run("udevadm", "control", "--reload"); err == nil && len(down) > 0 {
+			_, _ = run(args...)
+		}
+	}
+}
+
+func (p *Plan) reloadNetworkd(run runFunc) error {
+	// networkd neither changes nor removes a virtual device that exists.
+	for _, name := range p.obsolete {
+		_, _ = run("networkctl", "delete", name) // it may never have been made
+	}
+	if _, err := run("networkctl", "reload"); err == nil {
+		return nil
+	}
+	// Reloading needs D-Bus, which an image may lack.
+	_, err := run("systemctl", "restart", "--no-block", Networkd.unit())
+	return err
+}
+
+// reloadNetworkManager also brings each profile up, since a card that is
+// connected keeps its old settings until then.
+func (p *Plan) reloadNetworkManager(run runFunc) error {
+	if _, err := run("nmcli", "connection", "reload"); err != nil {
+		return err
+	}
+	var errs []error
+	for _, next := range slices.SortedStableFunc(slices.Values(p.profiles), func(a, b profile) int { return a.order - b.order }) {
+		args := []string{"nmcli", "--wait", "0", "connection", "up", "uuid", next.uuid}
+		if next.card != "" {
+			args = append(args, "ifname", next.card)
+		}
+		// A virtual device whose cards are not ready comes up by itself when they are.
+		if _, err := run(args...); next.order == 2 {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}

@@ -1,0 +1,195 @@
+package network
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+)
+
+// A Plan is the files that bring a root's network into line.
+type Plan struct {
+	// Source says in a few words which configuration won.
+	Source string
+	// Summary has a line for each device, with its addresses.
+	Summary  []string
+	Warnings []string
+	// Files holds every file of the configuration, changed or not, and the
+	// removal of those of an earlier one.
+	Files []File
+	// Changed says that the root's files differ from Files.
+	Changed bool
+
+	system *System
+	cards  []Card
+	// What follows is for [Plan.Activate].
+	daemons  []Daemon
+	netplan  bool
+	udev     bool      // a .link file changed
+	renamed  []Card    // cards that udev must look at again
+	obsolete []string  // networkd's virtual devices that are gone or have changed
+	profiles []profile // NetworkManager's, in the order to bring them up
+}
+
+// A File is a file or link to write or remove.
+type File struct {
+	Path    string // relative to the root
+	Content []byte
+	Mode    fs.FileMode
+	Target  string // makes it a symbolic link
+	Remove  bool
+}
+
+var errNoDaemon = errors.New("this root has neither systemd-networkd nor NetworkManager; install one of them in the image")
+
+func (p *Plan) warn(format string, args ...any) {
+	p.Warnings = distinct(append(p.Warnings, fmt.Sprintf(format, args...)))
+}
+
+// PlanSigned plans a signed document, which replaces whatever the agent wrote
+// before. Cards is nil if they are not known. An error means that the document
+// does not suit the root.
+func (s *System) PlanSigned(doc *Document, cards []Card) (*Plan, error) {
+	p := &Plan{Source: signed.describe(), Warnings: slices.Clone(doc.Config.Warnings), system: s, cards: cards}
+	var err error
+	switch {
+	case doc.Config.Disabled:
+		p.Summary = []string{"left as the image has it"}
+		p.Files = []File{{Path: disabledFile, Content: []byte(signed.header()), Mode: 0o644}}
+	case len(doc.NetplanOnly) > 0:
+		err = p.addNetplan(doc)
+	case len(doc.Config.Devices) == 0:
+		p.warn("the document defines no device, so it configures nothing")
+		return p.finish(signed), nil
+	default:
+		if doc.renderer != "" && s.Daemon != "" && doc.renderer != s.Daemon {
+			p.warn("the document asks for %s, but this root runs %s, so it is written for that", doc.renderer, s.Daemon)
+		}
+		_, err = p.add(doc.Config, signed)
+	}
+	if err != nil {
+		return nil, err
+	}
+	// A document that fits none of the cards must not take away a network that works.
+	if c := doc.Config; !c.Disabled && len(cards) > 0 && !slices.ContainsFunc(cards, c.selects) {
+		return p.finish(signed), nil
+	}
+	return p.finish(signed, platform, fallback), nil
+}
+
+func (c *Config) selects(card Card) bool {
+	return slices.ContainsFunc(c.Devices, func(d Device) bool { return d.selects(card) })
+}
+
+// add writes a Config for the root's daemon, and returns its claims.
+func (p *Plan) add(c *Config, from origin) ([]claim, error) {
+	s := p.system
+	if err := c.Validate(); err != nil {
+		return nil, err
+	}
+	if s.Daemon == "" {
+		return nil, errNoDaemon
+	}
+	links, warnings := c.links(p.cards)
+	if err := p.checkCards(c, links, from); err != nil {
+		return nil, err
+	}
+	p.Warnings = append(p.Warnings, warnings...)
+	var claims []claim
+	for i := range links {
+		l := &links[i]
+		if l.Kind == Ethernet {
+			claims = append(claims, l.claim(from))
+		}
+		if held := p.heldByBundle(l); held != nil && from == platform {
+			p.Summary = append(p.Summary, l.ID+": left to "+held.place()+", which is signed")
+		} else {
+			p.addLink(l, from, links)
+		}
+	}
+	p.addResolver(links, from)
+	p.start(s.Daemon)
+	if from != fallback && s.Daemon == Networkd && !s.enabled(Networkd.unit()) &&
+		slices.ContainsFunc(links, func(l link) bool { return l.addressed() && !l.Optional }) {
+		p.Files = append(p.Files, s.enable(waitOnline, "network-online.target")...)
+	}
+	return claims, nil
+}
+
+func (p *Plan) addLink(l *link, from origin, all []link) {
+	p.Summary = append(p.Summary, l.describe())
+	if p.system.Daemon == Networkd {
+		p.Files = append(p.Files, networkdFiles(l, from)...)
+	} else {
+		file, warnings := keyfile(l, from, all)
+		p.Files, p.Warnings = append(p.Files, file), append(p.Warnings, warnings...)
+		p.addProfiles(l, from)
+	}
+	files := udevFiles(l, from)
+	p.Files = append(p.Files, files...)
+	for _, card := range l.cards {
+		switch {
+		case l.Rename == "" || card.Name == l.Rename:
+		case len(files) == 0:
+			p.warn("%s keeps its name, since udev cannot rename a virtual card; its settings apply all the same", card.Name)
+		default:
+			p.renamed = append(p.renamed, card)
+		}
+	}
+}
+
+// start has a daemon run in this boot and in later ones. Ubuntu leaves
+// networkd disabled, for netplan to start when it has something to say.
+func (p *Plan) start(d Daemon) {
+	if !slices.Contains(p.daemons, d) {
+		p.daemons = append(p.daemons, d)
+		p.Files = append(p.Files, p.system.enable(d.unit(), "multi-user.target")...)
+	}
+}
+
+// addResolver sees to name servers where networkd has no systemd-resolved to hand them to.
+func (p *Plan) addResolver(links []link, from origin) {
+	const resolvConf = "etc/resolv.conf"
+	s := p.system
+	if s.Daemon != Networkd || s.enabled("systemd-resolved.service") {
+		return
+	}
+	var dns DNS
+	for _, l := range links {
+		dns = DNS{distinct(append(dns.Servers, l.DNS.Servers...)), distinct(append(dns.Search, l.DNS.Search...))}
+	}
+	_, err := fs.ReadLink(s.root, resolvConf)
+	switch isLink := err == nil; {
+	case len(dns.Servers) > 0 && !isLink:
+		text := from.header() + "nameserver " + join(dns.Servers, "\nnameserver ") + "\n" + when(len(dns.Search) > 0, "search "+strings.Join(dns.Search, " ")+"\n")
+		p.Files = append(p.Files, File{Path: resolvConf, Content: []byte(text), Mode: 0o644})
+	case len(dns.Servers) > 0:
+		p.warn("the name servers will not be used: systemd-resolved is not enabled, and /etc/resolv.conf is a link to another program's file")
+	case slices.ContainsFunc(links, func(l link) bool { return l.DHCP4.Enabled || l.DHCP6.Enabled }):
+		p.warn("name servers from DHCP will not be used, since systemd-resolved is not enabled")
+	}
+}
+
+// finish removes the earlier files of some origins, and works out what changes.
+func (p *Plan) finish(replaced ...origin) *Plan {
+	for _, file := range p.system.written(replaced...) {
+		if !slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file }) {
+			p.Files = append(p.Files, File{Path: file, Remove: true})
+		}
+	}
+	for _, f := range p.Files {
+		old := p.system.read(f.Path)
+		if f.Target == "" && !f.Remove && bytes.Equal(old, f.Content) {
+			continue
+		}
+		p.Changed = true
+		p.tell(f.Path)
+		if name := parseINI(old)["NetDev.Name"]; path.Ext(f.Path) == ".netdev" && validName(name) {
+			p.obsolete = append(p.obsolete, name)
+		}
+	}
+	return p
+}

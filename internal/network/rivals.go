@@ -1,0 +1,131 @@
+package network
+
+import (
+	"errors"
+	"fmt"
+	"path"
+	"slices"
+	"strings"
+)
+
+// This file settles who gets a card when other files claim it too.
+
+// checkCards warns of devices that match no card, and of the image's files for
+// the same cards. It is an error if ifupdown has one of them, since that would
+// go on setting it up beside the daemon.
+func (p *Plan) checkCards(c *Config, links []link, from origin) error {
+	if from == fallback {
+		return nil // it comes last, so it takes only what is left
+	}
+	var errs []error
+	for i := range links {
+		l := &links[i]
+		if l.Kind != Ethernet || l.ID == "lo" {
+			continue
+		}
+		for _, rival := range p.system.claimsFrom(image, plain) {
+			switch sure := overlap(l.claim(from).match, rival.match, p.cards); {
+			case sure == Off || rival.automatic || rival.origin == plain && from == platform:
+			case rival.daemon == ifupdown && sure == On:
+				errs = append(errs, &Error{l.Line, fmt.Sprintf("%s: ifupdown configures this card, in %s; remove it from that file", l.ID, rival.place())})
+			default:
+				p.meet(l, from, rival, sure == On)
+			}
+		}
+	}
+	if len(errs) == 0 && len(p.cards) > 0 {
+		for _, id := range c.Missing(p.cards) {
+			p.warn("%s matches no card of this machine, which has %s", id, describeCards(p.cards))
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// meet reports what comes of a link and another file that may claim its card.
+func (p *Plan) meet(l *link, from origin, rival claim, sure bool) {
+	outcome := "is overridden"
+	switch {
+	case rival.daemon != p.system.Daemon && !p.netplan:
+		outcome = fmt.Sprintf("has %s set it up as well; remove one of the two", rival.daemon)
+	case p.netplan && rival.netplanID == l.ID:
+		outcome = "is merged with this document by netplan"
+	case p.netplan && rival.netplanID != "" && rival.daemon == Networkd:
+		p.hide(rival.netplanID)
+		outcome = "is switched off, for all its cards"
+	case p.netplan:
+		outcome = "competes with netplan's file for it; remove one of the two"
+	case path.Ext(rival.file) == ".network" && path.Base(rival.file) < from.stem(l):
+		outcome = "wins, since its name sorts first"
+	}
+	p.warn("%s%s also configures %s, and %s", when(!sure, "it may be that "), rival.place(), l.ID, outcome)
+}
+
+// hide takes the place of a file that netplan generates under /run. Netplan
+// orders those by their labels, so that there is no other way to go first.
+func (p *Plan) hide(id string) {
+	file := networkdDir + "/10-netplan-" + id + ".network"
+	if !slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file }) {
+		p.Files = append(p.Files, File{Path: file, Content: []byte(signed.header() + "\n[Match]\nName=!*\n"), Mode: 0o644})
+	}
+}
+
+// heldByBundle returns the claim of a signed bundle's plain file on a link's card, or nil.
+func (p *Plan) heldByBundle(l *link) *claim {
+	for _, c := range p.system.claimsFrom(plain) {
+		if l.Kind == Ethernet && overlap(l.claim(platform).match, c.match, p.cards) == On {
+			return &c
+		}
+	}
+	return nil
+}
+
+func describeCards(cards []Card) string {
+	var names []string
+	for _, card := range cards[:min(len(cards), 8)] {
+		names = append(names, fmt.Sprintf("%s (%s)", card.Name, card.MAC))
+	}
+	return strings.Join(names, ", ") + when(len(cards) > 8, " and more")
+}
+
+// addNetplan hands a document to netplan whole.
+func (p *Plan) addNetplan(doc *Document) error {
+	s := p.system
+	if !s.Netplan {
+		var errs []error
+		for _, err := range doc.NetplanOnly {
+			errs = append(errs, err)
+		}
+		return errors.Join(errs...)
+	}
+	p.netplan, p.Source = true, p.Source+", through netplan"
+	links, _ := doc.Config.links(p.cards)
+	if err := p.checkCards(doc.Config, links, signed); err != nil {
+		return err
+	}
+	for _, l := range links {
+		p.Summary = append(p.Summary, l.describe())
+		if l.Rename != "" {
+			p.renamed = append(p.renamed, filter(l.cards, func(c Card) bool { return c.Name != l.Rename })...)
+		}
+	}
+	for _, other := range doc.others {
+		p.Summary = append(p.Summary, other.section+" "+(&link{Device: other.Device}).describe())
+		if other.section == "wifis" && !hasProgram(s.root, "wpa_supplicant") {
+			p.warn("Wi-Fi will not come up, since this root has no wpa_supplicant; install it in the image")
+		}
+	}
+	daemon := doc.renderer
+	if daemon == "" {
+		daemon = Networkd
+	}
+	if s.installed(daemon.unit()) {
+		p.daemons = []Daemon{daemon}
+	} else {
+		p.warn("the network will not come up: netplan writes this document for %s, which this root does not have", daemon)
+	}
+	p.Files = append(p.Files, File{Path: NetplanFile, Content: append([]byte(signed.header()), doc.netplan...), Mode: 0o600})
+	return nil
+}
+
+// NetplanFile is where a signed document goes that needs netplan.
+const NetplanFile = netplanDir + "/90-textar-signed-network.yaml"

@@ -1,0 +1,143 @@
+package network
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+const (
+	waitOnline    = "systemd-networkd-wait-online.service"
+	waitOnlineDir = "etc/systemd/system/" + waitOnline + ".d"
+)
+
+// PlanPlatform plans what the platform says, and is meant to be called at every
+// boot. Cards is nil if they are not known.
+//
+// A signed configuration wins, as long as it fits one of the cards. If c is nil
+// or cannot be used, what the platform said earlier stays, on the same terms.
+// Whatever is left without a network is treated as by [System.PlanDHCP].
+func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
+	fresh := func() *Plan { return &Plan{system: s, cards: cards} }
+	p := fresh()
+	switch {
+	case firstReaching(s.claimsFrom(signed), cards) != nil || exists(s.root, disabledFile):
+		return s.PlanDHCP(cards)
+	case len(s.networkRootFiles()) > 0:
+		p.Source = "what the initramfs set up"
+		return p, nil
+	case c != nil && c.Disabled:
+		p.Source = "the image's own, since the platform's network data says disabled"
+		return p.finish(platform, fallback), nil
+	case c != nil:
+		p.Warnings = slices.Clone(c.Warnings)
+		if !slices.ContainsFunc(c.Devices, func(d Device) bool { return d.addressed() }) {
+			p.warn("%s gives no device an address, and is not used", platform.describe())
+			break
+		}
+		claims, err := p.add(c, platform)
+		if err == nil {
+			p.Source = platform.describe()
+			return p.rescue(append(claims, s.claimsFrom(signed, plain, image)...), platform)
+		}
+		p = fresh()
+		p.warn("%s is not used: %s", platform.describe(), strings.ReplaceAll(err.Error(), "\n", "; "))
+	}
+	if firstReaching(s.claimsFrom(platform), cards) != nil {
+		p.Source = platform.describe() + " of an earlier boot"
+		return p.rescue(s.claimsFrom(signed, platform, plain, image))
+	}
+	return p.rescue(s.claimsFrom(signed, plain, image), platform)
+}
+
+// networkRootFiles returns what initramfs-tools leaves after "ip=" on the kernel line.
+func (s *System) networkRootFiles() []string {
+	return filter(s.list(".conf", "run"), func(file string) bool {
+		return strings.HasPrefix(file, "run/net-") || strings.HasPrefix(file, "run/net6-")
+	})
+}
+
+// PlanDHCP plans the [Fallback], unless something else configures a card. It
+// is meant to be called at every boot, so that a replaced card gets a network.
+// It removes what the platform said earlier.
+func (s *System) PlanDHCP(cards []Card) (*Plan, error) {
+	p := &Plan{system: s, cards: cards}
+	if exists(s.root, disabledFile) {
+		p.Source = "the image's own, since the signed network-config says disabled"
+		return p.finish(platform, fallback), nil
+	}
+	return p.rescue(s.claimsFrom(signed, plain, image), platform)
+}
+
+// rescue finishes a plan, after which the given claims will hold. It adds DHCP
+// if they reach no card. It also does so for the unclaimed cards if a card that
+// the agent configured by its MAC is gone, as one of them has likely replaced it.
+func (p *Plan) rescue(claims []claim, replaced ...origin) (*Plan, error) {
+	lost := slices.ContainsFunc(claims, func(c claim) bool {
+		return c.origin != image && !c.match.MAC.IsZero() && !c.reaches(p.cards)
+	})
+	dhcp := &Config{}
+	if reaching := firstReaching(claims, p.cards); reaching == nil {
+		dhcp, p.Source = fallbackFor(p.cards), fallback.describe()
+	} else {
+		if reaching.origin == signed {
+			p.Source = signed.describe()
+		} else if p.Source == "" || reaching.origin != platform && len(p.cards) > 0 {
+			p.Source = reaching.place()
+		}
+		for _, card := range p.cards {
+			if lost && firstReaching(claims, []Card{card}) == nil {
+				d := dhcpOn(card, 1024)
+				d.Optional = true
+				dhcp.Devices = append(dhcp.Devices, d)
+				claims = append(claims, claim{match: d.Match}) // another card may have the same MAC
+			}
+		}
+	}
+	if len(dhcp.Devices) > 0 {
+		if lost {
+			p.warn("a card that was configured by its MAC address is gone, so the cards without a configuration use DHCP")
+		}
+		if _, err := p.add(dhcp, fallback); err != nil {
+			return nil, err
+		}
+		if p.Source == fallback.describe() {
+			p.waitForAny()
+		}
+	}
+	return p.finish(append(replaced, fallback)...), nil
+}
+
+// Fallback returns the configuration for a machine that has no other: DHCP
+// and router advertisements on every wired card. It goes by the kernel's names
+// for such cards, so it outlives a replaced card and suits an image.
+func Fallback() *Config {
+	dhcp := DHCP{Enabled: true, Metric: new(uint32(200))}
+	return &Config{Devices: []Device{{ID: "wired", Match: Match{Name: "e*"}, DHCP4: dhcp, DHCP6: dhcp}}}
+}
+
+// fallbackFor gives the first card the better routes, since a cloud expects
+// traffic to leave by that one.
+func fallbackFor(cards []Card) *Config {
+	c := Fallback()
+	if len(cards) > 0 && cards[0].Name != c.Devices[0].ID {
+		c.Devices = slices.Insert(c.Devices, 0, dhcpOn(cards[0], 100))
+	}
+	return c
+}
+
+func dhcpOn(card Card, metric uint32) Device {
+	dhcp := DHCP{Enabled: true, Metric: &metric}
+	return Device{ID: card.Name, Match: Match{MAC: card.MAC}, DHCP4: dhcp, DHCP6: dhcp}
+}
+
+// waitForAny keeps a card that has no DHCP server from holding up the boot.
+func (p *Plan) waitForAny() {
+	for _, program := range []string{"usr/lib/systemd/systemd-networkd-wait-online", "lib/systemd/systemd-networkd-wait-online"} {
+		if p.system.Daemon == Networkd && exists(p.system.root, program) {
+			text := fmt.Sprintf("%s\n[Service]\nExecStart=\nExecStart=/%s --any --timeout=30\n", fallback.header(), program)
+			p.Files = append(p.Files, File{Path: waitOnlineDir + "/50-textar-dhcp-any.conf", Content: []byte(text), Mode: 0o644})
+			return
+		}
+	}
+}
