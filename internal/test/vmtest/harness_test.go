@@ -43,14 +43,17 @@ func TestHarnessNetwork(t *testing.T) {
 	}
 }
 
+// To save a boot, this guest also has the less usual kinds of root disk.
 func TestHarnessCloudInit(t *testing.T) {
-	disk := newDisk(t, guest{variant: CloudInitNetworkd, noAgent: true}.image)
+	disk := newDisk(t, guest{variant: CloudInitNetworkd, noAgent: true, layout: Layout{Table: "dos", Filesystem: "btrfs"}}.image)
+	disk.Bus = NVMe
 	n, key := NewNetwork(t), NewSSHKey(t)
 	boot := cidata(t, "i-1", "#cloud-config\nssh_authorized_keys: ["+key.Public+"]\n")
 	boot.Cards = []Card{n.Card("52:54:00:00:00:01", "192.0.2.1/24")}
 	n.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10")
 	m := disk.Start(t, boot)
-	m.expect("cloud-init status --wait | tr -d .", "status: done")
+	m.expect("findmnt -no SOURCE,FSTYPE /; lsblk -dno PTTYPE /dev/nvme0n1", "/dev/nvme0n1p1 btrfs dos")
+	contains(t, m.Run("cloud-init status --wait --long"), "status: done")
 	contains(t, n.SSH(key, "debian@192.0.2.10", "sudo cloud-init --version"), " 25.")
 }
 
@@ -79,12 +82,4 @@ func TestHarnessDisks(t *testing.T) {
 
 	m = disk.WithRoot(b).Start(t, Boot{Drives: []*Drive{a}})
 	m.expect("findmnt -no SOURCE,FSTYPE /; head -1 /dev/disk/by-id/virtio-a", "/dev/mapper/vg-root xfs kept")
-}
-
-func TestHarnessBtrfsRoot(t *testing.T) {
-	disk := newDisk(t, guest{noAgent: true, layout: Layout{Table: "dos", Filesystem: "btrfs"}}.image)
-	disk.Bus = NVMe
-	m := disk.Start(t, Boot{})
-	m.expect("findmnt -no SOURCE,FSTYPE /; lsblk -dno PTTYPE /dev/nvme0n1; systemctl is-system-running --wait", "/dev/nvme0n1p1 btrfs dos running")
-	t.Log(m.Run("systemd-analyze; systemd-analyze blame | head"))
 }

@@ -25,7 +25,7 @@ type Variant string
 // they have no host keys, and start systemd-resolved and an unconfigured network daemon.
 const (
 	Base              Variant = "base"
-	CloudInit         Variant = "cloud-init" // limited to NoCloud and config drives
+	CloudInit         Variant = "cloud-init" // limited to NoCloud
 	Networkd          Variant = "networkd"
 	NetworkManager    Variant = "network-manager"
 	CloudInitNetworkd Variant = "cloud-init-networkd"
@@ -50,8 +50,10 @@ func (v Variant) setup() (string, error) {
 		offline     = noManager + noNetworkd + "systemctl disable systemd-resolved.service\n"
 		stock       = "rm /etc/ssh/ssh_host_*; systemctl enable systemd-resolved.service\n"
 		networkd    = noManager + stock + "systemctl enable systemd-networkd.service\n"
+		// With a single datasource, cloud-init starts without first looking for the
+		// seed, which it would do before the CD-ROM's driver is loaded.
 		// The guest has no locale for cloud-init to set, and RSA keys are slow to make.
-		cloudInit = `printf 'datasource_list: [NoCloud, ConfigDrive]\nlocale: false\nssh_genkeytypes: [ed25519]\n' >/etc/cloud/cloud.cfg.d/99-vmtest.cfg` + "\n"
+		cloudInit = `printf 'datasource_list: [NoCloud]\nlocale: false\nssh_genkeytypes: [ed25519]\n' >/etc/cloud/cloud.cfg.d/99-vmtest.cfg` + "\n"
 	)
 	script, known := map[Variant]string{
 		Base:              noCloudInit + offline,
