@@ -45,7 +45,7 @@ func template(keys []TemplateKey, settings string) ([]byte, error) {
 			key = "|\n      " + strings.ReplaceAll(key, "\n", "\n      ")
 			key = strings.ReplaceAll(key, "\n      \n", "\n\n")
 		}
-		text = fmt.Appendf(text, "  - name: %q # %s key %s\n    key: %s\n", uniqueName(k.Name, taken), k.Key.Kind(), k.Key.ID(), key)
+		text = fmt.Appendf(text, "  - name: %q # id %s\n    key: %s\n", uniqueName(k.Name, taken), k.Key.ID(), key)
 	}
 	return append(text, settings...), nil
 }

@@ -26,6 +26,8 @@ type Key struct {
 	// One of these is set. The first of the OpenPGP keys is the primary.
 	signify *minisign.PublicKey
 	openpgp []pgpKey
+	// hasVersion5Subkey is set if a subkey was skipped because of its version.
+	hasVersion5Subkey bool
 }
 
 // ParseKeys reads the public keys in a key file, and tells their kind from the
@@ -116,6 +118,9 @@ func (k *Key) Usable(now time.Time) error {
 		return nil
 	}
 	reason := "the key is not meant for signing, and has no subkey that is"
+	if k.hasVersion5Subkey {
+		reason = reasonVersion5Subkey
+	}
 	for _, key := range k.openpgp {
 		if key.signs {
 			signer := pgpSigner{k, k.openpgp[0], key}

@@ -142,6 +142,9 @@ func unreadable(contents []byte, err error) Signature {
 	if _, ok := errors.AsType[pgperrors.UnsupportedError](err); !ok {
 		return malformed("the OpenPGP signature is damaged")
 	}
+	if len(contents) > 0 && contents[0] == 5 {
+		return Signature{Status: Ignored, Reason: reasonVersion5Signature}
+	}
 	const md5, ripemd160 = 1, 3 // RFC 9580 section 9.5
 	if len(contents) > 3 && contents[0] == 4 && (contents[3] == md5 || contents[3] == ripemd160) {
 		return Signature{Status: Ignored, Reason: reasonWeakHash}

@@ -26,8 +26,9 @@ const (
 // certificate is the packets of one key, the primary key first.
 type certificate []*packet.OpaquePacket
 
-// revocation is one that was set aside, to be put after the key that it
-// revokes. The library drops one that stands elsewhere, or that it cannot read.
+// A revocation is a signature that revokes a key or subkey. The library silently
+// drops one that it cannot read, or that does not directly follow its key, so we
+// take them out of the file and put each in its proper place.
 type revocation struct {
 	raw     *packet.OpaquePacket
 	follows *packet.OpaquePacket // the last key or subkey before it, if any
@@ -67,10 +68,12 @@ func splitCertificates(data []byte) (certificates []certificate, revocations []r
 			return nil, nil, errors.New("this is a revocation without its key; append it to the key's file")
 		case err != nil:
 			return nil, nil, errDamagedKey
-		case p.Tag == tagSignature && embedsSignature(p.Contents, 1): // a subkey's consent is one level
+		case p.Tag == tagSignature && embedsSignature(p.Contents, 1): // a signing subkey's binding embeds one signature
 			return nil, nil, errDamagedKey
 		case p.Tag == tagSecretKey, p.Tag == tagSecretSubkey:
 			return nil, nil, errSecretKey
+		case p.Tag == tagPublicKey && isVersion5Key(p):
+			return nil, nil, errVersion5Key
 		case p.Tag == tagMarker, p.Tag == tagTrust, p.Tag == tagPadding:
 		case p.Tag == tagPublicKey:
 			certificates, lastKey = append(certificates, certificate{p}), p

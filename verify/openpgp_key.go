@@ -42,8 +42,8 @@ func parseCertificate(packets certificate) (*Key, error) {
 		if err := p.Serialize(&raw); err != nil {
 			return nil, errDamagedKey
 		}
-		// The library takes what it leaves of a packet for further packets,
-		// which nothing here has looked at.
+		// If the library reads only a part of a packet, it parses the rest as
+		// further packets, and those would escape our checks.
 		rest := bytes.NewReader(raw.Bytes()[start:])
 		if _, _ = packet.Read(rest); rest.Len() > 0 {
 			return nil, errDamagedKey
@@ -69,6 +69,8 @@ func parseCertificate(packets certificate) (*Key, error) {
 		text:      text,
 		materials: []string{pgpMaterial(entity.PrimaryKey)},
 		openpgp:   []pgpKey{primary},
+
+		hasVersion5Subkey: slices.ContainsFunc(packets, isVersion5Key),
 	}
 
 	var anyTime time.Time

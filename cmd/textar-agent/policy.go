@@ -92,7 +92,11 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 			rights = fmt.Sprintf("may sign paths %v and types %v", k.Paths, k.Types)
 		}
 		for _, key := range k.Public {
-			fmt.Fprintln(c.out, safetext.Escape(fmt.Sprintf("  %s: %s key %s, %s", pol.KeyName(key), key.Kind(), key.ID(), rights)))
+			kind := "OpenPGP"
+			if key.Kind() == "signify" {
+				kind = "minisign or signify" // their public keys look alike
+			}
+			fmt.Fprintln(c.out, safetext.Escape(fmt.Sprintf("  %s: %s key %s, %s", pol.KeyName(key), kind, key.ID(), rights)))
 			if err := key.Usable(time.Now()); err != nil {
 				c.warnf("signatures by key %s count for nothing: %v", pol.KeyName(key), err)
 			}

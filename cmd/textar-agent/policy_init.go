@@ -64,9 +64,6 @@ func readTemplateKeys(c *console, args []string) ([]policy.TemplateKey, error) {
 			return nil, withExit(exitUsage, fileError(arg, err))
 		}
 		name := strings.TrimSuffix(filepath.Base(arg), filepath.Ext(arg))
-		if arg == "-" {
-			name = ""
-		}
 		for _, key := range keys {
 			if seen[key.Text()] {
 				continue
@@ -75,7 +72,11 @@ func readTemplateKeys(c *console, args []string) ([]policy.TemplateKey, error) {
 			if err := key.Usable(time.Now()); err != nil {
 				c.warnf("%s: signatures by key %s will count for nothing: %v", inputName(arg), key.ID(), err)
 			}
-			list = append(list, policy.TemplateKey{Name: name, Key: key})
+			listed := policy.TemplateKey{Name: name, Key: key}
+			if arg == "-" || strings.EqualFold(name, "key") {
+				listed.Name = key.ID() // "signed by key key" would tell nobody anything
+			}
+			list = append(list, listed)
 		}
 	}
 	return list, nil

@@ -9,6 +9,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"time"
 
 	"filippo.io/age"
 	"filippo.io/age/agessh"
@@ -77,6 +78,9 @@ func (k *keyring) add(data []byte) error {
 			if e.PrivateKey.Encrypted || slices.ContainsFunc(e.Subkeys, func(s openpgp.Subkey) bool { return s.PrivateKey != nil && s.PrivateKey.Encrypted }) {
 				return locked
 			}
+			if len(e.DecryptionKeys(0, time.Time{}, nil)) == 0 {
+				return errors.New("the key cannot decrypt: it is for signing only, or its subkey is X448 in GnuPG's version 5 format, which is not supported")
+			}
 		}
 	case strings.Contains(text, "PRIVATE KEY-----"):
 		id, err := agessh.ParseIdentity([]byte(text))
@@ -132,7 +136,7 @@ func isOpenPGPKey(data []byte, text string) bool {
 }
 
 func readOpenPGPKeys(data []byte, text string) (openpgp.EntityList, error) {
-	bad := errors.New("not a usable OpenPGP key; export it again")
+	bad := errors.New("the OpenPGP key is damaged, or is in GnuPG's version 5 format (Ed448, X448), which is not supported; export a Curve25519 or RSA key")
 	if isBinaryOpenPGPKey(data) {
 		entities, err := openpgp.ReadKeyRing(bytes.NewReader(data))
 		if err != nil || len(entities) == 0 {

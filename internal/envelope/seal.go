@@ -158,7 +158,7 @@ func (to *recipients) addOpenPGP(data []byte, text string) error {
 			return fmt.Errorf("the %s key %s cannot encrypt; remove it from the file", key.Kind(), key.ID())
 		}
 		if _, ok := entities[0].EncryptionKey(time.Now(), nil); !ok {
-			return fmt.Errorf("the OpenPGP key %X cannot encrypt: it is expired, revoked, weak or for signing only; add an encryption subkey", entities[0].PrimaryKey.Fingerprint)
+			return fmt.Errorf("the OpenPGP key %X cannot encrypt: it is expired, revoked, weak, for signing only, or X448 in GnuPG's version 5 format; add a cv25519 or RSA encryption subkey", entities[0].PrimaryKey.Fingerprint)
 		}
 		to.openPGP = append(to.openPGP, entities[0])
 	}

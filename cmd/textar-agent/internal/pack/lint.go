@@ -6,9 +6,8 @@ import (
 	"io"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
-
 	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/suggest"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -78,15 +77,10 @@ func likelyType(e *textar.Entry, head []byte) textar.Type {
 	case "zip-compressed":
 		return "application/zip"
 	}
-	var nearest textar.Type
-	least := 3 // edits, at which two names are no longer alike
 	for _, k := range KnownTypes() {
-		if d := levenshtein.ComputeDistance(subtype(given), subtype(string(k.Type))); d < least && d*4 <= len(subtype(given)) {
-			nearest, least = k.Type, d
+		if suggest.Misspells(subtype(given), subtype(string(k.Type))) {
+			return k.Type
 		}
-	}
-	if nearest != "" {
-		return nearest
 	}
 	if t, err := detectType(e.Name, head); err == nil {
 		return t

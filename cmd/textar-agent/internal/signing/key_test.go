@@ -128,3 +128,13 @@ func FuzzParseKey(f *testing.F) {
 		}
 	})
 }
+
+func TestVersion5IsNamedAsTheCause(t *testing.T) {
+	const signaturePacket, secretKeyPacket = "\xc2\x02\x05\x00", "\xc5\x02\x05\x00"
+	if _, err := ParseDetached([]byte(signaturePacket)); !errors.Is(err, errVersion5) {
+		t.Errorf("a signature gave %v", err)
+	}
+	if _, err := ParseKey([]byte(secretKeyPacket), noPassphrase); !errors.Is(err, errVersion5) {
+		t.Errorf("a secret key gave %v", err)
+	}
+}

@@ -18,11 +18,33 @@ import (
 	"github.com/textaragent/textar-agent/verify"
 )
 
+var errVersion5 = errors.New("the key or signature is in GnuPG's version 5 format, used for Ed448 keys, which the agent cannot check; " +
+	"sign with an Ed25519 or RSA key or subkey")
+
+// hasVersion5 reports whether a signature or secret key among the packets is in
+// GnuPG's own format.
+func hasVersion5(packets []byte) bool {
+	for r := packet.NewOpaqueReader(bytes.NewReader(packets)); ; {
+		p, err := r.Next()
+		if err != nil {
+			return false
+		}
+		if (p.Tag == tagSignature || p.Tag == tagSecretKey || p.Tag == tagSecretSubkey) && bytes.HasPrefix(p.Contents, []byte{5}) {
+			return true
+		}
+	}
+}
+
+// Packet tags, from RFC 9580 section 5.
+const tagSignature, tagSecretKey, tagSecretSubkey = 2, 5, 7
+
 type openPGPKey struct{ entity *openpgp.Entity }
 
 func parseOpenPGPKey(packets []byte, passphrase Passphrase) (Signer, error) {
 	ring, err := openpgp.ReadKeyRing(bytes.NewReader(packets))
-	if err != nil {
+	if err != nil && hasVersion5(packets) {
+		return nil, errVersion5
+	} else if err != nil {
 		return nil, errors.New("the OpenPGP secret key is damaged, or of a kind that only gpg reads; try --gpg KEYID")
 	}
 	ring = slices.DeleteFunc(ring, func(e *openpgp.Entity) bool { return e.PrivateKey == nil })
@@ -31,6 +53,8 @@ func parseOpenPGPKey(packets []byte, passphrase Passphrase) (Signer, error) {
 	}
 	key, ok := ring[0].SigningKey(time.Now(), nil)
 	switch {
+	case !ok && hasVersion5(packets):
+		return nil, errVersion5
 	case !ok:
 		return nil, errors.New("the OpenPGP key cannot sign: it is expired, revoked, too weak or only for encryption; renew it, or use another")
 	case key.PrivateKey == nil || key.PrivateKey.Dummy():
@@ -96,12 +120,14 @@ func openPGPSignature(packets []byte) (*Signature, error) {
 }
 
 func readSignaturePackets(packets []byte) ([]*packet.Signature, error) {
+	if hasVersion5(packets) {
+		return nil, errVersion5
+	}
 	if !agentReads(packets) {
 		return nil, errNotSignature
 	}
 	var sigs []*packet.Signature
 	for r := packet.NewOpaqueReader(bytes.NewReader(packets)); ; {
-		const tagSignature = 2
 		raw, err := r.Next()
 		if errors.Is(err, io.EOF) && len(sigs) > 0 {
 			return sigs, nil

@@ -73,6 +73,8 @@ func whyNotSecretKey(data, text []byte) error {
 	switch {
 	case len(bytes.TrimSpace(text)) == 0:
 		return errors.New("the key file is empty; make a key with textar-agent keygen")
+	case hasVersion5(data):
+		return errVersion5
 	case HoldsOtherSecret(text):
 		return errors.New("SSH, age and PEM keys cannot sign bundles; use a minisign, signify or OpenPGP key, or make one with textar-agent keygen")
 	case bytes.HasPrefix(firstLine, []byte(commentPrefix)) && bytes.Contains(firstLine, []byte("secret key")):
