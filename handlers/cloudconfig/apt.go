@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -10,34 +8,71 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
 const aptSourcesDir = "etc/apt/sources.list.d"
 
-func (j *job) aptConfig(v value) {
-	keys := v.fields("sources conf proxy http_proxy https_proxy ftp_proxy preserve_sources_list",
-		"primary security disable_suites sources_list debconf_selections add_apt_repo_match generate_mirrorlists")
-	if len(keys) > 0 && !j.software.uses("apt-get") {
-		v.warn("the root does not use apt, so nothing reads these files")
+func aptModule() module {
+	later := unsupported(useFilesOrRuncmd)
+	source := object(keys{"source": aText, "key": aText, "keyid": aText, "keyserver": aText, "filename": aText, "append": aBool})
+	return module{keys{"apt": object(keys{
+		"sources": mapOf(source), "conf": aText, "preserve_sources_list": aBool,
+		"proxy": aText, "http_proxy": aText, "https_proxy": aText, "ftp_proxy": aText,
+		"primary": later, "security": later, "disable_suites": later, "sources_list": later, "debconf_selections": later,
+		"add_apt_repo_match": later, "generate_mirrorlists": later,
+	})}, dispatch.Late, readApt}
+}
+
+type apt struct {
+	at, confAt, sourcesAt value
+	conf, proxies         string
+	sources               []aptSource
+}
+
+// An aptSource is one item of apt.sources.
+type aptSource struct {
+	at, keyAt value
+	// file has no extension yet.
+	file, source, key string
+	deb822, append    bool
+}
+
+func readApt(doc fields) config {
+	v := doc.get("apt")
+	f := v.fields()
+	if len(f) == 0 {
+		return nil
 	}
-	if preserve := keys.get("preserve_sources_list"); !preserve.boolean(true) {
+	if preserve := f.get("preserve_sources_list"); !preserve.Bool(true) {
 		preserve.warn("the root's own sources are always kept")
 	}
-	if conf := keys.get("conf"); conf.given() {
-		j.file(conf, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, endLine(conf.text())), conf.text()))
+	a := apt{at: v, confAt: f.get("conf"), sourcesAt: f.get("sources"), conf: endLine(f.get("conf").Text()), proxies: readAptProxies(f)}
+	for _, kv := range a.sourcesAt.pairs() {
+		a.sources = append(a.sources, readAptSource(kv))
 	}
-	j.aptProxies(v, keys)
+	return a
+}
 
-	sources := keys.get("sources").pairs()
-	if len(sources) == 0 {
+func (a apt) plan(p *planner) {
+	if !p.software.uses("apt-get") {
+		p.warn(a.at, "the root does not use apt, so nothing reads these files")
+	}
+	if a.confAt.Given() {
+		p.file(a.confAt, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf), a.conf))
+	}
+	if a.proxies != "" {
+		p.file(a.at, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, a.proxies), a.proxies))
+	}
+	if len(a.sources) == 0 {
 		return
 	}
-	variables := j.aptVariables()
-	for _, p := range sources {
-		j.aptSource(p, variables)
+	variables := p.aptVariables()
+	for _, s := range a.sources {
+		s.plan(p, variables)
 	}
-	if !j.software.update.given() && j.software.uses("apt-get") {
-		j.software.update = keys.get("sources") // as in cloud-init
+	if !p.software.update.Given() && p.software.uses("apt-get") {
+		p.software.update = a.sourcesAt // as in cloud-init
 	}
 }
 
@@ -47,108 +82,118 @@ func secretIfCredentials(f dispatch.File, text string) dispatch.File {
 	return f
 }
 
-func (j *job) aptProxies(v value, keys fields) {
-	var conf string
+func readAptProxies(keys fields) (conf string) {
 	for _, key := range []string{"proxy", "http_proxy", "https_proxy", "ftp_proxy"} {
-		url := keys.get(key).oneLine()
+		url := keys.get(key).OneLine()
 		if strings.ContainsAny(url, `" `) {
-			keys.get(key).fail("is not a URL; percent-encode its quotes and spaces")
+			keys.get(key).Fail("is not a URL; percent-encode its quotes and spaces")
 		}
 		if scheme := cmp.Or(strings.TrimSuffix(strings.TrimSuffix(key, "proxy"), "_"), "http"); url != "" {
 			conf += "Acquire::" + scheme + `::Proxy "` + url + "\";\n"
 		}
 	}
-	if conf != "" {
-		j.file(v, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, conf), conf))
-	}
+	return conf
 }
 
-func (j *job) aptSource(p pair, variables map[string]string) {
-	keys := p.val.fields("source key keyid keyserver filename append", "")
-	name := p.key
-	if keys.get("filename").given() {
+func readAptSource(kv pair) aptSource {
+	keys := kv.val.fields()
+	name := kv.key
+	if keys.get("filename").Given() {
 		name = keys.get("filename")
 	}
 	// apt skips files with other characters in their names.
-	file := strings.TrimSuffix(strings.TrimSuffix(name.word("a file name that apt reads", "_.-/"), ".list"), ".sources")
+	file := strings.TrimSuffix(strings.TrimSuffix(name.Word("a file name that apt reads", "_.-/"), ".list"), ".sources")
 	if !path.IsAbs(file) {
 		if strings.Contains(file, "/") {
-			name.fail("must be a plain file name, or a path that starts with /")
+			name.Fail("must be a plain file name, or a path that starts with /")
 		}
 		file = aptSourcesDir + "/" + file
 	}
-	file = name.part(file).rootPath()
-	source, adding := strings.TrimSpace(keys.get("source").text()), keys.get("append").boolean(true)
-
-	variables["KEY_FILE"] = ""
-	if key := keys.get("key"); key.given() {
-		dir := "etc/apt/trusted.gpg.d/"
-		if strings.Contains(source, "$KEY_FILE") || strings.Contains(source, "${KEY_FILE}") {
-			dir = "etc/apt/keyrings/" // trusted for this source alone
-		}
-		text := mapLines(strings.TrimSpace(key.text()), strings.TrimSpace)
+	s := aptSource{
+		at: keys.get("source"), keyAt: keys.get("key"), file: name.part(file).rootPath(),
+		source: strings.TrimSpace(keys.get("source").Text()), append: keys.get("append").Bool(true),
+	}
+	if key := s.keyAt; key.Given() {
+		text := mapLines(strings.TrimSpace(key.Text()), strings.TrimSpace)
 		if !strings.HasPrefix(text, "-----BEGIN PGP PUBLIC KEY BLOCK-----\n") || !strings.HasSuffix(text, "\n-----END PGP PUBLIC KEY BLOCK-----\n") {
-			key.fail("is not an armored public key; give the output of gpg --export --armor, as a | block")
+			key.Fail("is not an armored public key; give the output of gpg --export --armor, as a | block")
 		}
-		keyFile := dir + path.Base(file) + ".asc"
-		j.put(key, keyFile, 0o644, text)
-		variables["KEY_FILE"] = "/" + keyFile
-		j.software.sources = append(j.software.sources, text)
+		s.key = text
 	}
 	for _, v := range []value{keys.get("keyid"), keys.get("keyserver")} {
-		if v.given() && keys.get("key").given() {
+		if v.Given() && keys.get("key").Given() {
 			v.warn("is not used, because key is given")
-		} else if v.given() {
-			v.fail("fetching a key is not supported, because the signature would not cover it; give the key itself as key")
+		} else if v.Given() {
+			v.Fail("fetching a key is not supported, because the signature would not cover it; give the key itself as key")
 		}
 	}
-	if source == "" {
-		if p.val.isMap() && !keys.get("key").given() && !keys.get("keyid").given() || !p.val.given() {
-			p.val.fail("needs the key source or key")
+	if s.source == "" && (kv.val.IsMap() && !s.keyAt.Given() && !keys.get("keyid").Given() || !kv.val.Given()) {
+		kv.val.Fail("needs the key source or key")
+	}
+	if s.usesKeyFile() && !s.keyAt.Given() {
+		s.at.Fail("uses $KEY_FILE, but has no key beside it")
+	}
+	if s.source != "" {
+		examples := map[string]string{"RELEASE": "stable", "MIRROR": "http://a", "PRIMARY": "http://a", "SECURITY": "http://a"}
+		s.deb822 = s.at.isDeb822(expand(s.source, func(name string) (string, bool) { return examples[name], examples[name] != "" }))
+	}
+	return s
+}
+
+func (s aptSource) usesKeyFile() bool {
+	return strings.Contains(s.source, "$KEY_FILE") || strings.Contains(s.source, "${KEY_FILE}")
+}
+
+func (s aptSource) plan(p *planner, variables map[string]string) {
+	if s.key != "" {
+		dir := "etc/apt/trusted.gpg.d/"
+		if s.usesKeyFile() {
+			dir = "etc/apt/keyrings/" // trusted for this source alone
 		}
+		keyFile := dir + path.Base(s.file) + ".asc"
+		p.put(s.keyAt, keyFile, 0o644, s.key)
+		variables["KEY_FILE"] = "/" + keyFile
+		p.software.sources = append(p.software.sources, s.key)
+	}
+	if s.source == "" {
 		return
 	}
-
-	v := keys.get("source")
-	source = expand(source, func(name string) (string, bool) {
+	v, file := s.at, s.file+".list"
+	source := expand(s.source, func(name string) (string, bool) {
 		with, known := variables[name]
-		if known && with == "" && name == "KEY_FILE" {
-			v.fail("uses $KEY_FILE, but has no key beside it")
-		} else if known && with == "" {
-			v.refuse("the root does not tell what $%s is; write it out", name)
+		if known && with == "" {
+			p.refuse(v, "the root does not tell what $%s is; write it out", name)
 		}
 		return with, known
 	}) + "\n"
-	if v.isDeb822(source) {
+	if s.deb822 {
 		// A blank line keeps the stanza apart from the one before it.
-		file, source = file+".sources", "\n"+source
-	} else {
-		file += ".list"
+		file, source = s.file+".sources", "\n"+source
 	}
 	f := wholeFile(file, 0o644, source)
-	if adding {
-		f = j.editedFile(file, 0o644, func(old string) string { return appendOnce(endLine(old), source) })
+	if s.append {
+		f = p.editedFile(file, 0o644, func(old string) string { return appendOnce(endLine(old), source) })
 	}
-	j.file(v, secretIfCredentials(f, source))
-	j.software.sources = append(j.software.sources, source)
+	p.file(v, secretIfCredentials(f, source))
+	p.software.sources = append(p.software.sources, source)
 }
 
 // isDeb822 tells the two forms of sources.list(5) apart, and reports text that
 // is neither, since one bad line stops apt altogether.
 func (v value) isDeb822(source string) bool {
-	if strings.ContainsFunc(source, func(r rune) bool { return isControl(r) && r != '\n' && r != '\t' }) {
-		v.fail("holds a control character; remove it")
+	if strings.ContainsFunc(source, func(r rune) bool { return yamldoc.IsControl(r) && r != '\n' && r != '\t' }) {
+		v.Fail("holds a control character; remove it")
 	}
 	if lower := "\n" + strings.ToLower(source); strings.Contains(lower, "\ntypes:") {
 		if !strings.Contains(lower, "\nuris:") || !strings.Contains(lower, "\nsuites:") {
-			v.fail("needs the fields Types, URIs and Suites")
+			v.Fail("needs the fields Types, URIs and Suites")
 		}
 		return true
 	}
 	for line := range strings.Lines(source) {
 		line, _, _ = strings.Cut(line, "#")
 		if uri, _ := debLine(line); uri == "" && strings.TrimSpace(line) != "" {
-			v.fail(`must be "deb [options] URI suite components" or a deb822 stanza; short forms such as ppa: are not supported`)
+			v.Fail(`must be "deb [options] URI suite components" or a deb822 stanza; short forms such as ppa: are not supported`)
 			break
 		}
 	}
@@ -171,23 +216,23 @@ func debLine(line string) (uri, suite string) {
 }
 
 // aptVariables takes the mirrors from the distribution's own sources.
-func (j *job) aptVariables() map[string]string {
+func (p *planner) aptVariables() map[string]string {
 	var primary, security string
 	note := func(uri string, suites ...string) {
-		if slices.Contains(suites, j.distro.codename) {
+		if slices.Contains(suites, p.distro.codename) {
 			primary = cmp.Or(primary, uri)
 		}
-		if slices.Contains(suites, j.distro.codename+"-security") {
+		if slices.Contains(suites, p.distro.codename+"-security") {
 			security = cmp.Or(security, uri)
 		}
 	}
-	for line := range strings.Lines(j.read("etc/apt/sources.list")) {
+	for line := range strings.Lines(p.read("etc/apt/sources.list")) {
 		note(debLine(line))
 	}
 	for _, pattern := range []string{"*debian.sources", "ubuntu.sources"} {
-		names, _ := fs.Glob(j.req.Root, aptSourcesDir+"/"+pattern)
+		names, _ := fs.Glob(p.root, aptSourcesDir+"/"+pattern)
 		for _, name := range names {
-			for stanza := range strings.SplitSeq(j.read(name), "\n\n") {
+			for stanza := range strings.SplitSeq(p.read(name), "\n\n") {
 				field := func(name string) string {
 					_, rest, _ := strings.Cut("\n"+stanza, "\n"+name+":")
 					rest, _, _ = strings.Cut(rest, "\n")
@@ -197,5 +242,5 @@ func (j *job) aptVariables() map[string]string {
 			}
 		}
 	}
-	return map[string]string{"RELEASE": j.distro.codename, "MIRROR": primary, "PRIMARY": primary, "SECURITY": cmp.Or(security, primary)}
+	return map[string]string{"RELEASE": p.distro.codename, "MIRROR": primary, "PRIMARY": primary, "SECURITY": cmp.Or(security, primary)}
 }

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -14,15 +12,15 @@ import (
 // authorizedKeys reads lines for an authorized_keys file.
 func (v value) authorizedKeys() (keys []string) {
 	for _, item := range v.oneOrMore() {
-		if item.isScalar() && strings.Contains(item.node.Value, "PRIVATE KEY-----") {
-			item.fail("is a private key; give the public one, from the .pub file")
+		if item.IsScalar() && strings.Contains(item.Raw(), "PRIVATE KEY-----") {
+			item.Fail("is a private key; give the public one, from the .pub file")
 			continue
 		}
-		before := len(v.j.problems)
-		key := strings.TrimSpace(item.oneLine())
+		before := v.Problems()
+		key := strings.TrimSpace(item.OneLine())
 		if keyMaterial(key) == "" {
-			if len(v.j.problems) == before {
-				item.fail("is not an SSH public key; give the line of the .pub file, such as ssh-ed25519 AAAA...")
+			if v.Problems() == before {
+				item.Fail("is not an SSH public key; give the line of the .pub file, such as ssh-ed25519 AAAA...")
 			}
 			continue
 		}
@@ -64,26 +62,26 @@ func keyMaterial(line string) string {
 
 // authorize adds keys to the file that the root's sshd reads for a user. A key
 // that is there already takes the new options and comment.
-func (j *job) authorize(at value, name, home string, keys []string) {
+func (p *planner) authorize(at value, name, home string, keys []string) {
 	if len(keys) == 0 || name == "" {
 		return
 	}
-	file := j.authorizedKeysFile(at, name, home)
-	f := j.editedFile(file[1:], 0o644, func(old string) string { return setLines(old, keyMaterial, keys...) })
+	file := p.authorizedKeysFile(at, name, home)
+	f := p.editedFile(file[1:], 0o644, func(old string) string { return setLines(old, keyMaterial, keys...) })
 	if home = strings.TrimSuffix(home, "/"); strings.HasPrefix(file, home+"/") {
 		if dir := path.Dir(file); dir != home && dir != "/" {
-			j.file(at, dispatch.File{Path: dir[1:], Kind: dispatch.Directory, Mode: 0o700, HasMode: true, Owner: name, Group: ":"})
+			p.file(at, dispatch.File{Path: dir[1:], Kind: dispatch.Directory, Mode: 0o700, HasMode: true, Owner: name, Group: ":"})
 		}
 		f.Mode, f.HasMode, f.Owner, f.Group = 0o600, true, name, ":"
 	}
-	j.file(at, f)
+	p.file(at, f)
 }
 
 // authorizedKeysFile returns the first of sshd's files that is this user's
 // alone. A key in a shared one would open every account.
-func (j *job) authorizedKeysFile(at value, name, home string) string {
+func (p *planner) authorizedKeysFile(at value, name, home string) string {
 	usual := path.Join("/", home, ".ssh/authorized_keys")
-	patterns := strings.Fields(j.sshdConfig().first("AuthorizedKeysFile"))
+	patterns := strings.Fields(p.sshdConfig().first("AuthorizedKeysFile"))
 	tokens := strings.NewReplacer("%%", "%", "%h", home, "%u", name, `"`, "")
 	found := ""
 	for _, pattern := range patterns {
@@ -104,7 +102,7 @@ func (j *job) authorizedKeysFile(at value, name, home string) string {
 		return found
 	}
 	if len(patterns) > 0 {
-		at.warn("the keys go to ~/.ssh/authorized_keys, which the root's AuthorizedKeysFile does not list")
+		p.warn(at, "the keys go to ~/.ssh/authorized_keys, which the root's AuthorizedKeysFile does not list")
 	}
 	return usual
 }

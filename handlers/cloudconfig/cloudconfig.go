@@ -1,12 +1,13 @@
-//go:build linux
-
 // Package cloudconfig handles text/cloud-config entries: the common keys of
 // cloud-init's configuration, carried out natively.
 //
 // Whatever can be a file is planned as one, so it passes the policy, shows in
 // a dry run and joins the transaction. The rest becomes actions that use the
-// target root's own tools. A key that is misspelt, mistyped or not implemented
-// refuses the bundle, and a key that is absent does nothing.
+// target root's own tools. A key that is absent does nothing.
+//
+// The work is divided among modules, each in a file of its own, and done in two
+// passes. First each module reads its keys, which needs no root and finds what
+// is wrong in the document itself. Then each plans what it read against the root.
 //
 // docs/cloud-init.md lists the keys, and where they differ from cloud-init's.
 package cloudconfig
@@ -14,6 +15,7 @@ package cloudconfig
 import (
 	"context"
 	"errors"
+	"maps"
 
 	"github.com/textaragent/textar-agent/dispatch"
 )
@@ -23,58 +25,81 @@ func Register(r *dispatch.Registry) {
 	r.Register("text/cloud-config", dispatch.HandlerFunc(plan))
 }
 
-// topKeys are the keys of a document. Each is read by one of the steps of plan.
-const topKeys = `bootcmd write_files
-	hostname fqdn preserve_hostname prefer_fqdn_over_hostname create_hostname_file manage_etc_hosts timezone locale locale_configfile
-	groups users user password chpasswd ssh_authorized_keys
-	ssh_pwauth disable_root ssh_keys ssh_deletekeys ssh_genkeytypes
-	mounts mount_default_fields swap ca_certs ntp
-	apt yum_repos yum_repo_dir packages package_update package_upgrade package_reboot_if_required
-	runcmd final_message power_state`
+// A module carries out a few related keys of the top level.
+type module struct {
+	// keys are the module's own. No two modules share one.
+	keys keys
+	// stage is when its actions run, unless an action names another.
+	stage dispatch.Phase
+	// read checks the keys and returns what they ask for, or nil for nothing.
+	// It sees the whole document, and nothing of the root.
+	read func(doc fields) config
+}
 
-// otherTopKeys are cloud-init's remaining keys, which are refused as
-// unsupported and not as misspelt.
-const otherTopKeys = `allow_public_ssh_keys ansible apk_repos apt_pipelining apt_sources authkey_hash autoinstall
-	byobu_by_default chef cloud_config_modules cloud_final_modules cloud_init_modules datasource datasource_list
-	debconf_selections def_log_file manual_cache_clean syslog_fix_perms
-	device_aliases disable_ec2_metadata disable_root_opts disk_setup drivers fan fs_setup growpart grub_dpkg keyboard
-	landscape lxd manage_resolv_conf mcollective merge_how merge_type migrate network no_ssh_fingerprints output
-	phone_home puppet random_seed reporting resize_rootfs resolv_conf rh_subscription rsyslog salt_minion snap spacewalk
-	ssh ssh_fp_console_blacklist ssh_import_id ssh_key_console_blacklist ssh_publish_hostkeys ssh_quiet_keygen
-	system_info ubuntu_advantage ubuntu_pro updates vendor_data wireguard zypper`
+// A config is what a module has read. It is planned even after a problem, so
+// that one dry run lists them all, and must cope with the zero values that
+// stand for bad ones.
+type config interface {
+	plan(p *planner)
+}
 
+// A preparer is a config that has something to tell the modules above it, such
+// as a package that is about to be installed. All prepare before any plans.
+type preparer interface {
+	prepare(p *planner)
+}
+
+// modules is the table. Within a stage, actions run in this order, and a module
+// that edits a file sees what those above it wrote.
+func modules() []module {
+	return []module{
+		bootcmdModule(),
+		writeFilesModule(),
+		hostnameModule(),
+		timezoneModule(),
+		// The early stage goes on with growing, partitions, filesystems, local
+		// mounts and etc/skel, in that order, before the accounts.
+		accountsModule(),
+		mountsModule(),
+		caCertsModule(),
+		aptModule(),
+		yumModule(),
+		packagesModule(),
+		sshdModule(),
+		localeModule(),
+		ntpModule(),
+		deferredFilesModule(),
+		runcmdModule(),
+		finalMessageModule(),
+		powerStateModule(),
+	}
+}
+
+// documentShape describes the top level.
+func documentShape(table []module) *shape {
+	all := otherKeys()
+	for _, m := range table {
+		maps.Copy(all, m.keys)
+	}
+	return object(all)
+}
+
+// A task is one module's share of one document.
+type task struct {
+	config
+	stage  dispatch.Phase
+	failed bool
+}
+
+// plan returns the effects of the modules that have no problem, together with
+// the problems of the others.
 func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-	j := &job{req: req, planned: map[string][]dispatch.File{}}
-	doc := j.parse().fields(topKeys, otherTopKeys)
-	if len(doc) == 0 {
-		return dispatch.Effects{}, errors.Join(j.problems...)
+	r := newReader(req)
+	tasks := r.read(req.Entry, modules())
+	var effects dispatch.Effects
+	if len(tasks) > 0 {
+		effects = newPlanner(req, r.findings).plan(tasks)
 	}
-	j.distro = j.readDistro()
-	j.software = j.readSoftware(doc)
-
-	// Actions run in this order within their phase. The files of write_files
-	// come first, so that the other keys edit what it wrote.
-	j.commands(doc.get("bootcmd"), dispatch.Early, dispatch.PerBoot)
-	deferred := j.writeFiles(doc.get("write_files"))
-	j.hostname(doc)
-	j.timezone(doc.get("timezone"))
-	j.accounts(doc)
-	j.mounts(doc)
-	j.caCerts(doc.get("ca_certs"))
-	j.aptConfig(doc.get("apt"))
-	j.yumRepos(doc)
-	clock := j.readNTP(doc)
-	j.packages()
-	j.sshServer(doc)
-	j.locale(doc)
-	j.ntp(clock)
-	j.afterPackages("write_files", "write the deferred files", deferred...)
-	j.commands(doc.get("runcmd"), dispatch.Late, dispatch.PerInstance)
-	j.finalMessage(doc.get("final_message"))
-	j.powerState(doc.get("power_state"))
-
-	if len(j.problems) > 0 {
-		return dispatch.Effects{}, errors.Join(j.problems...)
-	}
-	return j.effects, nil
+	effects.Warnings = r.warnings
+	return effects, errors.Join(r.problems...)
 }

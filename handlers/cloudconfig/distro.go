@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -25,8 +23,8 @@ type distro struct {
 	codename string
 }
 
-func (j *job) readDistro() distro {
-	text := cmp.Or(j.read("etc/os-release"), j.read("usr/lib/os-release"))
+func (p *planner) readDistro() distro {
+	text := cmp.Or(p.read("etc/os-release"), p.read("usr/lib/os-release"))
 	d := distro{codename: cmp.Or(variable(text, "VERSION_CODENAME"), variable(text, "UBUNTU_CODENAME"))}
 	families := map[string]family{
 		"debian": debian, "ubuntu": debian, "rhel": redHat, "fedora": redHat, "centos": redHat,

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -20,103 +18,121 @@ const hostKeyTypes = "ecdsa ed25519 rsa"
 
 func hostKeyFile(kind string) string { return "etc/ssh/ssh_host_" + kind + "_key" }
 
-// hostKeys plans ssh_keys, ssh_deletekeys and ssh_genkeytypes. It returns what
-// decides the keys that result, for the reload of sshd.
-func (j *job) hostKeys(doc fields) (at value, decides []string) {
-	var known string
+// hostKeys is what ssh_keys, ssh_deletekeys and ssh_genkeytypes come to.
+type hostKeys struct {
+	at, types value
+	// deleteKeys is absent unless it is true.
+	deleteKeys value
+	supplied   []hostKey
+	generate   []string
+}
+
+// A hostKey is one that the document supplies.
+type hostKey struct {
+	at, certificateAt                  value
+	kind, private, public, certificate string
+}
+
+func readHostKeys(doc fields) hostKeys {
+	h := hostKeys{at: doc.get("ssh_keys"), types: doc.get("ssh_genkeytypes"), deleteKeys: doc.get("ssh_deletekeys").ifTrue()}
+	f := h.at.fields()
 	for kind := range strings.FieldsSeq(hostKeyTypes) {
-		known += fmt.Sprintf("%[1]s_private %[1]s_public %[1]s_certificate ", kind)
-	}
-	at = doc.get("ssh_keys")
-	keys := at.fields(known, "dsa_private dsa_public dsa_certificate")
-	var supplied, generate []string
-	for kind := range strings.FieldsSeq(hostKeyTypes) {
-		if public := j.hostKey(kind, keys); public != "" {
-			supplied = append(supplied, kind)
-			decides = append(decides, public, keys.get(kind+"_certificate").text())
+		if key, ok := readHostKey(kind, f); ok {
+			h.supplied = append(h.supplied, key)
 		}
 	}
-
-	types, deleteKeys := doc.get("ssh_genkeytypes"), doc.get("ssh_deletekeys")
-	for _, item := range types.list() {
-		if kind := item.choice("ecdsa", "ed25519", "rsa", "dsa"); kind == "dsa" {
+	for _, item := range h.types.list() {
+		if kind := item.choice(); kind == "dsa" {
 			item.warn("no DSA key is made, because OpenSSH has dropped them")
 		} else if kind != "" {
-			generate = append(generate, kind)
+			h.generate = append(h.generate, kind)
 		}
 	}
-	replace := deleteKeys.boolean(false)
-	if replace {
-		if !types.given() && len(supplied) == 0 {
-			generate = strings.Fields(hostKeyTypes)
+	if h.deleteKeys.Given() && !h.types.Given() && len(h.supplied) == 0 {
+		h.generate = strings.Fields(hostKeyTypes)
+	}
+	return h
+}
+
+func readHostKey(kind string, f fields) (key hostKey, ok bool) {
+	private, public, certificate := f.get(kind+"_private"), f.get(kind+"_public"), f.get(kind+"_certificate")
+	if !private.Given() {
+		for _, v := range []value{public, certificate} {
+			if v.Given() {
+				v.Fail("needs %s_private beside it", kind)
+			}
 		}
-		generate = j.keepSSHDServing(deleteKeys, supplied, generate)
-		j.dropHostKeys(deleteKeys, slices.Concat(supplied, generate))
+		return key, false
+	}
+	key = hostKey{at: private, certificateAt: certificate, kind: kind, private: mapLines(strings.TrimSpace(private.Text()), strings.TrimSpace)}
+	signer, err := ssh.ParsePrivateKey([]byte(key.private))
+	if err != nil || !strings.Contains(signer.PublicKey().Type(), kind) {
+		private.Fail("is not a whole %s private key with no passphrase; give the file that ssh-keygen wrote, as a | block", kind)
+		return key, false
+	}
+
+	// sshd drops a key whose .pub file is another's, so one is always written.
+	key.public = string(ssh.MarshalAuthorizedKey(signer.PublicKey()))
+	if public.Given() {
+		key.public = public.OneLine() + "\n"
+		if parsed, _, _, _, err := ssh.ParseAuthorizedKey([]byte(key.public)); err != nil || !sameKey(parsed, signer.PublicKey()) {
+			public.Fail("is not the public half of %s_private; correct it, or leave it out", kind)
+		}
+	}
+	if certificate.Given() {
+		key.certificate = certificate.OneLine() + "\n"
+		parsed, _, _, _, _ := ssh.ParseAuthorizedKey([]byte(key.certificate))
+		if cert, ok := parsed.(*ssh.Certificate); !ok || cert.CertType != ssh.HostCert || !sameKey(cert.Key, signer.PublicKey()) {
+			certificate.Fail("is not a host certificate for %s_private; make one with ssh-keygen -s CA -h", kind)
+		}
+	}
+	return key, true
+}
+
+// plan returns what decides the keys that result, for the reload of sshd.
+func (h hostKeys) plan(p *planner) (at value, decides []string) {
+	var supplied []string
+	for _, key := range h.supplied {
+		key.plan(p)
+		supplied = append(supplied, key.kind)
+		decides = append(decides, key.public, key.certificateAt.Raw())
+	}
+	generate, replace := h.generate, h.deleteKeys.Given()
+	if replace {
+		generate = p.keepSSHDServing(h.deleteKeys, supplied, generate)
+		p.dropHostKeys(h.deleteKeys, slices.Concat(supplied, generate))
 	}
 	slices.Sort(generate)
 	generate = slices.DeleteFunc(slices.Compact(generate), func(kind string) bool { return slices.Contains(supplied, kind) })
-	if len(generate) > 0 {
-		if at = types; replace {
-			at = deleteKeys
-		}
-		j.generateHostKeys(at, generate, replace)
-		decides = append(append(decides, generate...), fmt.Sprint(replace))
+	if len(generate) == 0 {
+		return h.at, decides
 	}
-	return at, decides
+	if at = h.types; replace {
+		at = h.deleteKeys
+	}
+	p.generateHostKeys(at, generate, replace)
+	return at, append(append(decides, generate...), fmt.Sprint(replace))
 }
 
-// hostKey plans one supplied key, and returns its public half.
-func (j *job) hostKey(kind string, keys fields) string {
-	private, public, certificate := keys.get(kind+"_private"), keys.get(kind+"_public"), keys.get(kind+"_certificate")
-	if !private.given() {
-		for _, v := range []value{public, certificate} {
-			if v.given() {
-				v.fail("needs %s_private beside it", kind)
-			}
-		}
-		return ""
-	}
-	pem := mapLines(strings.TrimSpace(private.text()), strings.TrimSpace)
-	signer, err := ssh.ParsePrivateKey([]byte(pem))
-	if err != nil || !strings.Contains(signer.PublicKey().Type(), kind) {
-		private.fail("is not a whole %s private key with no passphrase; give the file that ssh-keygen wrote, as a | block", kind)
-		return ""
-	}
-	file := hostKeyFile(kind)
-	f := wholeFile(file, 0o600, pem)
+func (key hostKey) plan(p *planner) {
+	file := hostKeyFile(key.kind)
+	f := wholeFile(file, 0o600, key.private)
 	f.Secret = true
-	j.file(private, f)
-
-	// sshd drops a key whose .pub file is another's, so one is always written.
-	line := string(ssh.MarshalAuthorizedKey(signer.PublicKey()))
-	if public.given() {
-		given := public.oneLine()
-		if key, _, _, _, err := ssh.ParseAuthorizedKey([]byte(given)); err != nil || !sameKey(key, signer.PublicKey()) {
-			public.fail("is not the public half of %s_private; correct it, or leave it out", kind)
-		}
-		line = given + "\n"
+	p.file(key.at, f)
+	p.put(key.at, file+".pub", 0o644, key.public)
+	if key.certificate != "" {
+		p.put(key.certificateAt, file+"-cert.pub", 0o644, key.certificate)
+		p.setSSHD(key.certificateAt, "HostCertificate", "/"+file+"-cert.pub")
 	}
-	j.put(private, file+".pub", 0o644, line)
-
-	if certificate.given() {
-		given := certificate.oneLine()
-		key, _, _, _, _ := ssh.ParseAuthorizedKey([]byte(given))
-		if cert, ok := key.(*ssh.Certificate); !ok || cert.CertType != ssh.HostCert || !sameKey(cert.Key, signer.PublicKey()) {
-			certificate.fail("is not a host certificate for %s_private; make one with ssh-keygen -s CA -h", kind)
-		}
-		j.put(certificate, file+"-cert.pub", 0o644, given+"\n")
-		j.setSSHD(certificate, "HostCertificate", "/"+file+"-cert.pub")
-	}
-	return line
 }
 
 func sameKey(a, b ssh.PublicKey) bool { return bytes.Equal(a.Marshal(), b.Marshal()) }
 
 // keepSSHDServing adds to generate what sshd needs to have a key that it reads.
-func (j *job) keepSSHDServing(v value, supplied, generate []string) []string {
+func (p *planner) keepSSHDServing(v value, supplied, generate []string) []string {
 	kept := slices.Concat(supplied, generate)
 	var named []string
-	for _, d := range j.sshdConfig().directives {
+	for _, d := range p.sshdConfig().directives {
 		for kind := range strings.FieldsSeq(hostKeyTypes) {
 			if d.key == "hostkey" && path.Clean(d.value) == "/"+hostKeyFile(kind) {
 				named = append(named, kind)
@@ -124,22 +140,22 @@ func (j *job) keepSSHDServing(v value, supplied, generate []string) []string {
 		}
 	}
 	if len(named) > 0 && !slices.ContainsFunc(named, func(kind string) bool { return slices.Contains(kept, kind) }) {
-		v.warn("the keys that the root's HostKey lines name are made anew too, or sshd would have none")
+		p.warn(v, "the keys that the root's HostKey lines name are made anew too, or sshd would have none")
 		return append(generate, named...)
 	}
 	if len(kept) == 0 {
-		v.fail("would leave sshd with no host key; list a type in ssh_genkeytypes, or give ssh_keys")
+		p.refuse(v, "would leave sshd with no host key; list a type in ssh_genkeytypes, or give ssh_keys")
 	}
 	return generate
 }
 
 // dropHostKeys removes the keys of every type but those kept.
-func (j *job) dropHostKeys(v value, kept []string) {
+func (p *planner) dropHostKeys(v value, kept []string) {
 	for kind := range strings.FieldsSeq(hostKeyTypes + " dsa") {
 		for _, suffix := range []string{"", ".pub", "-cert.pub"} {
 			name := hostKeyFile(kind) + suffix
-			if !slices.Contains(kept, kind) && present(j.req.Root, name) {
-				j.file(v, dispatch.File{Path: name, Kind: dispatch.Absent, Override: true, Secret: true})
+			if !slices.Contains(kept, kind) && present(p.root, name) {
+				p.file(v, dispatch.File{Path: name, Kind: dispatch.Absent, Override: true, Secret: true})
 			}
 		}
 	}
@@ -147,7 +163,7 @@ func (j *job) dropHostKeys(v value, kept []string) {
 
 // generateHostKeys makes the keys that are missing, and with replace those
 // that were not made for this machine. A key is swapped in only when whole.
-func (j *job) generateHostKeys(v value, kinds []string, replace bool) {
+func (p *planner) generateHostKeys(v value, kinds []string, replace bool) {
 	a := dispatch.Action{
 		ID: "ssh_host_keys", Input: input(strings.Join(kinds, " "), fmt.Sprint(replace)),
 		Summary: "make the missing SSH host keys: " + strings.Join(kinds, ", "), Phase: dispatch.Early, Needs: []string{"ssh-keygen"},
@@ -155,10 +171,10 @@ func (j *job) generateHostKeys(v value, kinds []string, replace bool) {
 	if replace {
 		a.Summary = "replace the SSH host keys not made for this machine: " + strings.Join(kinds, ", ")
 	}
-	if !j.has("ssh-keygen") && j.software.installs() {
+	if !p.has("ssh-keygen") && p.software.installs() {
 		a.Phase, a.Needs = dispatch.Late, nil
 	}
-	relabel := j.req.Live && j.has("restorecon")
+	relabel := p.isLive && p.has("restorecon")
 	a.Run = withTools(func(t tools) error {
 		mark := machineMark(t)
 		for _, kind := range kinds {
@@ -186,7 +202,7 @@ func (j *job) generateHostKeys(v value, kinds []string, replace bool) {
 		}
 		return nil
 	})
-	j.act(v, a)
+	p.act(v, a)
 }
 
 // machineMark is the comment of a key that we make: digests of the instance

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -60,9 +58,9 @@ func managers() []*manager {
 }
 
 // findManager prefers the distribution's own, since others can be installed beside it.
-func (j *job) findManager() (found *manager) {
+func (p *planner) findManager() (found *manager) {
 	for _, m := range managers() {
-		if own := m.family == j.distro.family; (own || found == nil) && j.has(m.program) {
+		if own := m.family == p.distro.family; (own || found == nil) && p.has(m.program) {
 			if found = m; own {
 				break
 			}

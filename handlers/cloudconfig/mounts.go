@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -9,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
 // A mount is the six fields of a line of fstab.
@@ -35,11 +34,32 @@ func fstabKey(line string) string {
 	return "device " + f[0]
 }
 
-func (j *job) mounts(doc fields) {
+func mountsModule() module {
+	return module{keys{
+		"mounts": listOf(listOf(aText)), "mount_default_fields": listOf(aText),
+		"swap": object(keys{"filename": aText, "size": aText, "maxsize": aText}),
+	}, dispatch.Late, readMounts}
+}
+
+// mounts is what the keys of fstab come to.
+type mounts struct {
+	at    value
+	items []mountItem
+	swap  *swapFile
+}
+
+type mountItem struct {
+	at value
+	mount
+	// dir is the mount point as a path in the root, or "" if there is none to make.
+	dir string
+}
+
+func readMounts(doc fields) config {
 	defaults := mount{"", "", "auto", "defaults,nofail", "0", "2"}
-	if v := doc.get("mount_default_fields"); v.given() {
-		if defaults = v.mount(defaults); v.isList() && len(v.node.Content) != len(defaults) {
-			v.fail("must list all 6 fields of fstab")
+	if v := doc.get("mount_default_fields"); v.Given() {
+		if defaults = v.mount(defaults); v.IsList() && len(v.List()) != len(defaults) {
+			v.Fail("must list all 6 fields of fstab")
 		}
 		for i, field := range defaults[:2] {
 			if field == "None" { // as cloud-init's own example writes null
@@ -47,12 +67,10 @@ func (j *job) mounts(doc fields) {
 			}
 		}
 	}
-	v := doc.get("mounts")
-	items := v.list()
-	var lines, commands []string
+	c := mounts{at: doc.get("mounts"), swap: readSwap(doc.get("swap"))}
 	// An item with no mount point takes back those before it for its device.
 	withdrawn := map[string]bool{}
-	for _, item := range slices.Backward(items) {
+	for _, item := range slices.Backward(c.at.list()) {
 		m := item.mount(defaults)
 		m[0] = devicePath(m[0])
 		if m[1] == "" && m[0] != "" {
@@ -62,59 +80,75 @@ func (j *job) mounts(doc fields) {
 		if withdrawn[m[0]] || !item.checkMount(m) {
 			continue
 		}
+		var dir string
 		if m[2] == "swap" {
-			commands = append(commands, "swapon")
 			m[1], m[5] = "none", "0"
+		} else if point := strings.ReplaceAll(m[1], `\040`, " "); path.Clean(point) != "/" {
+			dir = item.part(point).rootPath()
+		}
+		c.items = append(c.items, mountItem{item, m, dir})
+	}
+	slices.Reverse(c.items)
+	if len(c.items) == 0 && c.swap == nil {
+		return nil
+	}
+	if !c.at.Given() {
+		c.at = c.swap.at
+	}
+	return c
+}
+
+func (c mounts) plan(p *planner) {
+	v, covered := c.at, p.coveredDirs()
+	var lines, commands []string
+	for _, item := range c.items {
+		lines = append(lines, item.String())
+		if item.mount[2] == "swap" {
+			commands = append(commands, "swapon")
 		} else {
 			commands = append(commands, "mount")
-			j.mountPoint(item, m[1])
+			item.planMountPoint(p, covered)
 		}
-		lines = append(lines, m.String())
 	}
-	slices.Reverse(lines)
-
-	if file := j.swap(doc.get("swap")); file != "" {
+	if file := c.swap.plan(p); file != "" {
 		lines = append(lines, mount{file, "none", "swap", "sw", "0", "0"}.String())
 		commands = append(commands, "swapon")
-		if !v.given() {
-			v = doc.get("swap")
-		}
 	}
 	if len(lines) == 0 {
 		return
 	}
-	f := j.editedFile("etc/fstab", 0o644, func(old string) string { return setLines(old, fstabKey, lines...) })
+	f := p.editedFile("etc/fstab", 0o644, func(old string) string { return setLines(old, fstabKey, lines...) })
 	f.Secret = strings.Contains(strings.Join(lines, ""), "pass") || strings.Contains(strings.Join(lines, ""), "secret=")
-	j.file(v, f)
-	if !j.live(v, "mounting and swapping") {
+	p.file(v, f)
+	if !p.live(v, "mounting and swapping") {
 		return
 	}
 
 	slices.Sort(commands)
 	commands = slices.Compact(commands)
 	var steps [][]string
-	if j.bootedWithSystemd() {
+	if p.bootedWithSystemd() {
 		steps = append(steps, []string{"systemctl", "daemon-reload"})
 	}
 	for _, program := range commands {
 		steps = append(steps, []string{program, "-a"})
 	}
-	j.act(v, dispatch.Action{
+	p.act(v, dispatch.Action{
 		ID: "mounts", Input: input(lines...), Summary: "run " + strings.Join(commands, " -a and ") + " -a", Needs: commands,
 		Run: withTools(func(t tools) error { return t.runAll(steps...) }),
 	})
 }
 
 func (v value) mount(m mount) mount {
-	if !v.given() {
-		v.fail("must be a list of fstab's fields")
+	if !v.Given() {
+		v.Fail("must be a list of fstab's fields")
 	}
 	for i, field := range v.list() {
 		if i == len(m) {
-			field.fail("is one too many; fstab has 6 fields, and options with commas need quotes")
+			field.Fail("is one too many; fstab has 6 fields, and options with commas need quotes")
 			break
 		}
-		m[i] = cmp.Or(field.oneLine(), m[i])
+		m[i] = cmp.Or(field.OneLine(), m[i])
 	}
 	return m
 }
@@ -128,7 +162,7 @@ func devicePath(device string) string {
 		}
 	}
 	for _, prefix := range []string{"nvme", "mmcblk", "sr"} {
-		if rest, ok := strings.CutPrefix(device, prefix); ok && rest != "" && isDigits(rest[:1]) && isWord(rest, "") {
+		if rest, ok := strings.CutPrefix(device, prefix); ok && rest != "" && isDigits(rest[:1]) && yamldoc.IsWord(rest, "") {
 			return "/dev/" + device
 		}
 	}
@@ -137,54 +171,44 @@ func devicePath(device string) string {
 
 func (v value) checkMount(m mount) bool {
 	switch {
-	case !v.isList():
+	case !v.IsList():
 	case m[0] == "" || m[0][0] == '#':
-		v.fail("must start with a device")
+		v.Fail("must start with a device")
 	case m[0] == "swap" || strings.HasPrefix(m[0], "ephemeral") && !strings.ContainsAny(m[0], ":/"):
-		v.fail("names from the cloud's metadata are not supported; give a device, LABEL= or UUID=")
+		v.Fail("names from the cloud's metadata are not supported; give a device, LABEL= or UUID=")
 	case m[2] != "swap" && !path.IsAbs(m[1]):
-		v.fail("the mount point must be a path that starts with /")
+		v.Fail("the mount point must be a path that starts with /")
 	case !isDigits(m[4]) || !isDigits(m[5]):
-		v.fail("the last two fields must be numbers; options with commas need quotes")
+		v.Fail("the last two fields must be numbers; options with commas need quotes")
 	default:
 		return true
 	}
 	return false
 }
 
-// mountPoint plans the directory. Mounting is a late action, so it warns of
+// planMountPoint plans the directory. Mounting is a late action, so it warns of
 // what this document puts beneath it first.
-func (j *job) mountPoint(v value, dir string) {
-	if dir = strings.ReplaceAll(dir, `\040`, " "); path.Clean(dir) == "/" {
-		return
+func (m mountItem) planMountPoint(p *planner, covered map[string]bool) {
+	if covered[m.dir] {
+		p.warn(m.at, "unless it is mounted already, this mount hides the files or homes made beneath it; mount it in bootcmd, or defer the files")
 	}
-	name := v.part(dir).rootPath()
-	if name == "" {
-		return
-	}
-	if j.covered == nil {
-		j.covered = j.coveredDirs()
-	}
-	if j.covered[name] {
-		v.warn("unless it is mounted already, this mount hides the files or homes made beneath it; mount it in bootcmd, or defer the files")
-	}
-	if !j.exists(name) {
-		j.file(v, dispatch.File{Path: name, Kind: dispatch.Directory})
+	if m.dir != "" && !p.exists(m.dir) {
+		p.file(m.at, dispatch.File{Path: m.dir, Kind: dispatch.Directory})
 	}
 }
 
 // coveredDirs returns the homes, and the directories above them and above the planned files.
-func (j *job) coveredDirs() map[string]bool {
+func (p *planner) coveredDirs() map[string]bool {
 	dirs := map[string]bool{}
 	mark := func(dir string) {
 		for ; dir != "." && !dirs[dir]; dir = path.Dir(dir) {
 			dirs[dir] = true
 		}
 	}
-	for _, home := range j.homes {
+	for _, home := range p.homes {
 		mark(home)
 	}
-	for name := range j.planned {
+	for name := range p.planned {
 		mark(path.Dir(name))
 	}
 	return dirs

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -17,15 +15,15 @@ type ntpClient struct {
 	files, units []string
 }
 
-func (j *job) ntpClients() []ntpClient {
+func (p *planner) ntpClients() []ntpClient {
 	words := strings.Fields
 	chrony := ntpClient{"chrony", "chrony", words("chronyd"), words("etc/chrony.conf etc/chrony/chrony.conf"), words("chronyd chrony")}
 	ntp := ntpClient{"ntp", "ntp", words("ntpq"), words("etc/ntp.conf etc/ntpsec/ntp.conf"), words("ntpd ntpsec ntp")}
 	open := ntpClient{"openntpd", "openntpd", words("ntpctl"), words("etc/ntpd.conf etc/openntpd/ntpd.conf"), words("openntpd")}
-	if j.distro.family == debian || j.distro.family == alpine {
+	if p.distro.family == debian || p.distro.family == alpine {
 		slices.Reverse(chrony.files)
 	}
-	if j.distro.family == debian {
+	if p.distro.family == debian {
 		// These names are the units' own there, and systemctl will not enable an alias.
 		chrony.units, ntp.units, ntp.pkg = words("chrony"), words("ntpsec ntp"), "ntpsec"
 		slices.Reverse(ntp.files)
@@ -39,37 +37,56 @@ func (j *job) ntpClients() []ntpClient {
 
 const timesyncd = "systemd-timesyncd"
 
+func ntpModule() module {
+	hosts := oneOrMore(aText)
+	return module{keys{"ntp": object(keys{
+		"enabled": aBool, "ntp_client": oneOf("auto", "chrony", "ntp", "openntpd", timesyncd),
+		"servers": hosts, "pools": hosts, "peers": hosts, "allow": hosts, "config": unsupported(useFilesOrRuncmd),
+	})}, dispatch.Late, readNTP}
+}
+
 // timeSync is what the key ntp comes to.
 type timeSync struct {
 	at                           value
-	client                       ntpClient
-	installed                    bool
-	absent                       bool // and cannot be installed
+	keys                         fields
+	clientName                   string
 	servers, pools, peers, allow []string
+
+	// These are settled by prepare.
+	client    ntpClient
+	installed bool
+	absent    bool // and cannot be installed
 }
 
-// readNTP picks the client, and adds it to the packages if it is missing.
-func (j *job) readNTP(doc fields) *timeSync {
-	v, given := doc["ntp"] // even an empty one asks for a client
-	keys := v.fields("enabled ntp_client servers pools peers allow", "config")
+func readNTP(doc fields) config {
+	v := doc.get("ntp")
+	f := v.fields()
 	hosts := func(key string) (all []string) {
-		for _, item := range keys.get(key).oneOrMore() {
-			all = append(all, item.word("a host name or address", "-._:/%"))
+		for _, item := range f.get(key).oneOrMore() {
+			all = append(all, item.Word("a host name or address", "-._:/%"))
 		}
 		return all
 	}
-	s := &timeSync{at: v, servers: hosts("servers"), pools: hosts("pools"), peers: hosts("peers"), allow: hosts("allow")}
-	name := keys.get("ntp_client").choice("auto", "chrony", "ntp", "openntpd", timesyncd)
-	if !given || !keys.get("enabled").boolean(true) {
+	s := &timeSync{
+		at: v, keys: f, clientName: f.get("ntp_client").choice(),
+		servers: hosts("servers"), pools: hosts("pools"), peers: hosts("peers"), allow: hosts("allow"),
+	}
+	// Even an empty key asks for a client.
+	if !v.Present() || !f.get("enabled").Bool(true) {
 		return nil
 	}
+	return s
+}
 
-	clients := j.ntpClients()
+// prepare picks the client, and adds it to the packages if it is missing.
+func (s *timeSync) prepare(p *planner) {
+	v, name := s.at, s.clientName
+	clients := p.ntpClients()
 	if name != "" && name != "auto" {
 		clients = slices.DeleteFunc(clients, func(c ntpClient) bool { return c.name != name })
 	}
-	listed := func(c ntpClient) bool { return j.software.lists(c.pkg) || j.software.lists(c.name) }
-	installed := func(c ntpClient) bool { return slices.ContainsFunc(c.programs, j.has) }
+	listed := func(c ntpClient) bool { return p.software.lists(c.pkg) || p.software.lists(c.name) }
+	installed := func(c ntpClient) bool { return slices.ContainsFunc(c.programs, p.has) }
 	// A client under packages is about to displace the one that is installed.
 	i := slices.IndexFunc(clients, listed)
 	if i < 0 {
@@ -78,61 +95,54 @@ func (j *job) readNTP(doc fields) *timeSync {
 	s.client, s.installed = clients[i], installed(clients[i])
 	switch {
 	case s.installed || listed(s.client):
-	case j.software.manager == nil:
+	case p.software.manager == nil:
 		// Unless more is asked for, a drop-in suits whatever system is to come.
 		if len(s.peers)+len(s.allow) == 0 {
 			s.client = clients[len(clients)-1]
 		}
 		s.absent = true
-		v.lacks("the root has neither %s nor a package manager; add it to the image", s.client.name)
+		p.lacks(v, "the root has neither %s nor a package manager; add it to the image", s.client.name)
 	default:
-		j.software.wanted = append(j.software.wanted, pkg{name: s.client.pkg})
-		if !j.software.install.given() {
-			j.software.install = v.part("ntp")
-		}
+		p.software.add(v, s.client.pkg)
 	}
 	if len(s.allow) > 0 && s.client.name != "chrony" {
-		keys.get("allow").refuse("needs chrony; set ntp_client")
+		p.refuse(s.keys.get("allow"), "needs chrony; set ntp_client")
 	}
 	if len(s.peers) > 0 && s.client.name != "chrony" && s.client.name != "ntp" {
-		keys.get("peers").refuse("needs chrony or ntp; set ntp_client")
+		p.refuse(s.keys.get("peers"), "needs chrony or ntp; set ntp_client")
 	}
-	return s
 }
 
-func (j *job) ntp(s *timeSync) {
-	if s == nil {
-		return
-	}
+func (s *timeSync) plan(p *planner) {
 	lines := s.lines()
 	if len(lines) > 0 {
-		name := s.client.files[max(0, slices.IndexFunc(s.client.files, j.exists))]
-		f := j.editedFile(name, 0o644, func(old string) string {
+		name := s.client.files[max(0, slices.IndexFunc(s.client.files, p.exists))]
+		f := p.editedFile(name, 0o644, func(old string) string {
 			return setTimeSources(old, lines, len(s.servers)+len(s.pools) > 0)
 		})
 		if s.client.name == timesyncd {
 			f = wholeFile(name, 0o644, "[Time]\nNTP=\nNTP="+strings.Join(slices.Concat(s.servers, s.pools), " ")+"\n")
 		}
-		if f.Line = s.at.line; s.installed || s.absent {
-			j.file(s.at, f)
+		if f.Line = s.at.Line; s.installed || s.absent {
+			p.file(s.at, f)
 		} else {
-			j.afterPackages("ntp/config", "configure "+s.client.name, f)
+			p.afterPackages("ntp/config", "configure "+s.client.name, f)
 		}
 	}
 
 	if s.absent {
 		return
 	}
-	if !j.has("systemctl") {
-		s.at.warn("the root has no systemctl, so enable and start %s yourself", s.client.name)
+	if !p.has("systemctl") {
+		p.warn(s.at, "the root has no systemctl, so enable and start %s yourself", s.client.name)
 		return
 	}
-	start := j.live(s.at, "starting "+s.client.name) && j.bootedWithSystemd()
+	start := p.live(s.at, "starting "+s.client.name) && p.bootedWithSystemd()
 	summary := "enable " + s.client.name
 	if start {
 		summary = "enable and restart " + s.client.name
 	}
-	j.act(s.at, dispatch.Action{
+	p.act(s.at, dispatch.Action{
 		ID: "ntp", Input: input(append(lines, s.client.name)...), Summary: summary, Needs: []string{"systemctl"},
 		Run: withTools(func(t tools) error {
 			unit := s.client.units[max(0, slices.IndexFunc(s.client.units, func(unit string) bool {

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -10,16 +8,39 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 )
 
-// software is what the document asks of the package manager. Other keys read
-// it to learn what is about to be installed, and add to it.
+func packagesModule() module {
+	aPackage := oneOrMore(aText)
+	byManager := object(keys{"apt": either(aText, listOf(aPackage)), "snap": unsupported(useFilesOrRuncmd)})
+	return module{keys{
+		"packages":       either(aText, listOf(either(aPackage, byManager))),
+		"package_update": aBool, "package_upgrade": aBool, "package_reboot_if_required": aBool,
+		"apt_update": sameAs("package_update"), "apt_upgrade": sameAs("package_upgrade"),
+		"apt_reboot_if_required": sameAs("package_reboot_if_required"),
+	}, dispatch.Late, readPackages}
+}
+
+// packages is what the document asks of the package manager.
+type packages struct {
+	wanted []pkg
+	// Each of these is the key that asked, or absent.
+	install, update, upgrade, reboot, onlyApt value
+}
+
+// software is the work of the package manager. Other modules read it to learn
+// what is about to be installed, and add to it.
 type software struct {
+	packages
 	manager *manager // nil if the root has none
-	wanted  []pkg
 	// sources is what the repository keys wrote, which calls for a new index.
 	sources []string
+}
 
-	// These are the keys that asked, or absent.
-	install, update, upgrade, reboot value
+// add has a package installed on behalf of v.
+func (s *software) add(v value, name string) {
+	s.wanted = append(s.wanted, pkg{name: name})
+	if !s.install.Given() {
+		s.install = v.part(name)
+	}
 }
 
 type pkg struct{ name, version string }
@@ -35,65 +56,71 @@ func (s *software) uses(programs ...string) bool {
 	return s.manager != nil && slices.Contains(programs, s.manager.program)
 }
 
-func (j *job) readSoftware(doc fields) *software {
-	ifTrue := func(key string) (v value) {
-		if doc.get(key).boolean(false) {
-			v = doc.get(key)
-		}
-		return v
+// readPackages returns a config even for no keys, since other modules may add packages.
+func readPackages(doc fields) config {
+	c := packages{
+		install: doc.get("packages"), update: doc.get("package_update").ifTrue(),
+		upgrade: doc.get("package_upgrade").ifTrue(), reboot: doc.get("package_reboot_if_required").ifTrue(),
 	}
-	s := &software{
-		manager: j.findManager(), install: doc.get("packages"),
-		update: ifTrue("package_update"), upgrade: ifTrue("package_upgrade"), reboot: ifTrue("package_reboot_if_required"),
-	}
-	for _, item := range s.install.oneOrMore() {
-		if !item.isMap() {
-			s.wanted = append(s.wanted, item.pkg())
+	for _, item := range c.install.oneOrMore() {
+		if !item.IsMap() {
+			c.wanted = append(c.wanted, item.pkg())
 			continue
 		}
-		only := item.fields("apt", "snap").get("apt")
-		if only.given() && !s.uses("apt-get") {
-			only.refuse("the root does not use apt; list the packages directly under packages")
-		}
-		for _, item := range only.oneOrMore() {
-			s.wanted = append(s.wanted, item.pkg())
+		if only := item.fields().get("apt"); only.Given() {
+			c.onlyApt = only
+			for _, item := range only.oneOrMore() {
+				c.wanted = append(c.wanted, item.pkg())
+			}
 		}
 	}
-	return s
+	if c.reboot.Given() && len(c.wanted) == 0 && !c.upgrade.Given() {
+		c.reboot.warn("does nothing without packages or package_upgrade")
+	}
+	return c
+}
+
+func (c packages) prepare(p *planner) {
+	// A module above this one may have added a package already.
+	c.wanted = append(c.wanted, p.software.wanted...)
+	if !c.install.Given() {
+		c.install = p.software.install
+	}
+	p.software.packages = c
+	if c.onlyApt.Given() && !p.software.uses("apt-get") {
+		p.refuse(c.onlyApt, "the root does not use apt; list the packages directly under packages")
+	}
 }
 
 // pkg reads a name, or a list of a name and a version.
 func (v value) pkg() pkg {
 	parts := v.oneOrMore()
-	if v.isMap() {
+	if v.IsMap() {
 		return pkg{}
 	}
 	if len(parts) == 0 || len(parts) > 2 {
-		v.fail("must be a name, or [name, version]")
+		v.Fail("must be a name, or [name, version]")
 		return pkg{}
 	}
 	chars := "+-._:=~*/@<>()^%"
-	if name := parts[0]; name.isScalar() && strings.HasPrefix(name.node.Value, "@") {
+	if name := parts[0]; name.IsScalar() && strings.HasPrefix(name.Raw(), "@") {
 		chars += " " // one of dnf's groups
 	}
-	p := pkg{name: parts[0].word("a package name", chars)}
+	p := pkg{name: parts[0].Word("a package name", chars)}
 	if len(parts) == 2 {
-		p.version = parts[1].word("a version", "+-._:~*^")
+		p.version = parts[1].Word("a version", "+-._:~*^")
 	}
 	return p
 }
 
-// packages plans the work of the package manager. Each step has an action of
-// its own, so that adding a package does not repeat an upgrade.
-func (j *job) packages() {
-	s, m := j.software, j.software.manager
-	if s.reboot.given() && !s.installs() && !s.upgrade.given() {
-		s.reboot.warn("does nothing without packages or package_upgrade")
-	}
+// plan gives each step an action of its own, so that adding a package does not
+// repeat an upgrade.
+func (packages) plan(p *planner) {
+	s, m := &p.software, p.software.manager
 	if m == nil {
 		for _, v := range []value{s.update, s.upgrade, s.install} {
-			if v.given() && (v != s.install || s.installs()) {
-				v.refuse("the root has none of apt-get, dnf, yum, zypper, apk and pacman; remove the key, or use another image")
+			if v.Given() && (v != s.install || s.installs()) {
+				p.refuse(v, "the root has none of apt-get, dnf, yum, zypper, apk and pacman; remove the key, or use another image")
 			}
 		}
 		return
@@ -101,10 +128,10 @@ func (j *job) packages() {
 
 	// An earlier entry's commands may add a repository, so each entry fetches
 	// the index for itself, once.
-	once := "cloud-config index " + strconv.Itoa(j.req.Entry.Line) + " " + j.req.Entry.Name
-	live := j.req.Live
+	once := "cloud-config index " + strconv.Itoa(p.req.Entry.Line) + " " + p.req.Entry.Name
+	live := p.isLive
 	step := func(v value, id, summary string, decides []string, args []string) {
-		j.act(v, dispatch.Action{
+		p.act(v, dispatch.Action{
 			ID: id, Input: input(decides...), Summary: summary + " with " + m.program, Needs: []string{m.program, "sh"},
 			Installs: args != nil,
 			Run: withTools(func(t tools) error {
@@ -116,10 +143,10 @@ func (j *job) packages() {
 			}),
 		})
 	}
-	if s.update.given() {
+	if s.update.Given() {
 		step(s.update, "package_update", "update the package index", s.sources, nil)
 	}
-	if s.upgrade.given() {
+	if s.upgrade.Given() {
 		step(s.upgrade, "package_upgrade", "upgrade the packages", nil, m.upgrade)
 	}
 	args := m.installArgs(s.wanted)
@@ -127,8 +154,8 @@ func (j *job) packages() {
 	if s.installs() {
 		step(s.install, "packages", "install "+listed(withoutURLs(names)), names, args)
 	}
-	if s.reboot.given() && (s.installs() || s.upgrade.given()) && j.live(s.reboot, "the reboot") {
-		j.rebootIfRequired(s.reboot, input(append([]string{strconv.FormatBool(s.upgrade.given())}, names...)...))
+	if s.reboot.Given() && (s.installs() || s.upgrade.Given()) && p.live(s.reboot, "the reboot") {
+		p.rebootIfRequired(s.reboot, input(append([]string{strconv.FormatBool(s.upgrade.Given())}, names...)...))
 	}
 }
 
@@ -143,12 +170,12 @@ func withoutURLs(names []string) []string {
 	return shown
 }
 
-func (j *job) rebootIfRequired(v value, decides []byte) {
+func (p *planner) rebootIfRequired(v value, decides []byte) {
 	args := []string{"reboot"}
-	if j.bootedWithSystemd() {
+	if p.bootedWithSystemd() {
 		args = []string{"systemctl", "reboot"}
 	}
-	j.act(v, dispatch.Action{
+	p.act(v, dispatch.Action{
 		ID: "package_reboot_if_required", Input: decides, Summary: "reboot, if a package asks for it", Needs: args[:1],
 		Run: withTools(func(t tools) error {
 			markers := []string{"run/reboot-required", "var/run/reboot-required", "run/reboot-needed"}

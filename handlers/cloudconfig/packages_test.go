@@ -25,14 +25,14 @@ func (m *machine) aptRepo(versions ...string) {
 	done`)
 }
 
-const aptSource = "apt: {sources: {local: {source: 'deb [trusted=yes] file:/repo ./'}}}\n"
+const localAptSource = "apt: {sources: {local: {source: 'deb [trusted=yes] file:/repo ./'}}}\n"
 
 func TestApt(t *testing.T) {
 	m := newDebian(t)
 	m.aptRepo("1.10", "2.0")
 	const theirs = "#!/bin/sh\nexit 0\n"
 	m.write("usr/sbin/policy-rc.d", theirs)
-	m.applyTwice(aptSource + `
+	m.applyTwice(localAptSource + `
 packages: [[hello, 1.10]]
 write_files:
 - {path: /etc/hello.conf, content: "ours\n"}
@@ -52,7 +52,7 @@ runcmd: ["dpkg-query -W hello | cat - /etc/late >/seen"]`)
 func TestDeferredFileOwnedByAPackagesUser(t *testing.T) {
 	m := newDebian(t)
 	m.aptRepo("1")
-	m.apply(aptSource + "packages: [hello]\nwrite_files: [{path: /etc/hello.conf, owner: hello, content: b, append: yes, defer: yes}]")
+	m.apply(localAptSource + "packages: [hello]\nwrite_files: [{path: /etc/hello.conf, owner: hello, content: b, append: yes, defer: yes}]")
 	m.wantSh("stat -c %U /etc/hello.conf; cat /etc/hello.conf", "hello\npackaged\nb")
 }
 
@@ -96,7 +96,7 @@ func TestAptWaitsForItsLocks(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m := newDebian(t)
 			m.aptRepo("1")
-			m.applyOnceReleased("waiting for", m.lock(name), aptSource+"packages: hello")
+			m.applyOnceReleased("waiting for", m.lock(name), localAptSource+"packages: hello")
 			m.wantSh("dpkg-query -W hello", "hello\t1")
 		})
 	}

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -14,6 +12,7 @@ import (
 	"github.com/go-crypt/crypt/algorithm/shacrypt"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/accounts"
 )
 
 // A password says what an account's field in /etc/shadow should come to.
@@ -32,40 +31,40 @@ func (p password) digestible() string {
 	return string(input(p.plain, p.hash, p.firstHash, fmt.Sprint(p.lock, p.unlock)))
 }
 
-// password reads a user's own password keys. They give way to chpasswd, which
+// readPassword reads a user's own password keys. They give way to chpasswd, which
 // runs later: if both took effect, each repeat of one would undo the other.
-func (u *user) password(inChpasswd map[string]bool) password {
+func (u *user) readPassword(inChpasswd map[string]bool) password {
 	get := u.keys.get
 	p := password{plain: get("plain_text_passwd").plainPassword(), hash: get("hashed_passwd").hash(), firstHash: get("passwd").hash()}
 	if p.hash != "" {
 		p.plain = ""
 	}
 	lock := get("lock_passwd")
-	p.lock, p.unlock = lock.boolean(p.plain != "" || p.hash != ""), lock.isFalse()
+	p.lock, p.unlock = lock.Bool(p.plain != "" || p.hash != ""), lock.IsFalse()
 	if inChpasswd[u.name] {
 		if p.sets() || p.lock {
 			u.at.warn("its password keys give way to password or chpasswd, which sets and unlocks the password")
 		}
 		return password{}
 	}
-	if p.sets() && !lock.given() {
+	if p.sets() && !lock.Given() {
 		u.at.warn("the password is set but locked; add lock_passwd: false to log in with it")
 	}
 	return p
 }
 
 func (v value) plainPassword() string {
-	s := v.oneLine()
+	s := v.OneLine()
 	if len(s) > 511 {
-		v.fail("is longer than the 511 bytes that PAM takes; shorten it")
+		v.Fail("is longer than the 511 bytes that PAM takes; shorten it")
 	}
 	return s
 }
 
 func (v value) hash() string {
-	s := v.oneLine()
+	s := v.OneLine()
 	if s != "" && !isHash(s) && strings.Trim(s, "!*") != "" && !isHash(strings.TrimLeft(s, "!*")) {
-		v.fail("is not a password hash; make one with mkpasswd, or use plain_text_passwd or type: text")
+		v.Fail("is not a password hash; make one with mkpasswd, or use plain_text_passwd or type: text")
 	}
 	return s
 }
@@ -85,9 +84,9 @@ func isHash(s string) bool {
 
 // lockMark returns what locks a password and leaves key logins open. Without
 // PAM, sshd takes the usual ! for a lock on the whole account.
-func (j *job) lockMark() string {
-	config := j.sshdConfig()
-	if strings.EqualFold(config.first("UsePAM"), "yes") || !config.found && j.exists("etc/pam.d") {
+func (p *planner) lockMark() string {
+	config := p.sshdConfig()
+	if strings.EqualFold(config.first("UsePAM"), "yes") || !config.found && p.exists("etc/pam.d") {
 		return "!"
 	}
 	return "*"
@@ -139,7 +138,7 @@ func (p password) apply(t tools, name string, created bool) error {
 func shadowField(t tools, name string) (string, error) {
 	for _, file := range []string{"etc/shadow", "etc/passwd"} {
 		data, _ := fs.ReadFile(t.Root(), file)
-		for _, f := range records(string(data), 2) {
+		for _, f := range accounts.Records(string(data), 2) {
 			if f[0] == name && f[1] != "x" {
 				return f[1], nil
 			}
@@ -180,88 +179,88 @@ type passwordItem struct {
 func (l *passwordList) add(at value, name string, secret value, kind string) {
 	item := passwordItem{at: at, name: name}
 	if kind == "" {
-		switch text := secret.oneLine(); {
+		switch text := secret.OneLine(); {
 		case text == "R" || text == "RANDOM":
 			kind = "RANDOM"
 		case isHash(text):
 			kind = "hash"
-		case text == "" && !secret.is(""):
+		case text == "" && !secret.Is(""):
 			return // reported already
 		}
 	}
 	switch kind {
 	case "RANDOM":
-		at.fail("random passwords are not supported, because they would have to be logged; give a hash")
+		at.Fail("random passwords are not supported, because they would have to be logged; give a hash")
 	case "hash":
 		item.hash = secret.hash()
 	default:
 		item.plain = secret.plainPassword()
 	}
-	if secret.is("") {
-		at.fail("the password is empty; give one")
+	if secret.Is("") {
+		at.Fail("the password is empty; give one")
 	}
 	if l.names[name] && name != "" {
-		at.fail("sets a password for the same user again; keep one")
+		at.Fail("sets a password for the same user again; keep one")
 	}
 	l.names[name] = true
 	l.items = append(l.items, item)
 }
 
-func (j *job) readPasswords(doc fields, r *roster) passwordList {
-	keys := doc.get("chpasswd").fields("expire users list", "")
-	l := passwordList{names: map[string]bool{}, expire: keys.get("expire").boolean(true)}
+func readPasswords(doc fields, r *userList) passwordList {
+	keys := doc.get("chpasswd").fields()
+	l := passwordList{names: map[string]bool{}, expire: keys.get("expire").Bool(true)}
 	for _, item := range keys.get("users").list() {
-		f := item.fields("name password type", "")
-		kind := cmp.Or(f.get("type").choice("hash", "text", "RANDOM"), "hash")
+		f := item.fields()
+		kind := cmp.Or(f.get("type").choice(), "hash")
 		if f.need(item, "name") && (kind == "RANDOM" || f.need(item, "password")) {
 			l.add(item, f.get("name").accountName(), f.get("password"), kind)
 		}
 	}
 	list := keys.get("list")
 	for _, item := range list.oneOrMore() {
-		lines := slices.Values([]string{item.text()})
-		if list.isScalar() {
-			lines = strings.SplitSeq(item.text(), "\n")
+		lines := slices.Values([]string{item.Text()})
+		if list.IsScalar() {
+			lines = strings.SplitSeq(item.Text(), "\n")
 		}
 		for line := range lines {
 			if !item.countName() {
 				break
 			}
-			if item.isBlock() {
+			if item.IsBlock() {
 				line = strings.TrimRight(line, " \t\n")
 			}
 			if name, secret, ok := strings.Cut(line, ":"); ok {
 				l.add(item, item.part(strings.TrimSpace(name)).accountName(), item.part(secret), "")
 			} else if strings.TrimSpace(line) != "" {
-				item.fail("each line must be user:password")
+				item.Fail("each line must be user:password")
 			}
 		}
 	}
-	if v := doc.get("password"); v.given() {
+	if v := doc.get("password"); v.Given() {
 		if len(l.items) > 0 {
 			v.warn("is not applied, because chpasswd lists passwords")
 		} else {
 			l.add(v, r.defaultUser(v).name, v, "")
 		}
 	}
-	if v := keys.get("expire"); v.given() && l.expire && len(l.items) == 0 {
+	if v := keys.get("expire"); v.Given() && l.expire && len(l.items) == 0 {
 		v.warn("does nothing, because it covers only the passwords of chpasswd and password")
 	}
 	return l
 }
 
-func (j *job) setPasswords(l passwordList, r *roster, db accountDB) {
+func (p *planner) setPasswords(l passwordList, r *userList, db accountDB) {
 	for _, item := range l.items {
-		r.expect(item.at, item.name, db)
+		r.expect(p, item.at, item.name, db)
 		summary, needs := "set the password of ", []string{"chpasswd"}
-		if l.expire && bool(j.accountTools()) {
-			item.at.refuse("BusyBox's tools cannot expire a password; set chpasswd.expire to false, or add the shadow package to the image")
+		if l.expire && bool(p.accountTools()) {
+			p.refuse(item.at, "BusyBox's tools cannot expire a password; set chpasswd.expire to false, or add the shadow package to the image")
 		} else if l.expire {
 			summary, needs = "set and expire the password of ", append(needs, "chage")
 		}
-		j.act(item.at, dispatch.Action{
+		p.act(item.at, dispatch.Action{
 			ID: "chpasswd/" + item.name, Input: input(item.digestible(), fmt.Sprint(l.expire)), Summary: summary + item.name,
-			Phase: dispatch.Early, Needs: needs, Drifted: r.creates(item.name, db),
+			Needs: needs, Drifted: r.creates(item.name, db),
 			Run: withTools(func(t tools) error {
 				if err := item.apply(t, item.name, false); err != nil || !l.expire {
 					return err

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -8,36 +6,52 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 )
 
-func (j *job) powerState(v value) {
-	if !v.given() {
-		return
+func powerStateModule() module {
+	return module{keys{"power_state": object(keys{
+		"mode": oneOf("poweroff", "reboot", "halt"), "delay": aText, "message": aText, "timeout": aNumber, "condition": aCommand(),
+	})}, dispatch.Final, readPowerState}
+}
+
+type powerState struct {
+	at                             value
+	mode, when, message, condition string
+}
+
+func readPowerState(doc fields) config {
+	v := doc.get("power_state")
+	if !v.Given() {
+		return nil
 	}
-	keys := v.fields("mode delay message timeout condition", "")
-	keys.need(v, "mode")
-	mode := keys.get("mode").choice("poweroff", "reboot", "halt")
-	when := "now"
-	if delay := keys.get("delay"); !delay.is("now") {
-		if minutes := delay.integer(0, 1<<20); minutes > 0 {
-			when = "+" + strconv.FormatInt(minutes, 10)
+	f := v.fields()
+	f.need(v, "mode")
+	s := powerState{at: v, mode: f.get("mode").choice(), when: "now", message: f.get("message").Text()}
+	if delay := f.get("delay"); !delay.Is("now") {
+		if minutes := delay.Int(0, 1<<20); minutes > 0 {
+			s.when = "+" + strconv.FormatInt(minutes, 10)
 		}
 	}
-	message := keys.get("message").text()
 	// The timeout bounds a wait for the other steps, and they have all ended by then.
-	keys.get("timeout").integer(0, 1<<31)
-	wanted, isBool := keys.get("condition").asBool()
-	var condition string
+	f.get("timeout").Int(0, 1<<31)
+	wanted, isBool := f.get("condition").AsBool()
 	if !isBool {
-		wanted, condition = true, keys.get("condition").shellCommand()
+		wanted, s.condition = true, f.get("condition").shellCommand()
 	}
-	if mode == "" || !wanted || !j.live(v, mode) {
+	if s.mode == "" || !wanted {
+		return nil
+	}
+	return s
+}
+
+func (s powerState) plan(p *planner) {
+	mode, when, message, condition := s.mode, s.when, s.message, s.condition
+	if !p.live(s.at, mode) {
 		return
 	}
-
 	args := []string{"shutdown", map[string]string{"poweroff": "-P", "reboot": "-r", "halt": "-H"}[mode], "--", when}
 	if message != "" {
 		args = append(args, message)
 	}
-	if !j.has("shutdown") && when == "now" && message == "" {
+	if !p.has("shutdown") && when == "now" && message == "" {
 		args = []string{mode} // all that BusyBox has
 	}
 	summary := mode + " " + when
@@ -47,8 +61,8 @@ func (j *job) powerState(v value) {
 	if condition != "" {
 		summary += ", if the condition holds"
 	}
-	j.act(v, dispatch.Action{
-		ID: "power_state", Input: input(mode, when, condition), Summary: summary, Phase: dispatch.Final, Needs: args[:1],
+	p.act(s.at, dispatch.Action{
+		ID: "power_state", Input: input(mode, when, condition), Summary: summary, Needs: args[:1],
 		Run: withTools(func(t tools) error {
 			if condition != "" {
 				err := t.Exec(t.ctx, dispatch.Command{Script: shellScript(condition)})

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -39,20 +37,20 @@ type directive struct {
 }
 
 // sshdConfig reads the configuration as it is before this document's own settings.
-func (j *job) sshdConfig() *sshdConfig {
-	if j.sshd == nil {
-		j.sshd = &sshdConfig{dropInAt: -1}
+func (p *planner) sshdConfig() *sshdConfig {
+	if p.sshd == nil {
+		p.sshd = &sshdConfig{dropInAt: -1}
 		for _, name := range []string{sshdMain, sshdVendor} {
-			if !j.sshd.found && j.exists(name) {
-				j.sshd.found = true
-				j.sshd.read(j, name, false)
+			if !p.sshd.found && p.exists(name) {
+				p.sshd.found = true
+				p.sshd.read(p, name, false)
 			}
 		}
 	}
-	return j.sshd
+	return p.sshd
 }
 
-func (c *sshdConfig) read(j *job, name string, inMatch bool) {
+func (c *sshdConfig) read(p *planner, name string, inMatch bool) {
 	if c.files++; c.files > maxSSHDFiles {
 		return
 	}
@@ -60,7 +58,7 @@ func (c *sshdConfig) read(j *job, name string, inMatch bool) {
 		c.dropInAt = len(c.directives)
 	}
 	outer := inMatch
-	for line := range strings.Lines(j.read(name)) {
+	for line := range strings.Lines(p.read(name)) {
 		line = strings.TrimSpace(line)
 		end := strings.IndexAny(line, " \t=")
 		if end < 0 || line[0] == '#' {
@@ -73,8 +71,8 @@ func (c *sshdConfig) read(j *job, name string, inMatch bool) {
 			inMatch = outer || !strings.EqualFold(rest, "all")
 		case "include":
 			for pattern := range strings.FieldsSeq(rest) {
-				for _, included := range j.sshdIncludes(strings.Trim(pattern, `"`)) {
-					c.read(j, included, inMatch)
+				for _, included := range p.sshdIncludes(strings.Trim(pattern, `"`)) {
+					c.read(p, included, inMatch)
 				}
 			}
 		default:
@@ -85,13 +83,13 @@ func (c *sshdConfig) read(j *job, name string, inMatch bool) {
 
 // sshdIncludes returns the files that match a pattern, with our drop-in and
 // those of write_files.
-func (j *job) sshdIncludes(pattern string) []string {
+func (p *planner) sshdIncludes(pattern string) []string {
 	if !path.IsAbs(pattern) {
 		pattern = "/etc/ssh/" + pattern
 	}
 	pattern = path.Clean(pattern)[1:]
-	names, _ := fs.Glob(j.req.Root, pattern)
-	for _, name := range append(slices.Collect(maps.Keys(j.planned)), sshdDropIn) {
+	names, _ := fs.Glob(p.root, pattern)
+	for _, name := range append(slices.Collect(maps.Keys(p.planned)), sshdDropIn) {
 		if ok, _ := path.Match(pattern, name); ok {
 			names = append(names, name)
 		}
@@ -114,30 +112,30 @@ func (c *sshdConfig) first(key string) string {
 
 // setSSHD makes key take effect: in our drop-in where that is read first, and
 // otherwise at the top of the main file, above any Match block.
-func (j *job) setSSHD(v value, key, setting string) {
-	c, file := j.sshdConfig(), sshdDropIn
+func (p *planner) setSSHD(v value, key, setting string) {
+	c, file := p.sshdConfig(), sshdDropIn
 	switch i := c.index(key); {
 	case c.dropInAt >= 0 && (i < 0 || i >= c.dropInAt):
-	case j.exists(sshdMain):
+	case p.exists(sshdMain):
 		file = sshdMain
 	case c.found:
-		v.refuse("the root's sshd would not obey a drop-in, and has no /etc/ssh/sshd_config; write one")
+		p.refuse(v, "the root's sshd would not obey a drop-in, and has no /etc/ssh/sshd_config; write one")
 	default:
-		v.warn("the root has no sshd_config yet, so this goes to sshd_config.d, which the one to come must include")
+		p.warn(v, "the root has no sshd_config yet, so this goes to sshd_config.d, which the one to come must include")
 	}
 	if slices.ContainsFunc(c.directives, func(d directive) bool {
 		return d.inMatch && strings.EqualFold(d.key, key) && !strings.EqualFold(d.value, setting)
 	}) {
-		v.warn("a Match block in the root's sshd_config sets %s otherwise, and wins where it matches", key)
+		p.warn(v, "a Match block in the root's sshd_config sets %s otherwise, and wins where it matches", key)
 	}
-	j.edit(v, file, 0o644, func(old string) string { return markSSHD(old, key+" "+setting, true) })
+	p.edit(v, file, 0o644, func(old string) string { return markSSHD(old, key+" "+setting, true) })
 }
 
 // unsetSSHD takes back a line of ours, if there is one.
-func (j *job) unsetSSHD(v value, line string) {
+func (p *planner) unsetSSHD(v value, line string) {
 	for _, file := range []string{sshdMain, sshdDropIn} {
-		if strings.Contains(j.read(file), sshdMark+"\n"+line+"\n") {
-			j.edit(v, file, 0o644, func(old string) string { return markSSHD(old, line, false) })
+		if strings.Contains(p.read(file), sshdMark+"\n"+line+"\n") {
+			p.edit(v, file, 0o644, func(old string) string { return markSSHD(old, line, false) })
 		}
 	}
 }

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -24,25 +22,25 @@ const (
 		`([A-Z][A-Z0-9_]*|list|(/|sudoedit )(\\.|[^\\,:#])*|\^.*\$.*) *`
 )
 
-func (j *job) sudo(u *user) {
-	v, given := u.keys["sudo"]
-	var rules []string
-	switch on, isBool := v.asBool(); {
-	case !given && u.isDefault && u.name != "root":
-		v, rules = u.at, []string{"ALL=(ALL) NOPASSWD:ALL"}
+func (u *user) readSudo() {
+	u.sudoAt = u.keys.get("sudo")
+	switch on, isBool := u.sudoAt.AsBool(); {
+	case !u.sudoAt.Present() && u.isDefault && u.name != "root":
+		u.sudoAt, u.sudoRules = u.at, []string{"ALL=(ALL) NOPASSWD:ALL"}
 	case on:
-		v.fail(`must be a rule, such as "ALL=(ALL) NOPASSWD:ALL", a list of rules, or false`)
+		u.sudoAt.Fail(`must be a rule, such as "ALL=(ALL) NOPASSWD:ALL", a list of rules, or false`)
 	case !isBool:
-		rules = v.sudoRules()
+		u.sudoRules = u.sudoAt.sudoRules()
 	}
-	if u.name == "" {
-		return
-	}
+}
+
+func (p *planner) sudo(u *user) {
+	v, rules := u.sudoAt, u.sudoRules
 	// sudo skips a file with a dot in its name. No user name has a plus.
 	file := "etc/sudoers.d/90-textar-" + strings.ReplaceAll(u.name, ".", "+")
 	if len(rules) == 0 {
-		if given && j.exists(file) {
-			j.file(v, dispatch.File{Path: file, Kind: dispatch.Absent, Override: true})
+		if v.Present() && p.exists(file) {
+			p.file(v, dispatch.File{Path: file, Kind: dispatch.Absent, Override: true})
 		}
 		return
 	}
@@ -52,40 +50,37 @@ func (j *job) sudo(u *user) {
 		who = `"` + who + `"` // or it might be read as an alias or a keyword
 	}
 	content := who + " " + strings.Join(rules, "\n"+who+" ") + "\n"
-	if !j.exists("etc/sudoers.d") && !j.madeSudoersDir {
-		j.madeSudoersDir = true
-		j.file(v, dispatch.File{Path: "etc/sudoers.d", Kind: dispatch.Directory, Mode: 0o750, HasMode: true})
+	if !p.exists("etc/sudoers.d") {
+		p.file(v, dispatch.File{Path: "etc/sudoers.d", Kind: dispatch.Directory, Mode: 0o750, HasMode: true})
 	}
-	j.put(v, file, 0o440, content)
+	p.put(v, file, 0o440, content)
 	// A missing /etc/sudoers is left for the package to bring.
-	if j.exists("etc/sudoers") && !includesSudoersDir(j.read("etc/sudoers")) {
-		j.edit(v, "etc/sudoers", 0o440, func(old string) string { return appendOnce(old, "#includedir /etc/sudoers.d\n") })
+	if p.exists("etc/sudoers") && !includesSudoersDir(p.read("etc/sudoers")) {
+		p.edit(v, "etc/sudoers", 0o440, func(old string) string { return appendOnce(old, "#includedir /etc/sudoers.d\n") })
 	}
-	if !j.has("sudo") && !j.software.lists("sudo") {
-		v.warn("the root has no sudo; add it to packages")
+	if !p.has("sudo") && !p.software.lists("sudo") {
+		p.warn(v, "the root has no sudo; add it to packages")
 	}
-	if j.has("visudo") {
-		j.act(v, dispatch.Action{
-			ID: "sudo/" + u.name, Input: input(content), Summary: "check the sudo rules of " + u.name + " with visudo", Phase: dispatch.Early,
+	if p.has("visudo") {
+		p.act(v, dispatch.Action{
+			ID: "sudo/" + u.name, Input: input(content), Summary: "check the sudo rules of " + u.name + " with visudo",
 			Needs: []string{"visudo"}, Run: withTools(func(t tools) error { return visudo(t, content) }),
 		})
 	}
 }
 
-func isLetter(c byte) bool { return 'a' <= c && c <= 'z' }
-
 func (v value) sudoRules() (rules []string) {
 	for _, item := range v.oneOrMore() {
-		if v.j.sudoRule == nil {
-			v.j.sudoRule = regexp.MustCompile(sudoRule)
+		if v.r.sudoRule == nil {
+			v.r.sudoRule = regexp.MustCompile(sudoRule)
 		}
-		rule := strings.TrimSpace(item.oneLine())
+		rule := strings.TrimSpace(item.OneLine())
 		if rule == "" {
 			continue
 		}
 		// A last backslash would join the next rule to this one.
-		if !v.j.sudoRule.MatchString(rule) || strings.HasSuffix(rule, `\`) {
-			item.fail(`is not a sudo rule; write what follows the user's name in sudoers, such as "ALL=(ALL) NOPASSWD:ALL"`)
+		if !v.r.sudoRule.MatchString(rule) || strings.HasSuffix(rule, `\`) {
+			item.Fail(`is not a sudo rule; write what follows the user's name in sudoers, such as "ALL=(ALL) NOPASSWD:ALL"`)
 		}
 		rules = append(rules, rule)
 	}
@@ -117,26 +112,28 @@ func visudo(t tools, content string) error {
 	return t.ctx.Err()
 }
 
-func (j *job) doas(u *user) {
-	v := u.keys.get("doas")
-	var rules []string
-	for _, item := range v.oneOrMore() {
-		rule := strings.TrimSpace(item.oneLine())
+func (u *user) readDoas() {
+	for _, item := range u.keys.get("doas").oneOrMore() {
+		rule := strings.TrimSpace(item.OneLine())
 		if rule == "" || u.name == "" {
 			continue
 		}
 		if err := checkDoas(rule, u.name); err != nil {
-			item.fail("%v", err)
+			item.Fail("%v", err)
 		}
-		rules = append(rules, rule)
+		u.doasRules = append(u.doasRules, rule)
 	}
+}
+
+func (p *planner) doas(u *user) {
+	v, rules := u.keys.get("doas"), u.doasRules
 	if len(rules) == 0 {
 		return
 	}
 	// The last rule that matches wins, so the rules go in together, in order.
-	j.edit(v, "etc/doas.conf", 0o400, func(old string) string { return appendOnce(old, strings.Join(rules, "\n")+"\n") })
-	if !j.has("doas") && !j.software.lists("doas") && !j.software.lists("opendoas") {
-		v.warn("the root has no doas; add it to packages")
+	p.edit(v, "etc/doas.conf", 0o400, func(old string) string { return appendOnce(old, strings.Join(rules, "\n")+"\n") })
+	if !p.has("doas") && !p.software.lists("doas") && !p.software.lists("opendoas") {
+		p.warn(v, "the root has no doas; add it to packages")
 	}
 }
 

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -13,9 +11,8 @@ import (
 	"strconv"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/bytesize"
 )
 
 const (
@@ -23,29 +20,42 @@ const (
 	gib = 1 << 30
 )
 
-// swap plans the making of the swap file, and returns its path for fstab.
-func (j *job) swap(v value) string {
-	keys := v.fields("filename size maxsize", "")
-	if len(keys) == 0 || !keys.need(v, "size") {
+// A swapFile is what the key swap asks for.
+type swapFile struct {
+	at   value
+	name string
+	// auto is the key size, if that says auto. Then size is 0.
+	auto       value
+	size, most int64
+}
+
+func readSwap(v value) *swapFile {
+	f := v.fields()
+	if len(f) == 0 || !f.need(v, "size") {
+		return nil
+	}
+	s := &swapFile{at: v, name: cmp.Or(f.get("filename").rootPath(), "swap.img"), most: f.get("maxsize").size()}
+	if f.get("size").Is("auto") {
+		s.auto = f.get("size")
+	} else if s.size = f.get("size").size(); s.size == 0 {
+		return nil
+	}
+	return s
+}
+
+// plan plans the making of the swap file, and returns its path for fstab.
+func (s *swapFile) plan(p *planner) string {
+	if s == nil || s.auto.Given() && !p.live(s.auto, "a swap file sized by this machine's memory") {
 		return ""
 	}
-	name := cmp.Or(keys.get("filename").rootPath(), "swap.img")
-	most := keys.get("maxsize").size()
-	var size int64
-	if keys.get("size").is("auto") {
-		if !j.live(keys.get("size"), "a swap file sized by this machine's memory") {
-			return ""
-		}
-	} else if size = keys.get("size").size(); size == 0 {
-		return ""
-	}
-	if present(j.req.Root, name) && !isSwap(j.req.Root, name) {
-		v.refuse("the root has something else at filename; choose another name")
+	v, name, size, most := s.at, s.name, s.size, s.most
+	if present(p.root, name) && !isSwap(p.root, name) {
+		p.refuse(v, "the root has something else at filename; choose another name")
 	}
 
 	file, draft := "/"+name, "/"+name+".textar-new"
-	chattr, fallocate := j.has("chattr"), j.has("fallocate")
-	j.act(v, dispatch.Action{
+	chattr, fallocate := p.has("chattr"), p.has("fallocate")
+	p.act(v, dispatch.Action{
 		ID: "swap", Input: input(name), Summary: "make the swap file " + file + ", if it is missing", Needs: []string{"mkswap"},
 		Run: withTools(func(t tools) error {
 			if present(t.Root(), name) {
@@ -77,24 +87,14 @@ func (j *job) swap(v value) string {
 
 // size reads bytes, or a number with a binary unit, such as 1.5G.
 func (v value) size() int64 {
-	if !v.given() {
+	if !v.Given() {
 		return 0
 	}
-	text := strings.ToUpper(v.text())
-	text = strings.TrimSuffix(strings.TrimSuffix(text, "IB"), "B")
-	unit := 1.0
-	for i, suffix := range []string{"K", "M", "G", "T"} {
-		if number, ok := strings.CutSuffix(text, suffix); ok {
-			text, unit = number, math.Pow(1024, float64(i+1))
-			break
-		}
+	if n, ok := bytesize.Parse(v.Text(), bytesize.Binary); ok && (n == 0 || n >= mib) {
+		return n
 	}
-	n, err := strconv.ParseFloat(strings.TrimSpace(text), 64)
-	if n *= unit; err == nil && (n == 0 || n >= mib && n < 1<<60) {
-		return int64(n)
-	}
-	if v.isScalar() {
-		v.fail("must be a size of 1M or more, such as 512M or 2G")
+	if v.IsScalar() {
+		v.Fail("must be a size of 1M or more, such as 512M or 2G")
 	}
 	return 0
 }
@@ -110,15 +110,6 @@ func isSwap(root fs.FS, name string) bool {
 	page := make([]byte, os.Getpagesize())
 	_, err = io.ReadFull(f, page)
 	return err == nil && strings.HasSuffix(string(page), "SWAPSPACE2")
-}
-
-// autoSwapSize is for the running system.
-func autoSwapSize(dir string, most int64) int64 {
-	var info unix.Sysinfo_t
-	var disk unix.Statfs_t
-	_ = unix.Sysinfo(&info) // zeros give the least size
-	_ = unix.Statfs(dir, &disk)
-	return suggestSwap(int64(info.Totalram)*int64(info.Unit), int64(disk.Bavail)*int64(disk.Bsize), most) //nolint:unconvert // the types differ by architecture
 }
 
 // suggestSwap gives cloud-init's sizes: as much as the memory up to 4 GiB, then

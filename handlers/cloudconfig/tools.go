@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -57,6 +55,6 @@ func exitCode(err error) int {
 }
 
 // bootedWithSystemd reports whether systemctl reaches a service manager.
-func (j *job) bootedWithSystemd() bool {
-	return j.req.Live && present(j.req.Root, "run/systemd/system") && j.has("systemctl")
+func (p *planner) bootedWithSystemd() bool {
+	return p.noRoot || p.isLive && present(p.root, "run/systemd/system") && p.has("systemctl")
 }

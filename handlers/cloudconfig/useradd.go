@@ -1,21 +1,21 @@
-//go:build linux
-
 package cloudconfig
 
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"path"
 	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/accounts"
 )
 
 // busyBox is true when the root has BusyBox's account tools in place of shadow's.
 type busyBox bool
 
-func (j *job) accountTools() busyBox { return busyBox(!j.has("useradd") && j.has("adduser")) }
+func (p *planner) accountTools() busyBox { return busyBox(!p.has("useradd") && p.has("adduser")) }
 
 // pick returns shadow's program or BusyBox's.
 func (bb busyBox) pick(shadow, applet string) string {
@@ -25,16 +25,14 @@ func (bb busyBox) pick(shadow, applet string) string {
 	return shadow
 }
 
-// makeUser plans the account and its password. With hasKeys, files are
+// makeUser plans the account and its password. Where the user has keys, files are
 // planned under the home, so it must turn out to be where planning took it to be.
-func (j *job) makeUser(u *user, db accountDB, pw password, hasKeys bool) {
-	if u.name == "" {
-		return
-	}
-	bb := j.accountTools()
+func (p *planner) makeUser(u *user, db accountDB, listedGroups []group) {
+	pw, hasKeys := u.password, len(u.authorized) > 0
+	bb := p.accountTools()
 	old, exists := db.users[u.name]
 	if bb {
-		u.checkBusyBox(old, exists)
+		p.checkBusyBox(u, old, exists)
 	}
 	var needs, made []string
 	summary := "update the user "
@@ -53,12 +51,12 @@ func (j *job) makeUser(u *user, db accountDB, pw password, hasKeys bool) {
 		switch {
 		case db.hasGroup(g) || slices.Contains(made, g):
 		case isDigits(g):
-			u.at.refuse("names a group by a number that the root does not have; use a name")
+			p.refuse(u.at, "names a group by a number that the root does not have; use a name")
 		case u.createGroups:
 			made = append(made, g)
 			needs = append(needs, bb.pick("groupadd", "addgroup"))
-		case !j.makesGroup[g]:
-			u.at.refuse("names a group that the root does not have; list it under groups, or remove create_groups")
+		case !slices.ContainsFunc(listedGroups, func(listed group) bool { return listed.name == g }):
+			p.refuse(u.at, "names a group that the root does not have; list it under groups, or remove create_groups")
 		}
 	}
 	joins := slices.ContainsFunc(u.groups, func(g string) bool { return !db.isMember(u.name, g) })
@@ -66,20 +64,20 @@ func (j *job) makeUser(u *user, db accountDB, pw password, hasKeys bool) {
 		needs = append(needs, bb.pick("usermod", "addgroup"))
 	}
 	slices.Sort(needs)
-	pw.lockMark = j.lockMark()
-	j.homes = append(j.homes, u.home[1:])
-	if hasKeys && !exists && !u.noHome && !j.exists(u.home[1:]) {
+	pw.lockMark = p.lockMark()
+	p.homes = append(p.homes, u.home[1:])
+	if hasKeys && !exists && !u.noHome && !p.exists(u.home[1:]) {
 		// useradd makes it. Left out, it would show in the plan as a parent of root's.
-		j.file(u.at, dispatch.File{Path: u.home[1:], Kind: dispatch.Directory, Owner: u.name, Group: ":"})
+		p.file(u.at, dispatch.File{Path: u.home[1:], Kind: dispatch.Directory, Owner: u.name, Group: ":"})
 	}
 
 	a := u.account
-	j.act(u.at, dispatch.Action{
+	p.act(u.at, dispatch.Action{
 		ID: "users/" + a.name, Input: input(a.digestible(), pw.digestible()), Summary: summary + a.name + a.details(pw),
-		Phase: dispatch.Early, Needs: slices.Compact(needs), Users: []string{a.name}, Groups: made, Drifted: !exists,
+		Needs: slices.Compact(needs), Users: []string{a.name}, Groups: made, Drifted: !exists,
 		Run: withTools(func(t tools) error {
 			old, exists := t.accounts().users[a.name]
-			if exists && hasKeys && path.Join("/", old.home) != a.home {
+			if exists && hasKeys && path.Join("/", old.Home) != a.home {
 				return fmt.Errorf("an earlier step gave %s another home than the one its keys were planned for; set homedir here too", a.name)
 			}
 			if a.createGroups {
@@ -140,14 +138,14 @@ func (a account) wantedGroups() []string {
 	return slices.DeleteFunc(all, func(g string) bool { return g == "" })
 }
 
-func (u *user) checkBusyBox(old passwdEntry, exists bool) {
+func (p *planner) checkBusyBox(u *user, old accounts.User, exists bool) {
 	beyond := map[string]bool{
 		"expiredate": u.expireDate != "", "inactive": u.inactive != "", "selinux_user": u.selinux != "",
-		"shell": exists && u.shell != "" && u.shell != old.shell, "gecos": exists && u.gecos != "" && u.gecos != old.gecos,
+		"shell": exists && u.shell != "" && u.shell != old.Shell, "gecos": exists && u.gecos != "" && u.gecos != old.Gecos,
 	}
-	for key := range strings.FieldsSeq(userKeys) {
+	for _, key := range slices.Sorted(maps.Keys(beyond)) {
 		if beyond[key] {
-			u.keys.get(key).refuse("is more than BusyBox's tools can do; add the shadow package to the image")
+			p.refuse(u.keys.get(key), "is more than BusyBox's tools can do; add the shadow package to the image")
 		}
 	}
 }
@@ -205,15 +203,15 @@ func (bb busyBox) create(t tools, a account) error {
 }
 
 // usermod returns the command that brings an existing account into line, or nil.
-func (a account) usermod(old passwdEntry, db accountDB) []string {
+func (a account) usermod(old accounts.User, db accountDB) []string {
 	o := options{"usermod"}
-	if a.shell != old.shell {
+	if a.shell != old.Shell {
 		o.value("-s", a.shell)
 	}
-	if a.gecos != old.gecos {
+	if a.gecos != old.Gecos {
 		o.value("-c", a.gecos)
 	}
-	if db.groups[a.primaryGroup].gid != old.gid {
+	if db.groups[a.primaryGroup].GID != old.GID {
 		o.value("-g", a.primaryGroup)
 	}
 	o.value("-e", a.expireDate)
@@ -233,7 +231,7 @@ func (bb busyBox) addGroups(t tools, groups []string) error {
 			if err := t.run(bb.pick("groupadd", "addgroup"), g); err != nil {
 				return err
 			}
-			db.groups[g] = groupEntry{}
+			db.groups[g] = accounts.Group{}
 		}
 	}
 	return nil

@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -11,14 +9,21 @@ import (
 	"time"
 )
 
-const (
-	// accountChars are what a user's or group's name holds beside letters and digits.
-	accountChars = "_.-@$"
+// accountChars are what a user's or group's name holds beside letters and digits.
+const accountChars = "_.-@$"
 
-	userKeys = `name uid gecos homedir shell system groups primary_group create_groups no_create_home no_log_init no_user_group
-		expiredate inactive selinux_user passwd hashed_passwd plain_text_passwd lock_passwd ssh_authorized_keys sudo doas`
-	otherUserKeys = "snapuser ssh_import_id ssh_redirect_user"
-)
+// userKeys are the keys of one user.
+func userKeys() keys {
+	return keys{
+		"name": aText, "uid": aNumber, "gecos": aText, "homedir": aText, "shell": aText, "system": aBool,
+		"groups": either(oneOrMore(aText), mapOf(aText)), "primary_group": aText, "create_groups": aBool,
+		"no_create_home": aBool, "no_log_init": aBool, "no_user_group": aBool,
+		"expiredate": aText, "inactive": aNumber, "selinux_user": aText,
+		"passwd": aText, "hashed_passwd": aText, "plain_text_passwd": aText, "lock_passwd": aBool,
+		"ssh_authorized_keys": oneOrMore(aText), "sudo": oneOrMore(aText), "doas": oneOrMore(aText),
+		"snapuser": unsupported(useFilesOrRuncmd), "ssh_import_id": unsupported(useFilesOrRuncmd), "ssh_redirect_user": unsupported(useFilesOrRuncmd),
+	}
+}
 
 // An account is what decides how a user is made.
 type account struct {
@@ -38,77 +43,51 @@ type user struct {
 	keys fields
 	account
 	isDefault bool
+	password  password
+	// authorized holds the lines for authorized_keys.
+	authorized []string
+	// sudoAt is absent if the document says nothing of the user's sudo rules.
+	sudoAt               value
+	sudoRules, doasRules []string
 }
 
-// A roster gathers the users of a document, in order. A user who is named
+// A userList gathers the users of a document, in order. A user who is named
 // again has the keys of both places, and the later ones win.
-type roster struct {
-	j           *job
-	defaultName string
-	users       []*user
-	byName      map[string]*user
+type userList struct {
+	users  []*user
+	byName map[string]*user
+	// namedDefault is the default user's name, if the document gives it.
+	namedDefault string
+	// needDefault holds the keys that ask for a default user where there is none.
+	needDefault []value
 }
 
-// accounts plans every key that is about users and groups.
-func (j *job) accounts(doc fields) {
-	r := j.readUsers(doc)
-	passwords := j.readPasswords(doc, r)
-
-	// As in cloud-init, root gets these keys only where it is asked for.
-	keys, toRoot := doc.get("ssh_authorized_keys"), doc.get("disable_root").isFalse()
-	sharedKeys := keys.authorizedKeys()
-	if len(sharedKeys) > 0 && (!toRoot || r.defaultName != "") {
-		r.defaultUser(keys)
-	}
-
-	db := readAccounts(j.read)
-	groups := j.readGroups(doc.get("groups"))
-	j.makeGroups(doc.get("groups"), groups, db)
-	for _, u := range r.users {
-		u.decode()
-		authorized := u.keys.get("ssh_authorized_keys").authorizedKeys()
-		if u.isDefault || toRoot && u.name == "root" {
-			authorized = append(authorized, sharedKeys...)
-		}
-		j.settleHome(u, db)
-		j.makeUser(u, db, u.password(passwords.names), len(authorized) > 0)
-		j.authorize(u.at, u.name, u.home, authorized)
-		j.sudo(u)
-		j.doas(u)
-	}
-	if toRoot && r.byName["root"] == nil {
-		j.authorize(keys, "root", db.users["root"].home, sharedKeys)
-	}
-	j.addMembers(doc.get("groups"), groups, r, db)
-	j.setPasswords(passwords, r, db)
-}
-
-func (j *job) readUsers(doc fields) *roster {
-	r := &roster{j: j, defaultName: j.req.DefaultUser, byName: map[string]*user{}}
-	if v := doc.get("user"); v.given() {
+func readUsers(doc fields) *userList {
+	r := &userList{byName: map[string]*user{}}
+	if v := doc.get("user"); v.Given() {
 		keys := fields{"name": v}
-		if !v.isScalar() {
-			keys = v.fields(userKeys, otherUserKeys)
+		if !v.IsScalar() {
+			keys = v.fields()
 		}
-		if name := keys.get("name"); name.given() && !name.is("default") {
-			r.defaultName = cmp.Or(name.accountName(), "default")
+		if name := keys.get("name"); name.Given() && !name.Is("default") {
+			r.namedDefault = cmp.Or(name.accountName(), "default")
 		}
 		r.add(v, value{}, keys)
 	}
 
 	switch v := doc.get("users"); {
-	case v.isMap():
-		for _, p := range v.pairs() {
-			if p.val.isMap() {
-				r.add(p.val, p.key, p.val.fields(userKeys, otherUserKeys))
-			} else if p.val.boolean(true) {
-				r.add(p.val, p.key, nil)
+	case v.IsMap():
+		for _, kv := range v.pairs() {
+			if kv.val.IsMap() {
+				r.add(kv.val, kv.key, kv.val.fields())
+			} else if kv.val.Bool(true) {
+				r.add(kv.val, kv.key, nil)
 			}
 		}
 	default:
 		for _, item := range v.oneOrMore() {
-			if item.isMap() {
-				keys := item.fields(userKeys, otherUserKeys)
+			if item.IsMap() {
+				keys := item.fields()
 				if keys.need(item, "name") {
 					r.add(item, keys.get("name"), keys)
 				}
@@ -123,9 +102,9 @@ func (j *job) readUsers(doc fields) *roster {
 }
 
 // add notes a user. With no name, it is the default user.
-func (r *roster) add(at, name value, keys fields) {
+func (r *userList) add(at, name value, keys fields) {
 	var u *user
-	if !name.given() || name.is("default") {
+	if !name.Given() || name.Is("default") {
 		u = r.defaultUser(at)
 	} else {
 		u = r.user(at, name.accountName())
@@ -136,7 +115,7 @@ func (r *roster) add(at, name value, keys fields) {
 }
 
 // user finds or adds a user. One with a bad name is kept, to be checked too.
-func (r *roster) user(at value, name string) *user {
+func (r *userList) user(at value, name string) *user {
 	u := r.byName[name]
 	if u == nil || name == "" {
 		u = &user{at: at, keys: fields{}, account: account{name: name}}
@@ -146,13 +125,16 @@ func (r *roster) user(at value, name string) *user {
 	return u
 }
 
+// defaultName is the document's name for the default user, or else the policy's.
+func (r *userList) defaultName(at value) string { return cmp.Or(r.namedDefault, at.r.defaultUser) }
+
 // defaultUser is the user that a key with no name in it asks for.
-func (r *roster) defaultUser(at value) *user {
-	name := ""
-	if r.defaultName == "" {
-		at.refuse("needs a default user, and there is none; name one with the key user, or with handlers.default_user in the policy")
+func (r *userList) defaultUser(at value) *user {
+	name := r.defaultName(at)
+	if name == "" {
+		r.needDefault = append(r.needDefault, at)
 	} else {
-		name = at.part(r.defaultName).accountName()
+		name = at.part(name).accountName()
 	}
 	u := r.user(at, name)
 	u.isDefault = true
@@ -160,9 +142,9 @@ func (r *roster) defaultUser(at value) *user {
 }
 
 func (v value) accountName() string {
-	name := v.word("a user or group name", accountChars)
+	name := v.Word("a user or group name", accountChars)
 	if len(name) > 32 || isDigits(name) || name != "" && strings.ContainsAny(name[:1], ".@$") {
-		v.fail("is not a user or group name; use at most 32 characters, and start with a letter")
+		v.Fail("is not a user or group name; use at most 32 characters, and start with a letter")
 		return ""
 	}
 	return name
@@ -170,17 +152,17 @@ func (v value) accountName() string {
 
 // groupRef reads a group's name or number.
 func (v value) groupRef() string {
-	if v.isScalar() && isDigits(v.node.Value) {
-		return v.node.Value
+	if v.IsScalar() && isDigits(v.Raw()) {
+		return v.Raw()
 	}
 	return v.accountName()
 }
 
 // passwdField reads text that goes between the colons of /etc/passwd.
 func (v value) passwdField() string {
-	s := v.oneLine()
+	s := v.OneLine()
 	if strings.Contains(s, ":") {
-		v.fail("holds a colon, which /etc/passwd cannot; remove it")
+		v.Fail("holds a colon, which /etc/passwd cannot; remove it")
 	}
 	return s
 }
@@ -191,36 +173,36 @@ func (v value) absolutePath() string {
 		return ""
 	}
 	if !path.IsAbs(s) {
-		v.fail("must be a path that starts with /")
+		v.Fail("must be a path that starts with /")
 		return ""
 	}
 	return path.Clean(s)
 }
 
-// decode fills in the account from the keys.
-func (u *user) decode() {
+// read fills in the user from its keys.
+func (u *user) read(inChpasswd map[string]bool) {
 	get := u.keys.get
 	u.gecos, u.home, u.shell = get("gecos").passwdField(), get("homedir").absolutePath(), get("shell").absolutePath()
-	u.primaryGroup, u.selinux = get("primary_group").groupRef(), get("selinux_user").word("an SELinux user", "_.-")
-	u.system, u.noLog, u.noGroup = get("system").boolean(false), get("no_log_init").boolean(false), get("no_user_group").boolean(false)
-	u.noHome, u.createGroups = get("no_create_home").boolean(false) || u.system, get("create_groups").boolean(true)
-	if v := get("uid"); v.given() {
-		u.uid = strconv.FormatInt(v.integer(0, math.MaxUint32-1), 10)
+	u.primaryGroup, u.selinux = get("primary_group").groupRef(), get("selinux_user").Word("an SELinux user", "_.-")
+	u.system, u.noLog, u.noGroup = get("system").Bool(false), get("no_log_init").Bool(false), get("no_user_group").Bool(false)
+	u.noHome, u.createGroups = get("no_create_home").Bool(false) || u.system, get("create_groups").Bool(true)
+	if v := get("uid"); v.Given() {
+		u.uid = strconv.FormatInt(v.Int(0, math.MaxUint32-1), 10)
 	}
-	if v := get("inactive"); v.given() {
-		u.inactive = strconv.FormatInt(v.integer(-1, math.MaxInt32), 10)
+	if v := get("inactive"); v.Given() {
+		u.inactive = strconv.FormatInt(v.Int(-1, math.MaxInt32), 10)
 	}
-	if u.expireDate = get("expiredate").oneLine(); u.expireDate != "" {
+	if u.expireDate = get("expiredate").OneLine(); u.expireDate != "" {
 		if _, err := time.Parse(time.DateOnly, u.expireDate); err != nil {
-			get("expiredate").fail("must be a date, written YYYY-MM-DD")
+			get("expiredate").Fail("must be a date, written YYYY-MM-DD")
 		}
 	}
 
 	var groups []value
-	if v := get("groups"); v.isMap() {
-		for _, p := range v.pairs() {
-			if groups = append(groups, p.key); p.val.given() {
-				p.val.fail("takes no value; write the groups as a list")
+	if v := get("groups"); v.IsMap() {
+		for _, kv := range v.pairs() {
+			if groups = append(groups, kv.key); kv.val.Given() {
+				kv.val.Fail("takes no value; write the groups as a list")
 			}
 		}
 	} else {
@@ -229,27 +211,31 @@ func (u *user) decode() {
 	for _, g := range groups {
 		u.groups = append(u.groups, g.groupRef())
 	}
-	if u.isDefault && u.at.j.exists("bin/bash") {
-		u.fallbackShell = "/bin/bash"
-	}
+	u.authorized = get("ssh_authorized_keys").authorizedKeys()
+	u.password = u.readPassword(inChpasswd)
+	u.readSudo()
+	u.readDoas()
 }
 
-// settleHome decides where the home is, which planning must know to place
-// authorized_keys. An existing account is neither moved nor renumbered, since
+// settleDefaults decides the shell and the home, which planning must know to
+// place authorized_keys. An existing account is neither moved nor renumbered, since
 // its files would not follow.
-func (j *job) settleHome(u *user, db accountDB) {
+func (p *planner) settleDefaults(u *user, db accountDB) {
+	if u.isDefault && p.exists("bin/bash") {
+		u.fallbackShell = "/bin/bash"
+	}
 	old, exists := db.users[u.name]
 	if !exists {
 		if u.home == "" {
-			u.home = path.Join("/", cmp.Or(variable(j.read("etc/default/useradd"), "HOME"), "home"), u.name)
+			u.home = path.Join("/", cmp.Or(variable(p.read("etc/default/useradd"), "HOME"), "home"), u.name)
 		}
 		return
 	}
-	if u.home != "" && u.home != path.Clean(old.home) {
-		u.keys.get("homedir").warn("is not applied, because the user exists with another home")
+	if u.home != "" && u.home != path.Clean(old.Home) {
+		p.warn(u.keys.get("homedir"), "is not applied, because the user exists with another home")
 	}
-	if u.uid != "" && u.uid != old.uid {
-		u.keys.get("uid").warn("is not applied, because the user exists with another id")
+	if u.uid != "" && u.uid != old.UID {
+		p.warn(u.keys.get("uid"), "is not applied, because the user exists with another id")
 	}
-	u.home = path.Join("/", old.home)
+	u.home = path.Join("/", old.Home)
 }

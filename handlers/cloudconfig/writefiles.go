@@ -1,5 +1,3 @@
-//go:build linux
-
 package cloudconfig
 
 import (
@@ -11,48 +9,89 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
-// writeFiles plans write_files, and returns the files marked defer.
-func (j *job) writeFiles(v value) (deferred []dispatch.File) {
+func writeFilesModule() module {
+	return module{keys{"write_files": listOf(object(keys{
+		"path": aText, "content": aText, "encoding": aText, "owner": aText, "permissions": aText, "append": aBool, "defer": aBool,
+		"source": unsupported(useFilesOrRuncmd),
+	}))}, dispatch.Late, readWriteFiles}
+}
+
+// deferredFilesModule is the second half of write_files, and has no keys of its own.
+func deferredFilesModule() module {
+	return module{nil, dispatch.Late, func(fields) config { return deferredFiles{} }}
+}
+
+type deferredFiles struct{}
+
+func (deferredFiles) plan(p *planner) {
+	p.afterPackages("write_files", "write the deferred files", p.deferred...)
+}
+
+type writeFiles []writeFile
+
+// A writeFile is one item of write_files.
+type writeFile struct {
+	at               value
+	name             string
+	content          []byte
+	mode             fs.FileMode
+	hasMode          bool
+	owner, group     string
+	append, deferred bool
+}
+
+func readWriteFiles(doc fields) config {
 	// All gzip data is measured before any is kept, so that a bomb costs no memory.
-	items := v.list()
+	items := doc.get("write_files").list()
 	allKeys, bodies := make([]fields, len(items)), make([]body, len(items))
 	for i, item := range items {
-		allKeys[i] = item.fields("path content encoding owner permissions append defer", "source")
+		allKeys[i] = item.fields()
 		allKeys[i].need(item, "path")
-		bodies[i] = j.fileContent(allKeys[i])
+		bodies[i] = readContent(allKeys[i])
 	}
-	seenDeferred := map[string]bool{}
+	var all writeFiles
 	for i, item := range items {
-		keys := allKeys[i]
-		name, content := keys.get("path").rootPath(), j.inflate(bodies[i])
-		later := keys.get("defer").boolean(false)
+		get := allKeys[i].get
+		w := writeFile{
+			at: item, name: get("path").rootPath(), content: item.r.inflate(bodies[i]),
+			append: get("append").Bool(false), deferred: get("defer").Bool(false),
+		}
+		if w.hasMode = get("permissions").Given(); w.hasMode {
+			w.mode = get("permissions").permissions()
+		}
+		if w.owner, w.group = get("owner").owner(); w.name != "" {
+			all = append(all, w)
+		}
+	}
+	return all
+}
 
-		f := dispatch.File{Path: name, Content: dispatch.Bytes(content), Mode: 0o644, HasMode: true, Override: true}
-		if keys.get("append").boolean(false) && name != "" {
-			f = j.editedFile(name, 0o644, func(old string) string { return appendOnce(old, string(content)) })
+func (all writeFiles) plan(p *planner) {
+	seenDeferred := map[string]bool{}
+	for _, w := range all {
+		f := dispatch.File{Path: w.name, Content: dispatch.Bytes(w.content), Mode: 0o644, HasMode: true, Override: true}
+		if w.append {
+			f = p.editedFile(w.name, 0o644, func(old string) string { return appendOnce(old, string(w.content)) })
 			// By then a package, or an item before this one, may have set the mode.
-			if later && (j.software.installs() || seenDeferred[name]) {
+			if w.deferred && (p.software.installs() || seenDeferred[w.name]) {
 				f.Mode, f.HasMode = 0, false
 			}
 		}
-		if mode := keys.get("permissions"); mode.given() {
-			f.Mode, f.HasMode = mode.permissions(), true
+		if w.hasMode {
+			f.Mode, f.HasMode = w.mode, true
 		}
-		f.Owner, f.Group = keys.get("owner").owner()
-		f.Secret = bytes.Contains(content, []byte("PRIVATE KEY"))
-		f.Line = item.line
-		switch {
-		case name == "":
-		case later:
-			seenDeferred[name] = true
-			deferred = append(deferred, f)
-		default:
-			j.file(item, f)
+		f.Owner, f.Group, f.Line = w.owner, w.group, w.at.Line
+		f.Secret = bytes.Contains(w.content, []byte("PRIVATE KEY"))
+		if w.deferred {
+			seenDeferred[w.name] = true
+			p.deferred = append(p.deferred, f)
+		} else {
+			p.file(w.at, f)
 		}
 	}
-	return deferred
 }
 
 // A body is a file's content, or gzip data that inflates to size bytes of it.
@@ -62,11 +101,11 @@ type body struct {
 	size   int64
 }
 
-func (j *job) fileContent(keys fields) body {
-	v, encoding := keys.get("content"), keys.get("encoding")
-	content := []byte(v.text())
+func readContent(f fields) body {
+	v, encoding := f.get("content"), f.get("encoding")
+	content := []byte(v.Text())
 	var b64, gz bool
-	switch strings.ToLower(strings.TrimSpace(encoding.text())) {
+	switch strings.ToLower(strings.TrimSpace(encoding.Text())) {
 	case "", "text/plain":
 	case "b64", "base64":
 		b64 = true
@@ -75,54 +114,54 @@ func (j *job) fileContent(keys fields) body {
 	case "gz+b64", "gz+base64", "gzip+b64", "gzip+base64":
 		b64, gz = true, true
 	default:
-		encoding.fail("must be one of text/plain, base64, gzip, gzip+base64")
+		encoding.Fail("must be one of text/plain, base64, gzip, gzip+base64")
 	}
 	if len(content) == 0 {
 		return body{}
 	}
 	if b64 {
 		var err error
-		if content, err = decodeBase64(string(content)); err != nil {
-			v.fail("is not base64; encode it again, or change the encoding")
+		if content, err = yamldoc.DecodeBase64(string(content)); err != nil {
+			v.Fail("is not base64; encode it again, or change the encoding")
 			return body{}
 		}
 	}
 	if gz {
-		return j.measure(v, content)
+		return v.r.measure(v, content)
 	}
 	return body{data: content}
 }
 
 // measure counts what gzip data inflates to toward the policy's limit.
-func (j *job) measure(v value, packed []byte) body {
-	if j.overLimit {
+func (r *reader) measure(v value, packed []byte) body {
+	if r.overLimit {
 		return body{}
 	}
-	limit, _ := j.req.Remaining()
+	limit, _ := r.budget.Remaining()
 	var size int64
 	zr, err := gzip.NewReader(bytes.NewReader(packed))
 	if err == nil {
 		size, err = io.Copy(io.Discard, io.LimitReader(zr, limit+1))
 	}
 	// Damaged data is paid for too, or many such items would cost time without bound.
-	if err := j.req.Spend(size, 0); err != nil {
-		j.overLimit = true
-		v.fail("%v", err)
+	if err := r.budget.Spend(size, 0); err != nil {
+		r.overLimit = true
+		v.Fail("%v", err)
 		return body{}
 	}
 	if err != nil {
-		v.fail("is not whole gzip data; compress it again, and tag it !!binary or use the encoding gzip+base64")
+		v.Fail("is not whole gzip data; compress it again, and tag it !!binary or use the encoding gzip+base64")
 		return body{}
 	}
 	return body{data: packed, packed: true, size: size}
 }
 
 // inflate returns the content, or nothing if the document is past the limit.
-func (j *job) inflate(b body) []byte {
+func (r *reader) inflate(b body) []byte {
 	if !b.packed {
 		return b.data
 	}
-	if j.overLimit {
+	if r.overLimit {
 		return nil
 	}
 	// Neither step can fail on data that has been measured.
@@ -135,14 +174,14 @@ func (j *job) inflate(b body) []byte {
 // permissions reads an octal mode. Unquoted and with no leading zero, YAML
 // makes 644 the decimal number for mode 1204, which nobody means.
 func (v value) permissions() fs.FileMode {
-	text := strings.TrimSpace(v.text())
-	if v.unquoted() && isDigits(text) && text[0] != '0' {
-		v.fail(`is a decimal number to YAML; write the octal mode with a leading zero or in quotes, as in "0644"`)
+	text := strings.TrimSpace(v.Text())
+	if v.Unquoted() && isDigits(text) && text[0] != '0' {
+		v.Fail(`is a decimal number to YAML; write the octal mode with a leading zero or in quotes, as in "0644"`)
 		return 0
 	}
 	bits, err := strconv.ParseUint(strings.TrimPrefix(text, "0o"), 8, 12)
-	if err != nil && v.isScalar() {
-		v.fail(`must be an octal mode, such as "0644"`)
+	if err != nil && v.IsScalar() {
+		v.Fail(`must be an octal mode, such as "0644"`)
 	}
 	mode := fs.FileMode(bits) & fs.ModePerm
 	for i, special := range []fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
@@ -159,8 +198,8 @@ func (v value) owner() (user, group string) {
 		if name = strings.TrimSpace(name); name == "" || name == "-1" || strings.EqualFold(name, "none") {
 			return ""
 		}
-		return v.part(name).word("user:group", accountChars)
+		return v.part(name).Word("user:group", accountChars)
 	}
-	user, group, _ = strings.Cut(v.oneLine(), ":")
+	user, group, _ = strings.Cut(v.OneLine(), ":")
 	return read(user), read(group)
 }

@@ -1,51 +1,75 @@
-//go:build linux
-
 package cloudconfig
 
-import "strings"
+import (
+	"cmp"
+	"strings"
 
-func (j *job) yumRepos(doc fields) {
-	v, dir := doc.get("yum_repos"), doc.get("yum_repo_dir").rootPath()
-	switch {
-	case dir != "":
-	case j.software.uses("zypper"):
-		dir = "etc/zypp/repos.d"
-	default:
-		dir = "etc/yum.repos.d"
-	}
-	repos := v.pairs()
-	if len(repos) > 0 && !j.software.uses("dnf", "yum", "zypper") {
-		v.warn("the root does not use dnf, yum or zypper, so nothing reads these files")
-	}
-	for _, repo := range repos {
-		id := repo.key.part(strings.ReplaceAll(repo.key.text(), " ", "-")).word("a repository id", "_.:-")
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+func yumModule() module {
+	return module{keys{"yum_repos": mapOf(mapOf(oneOrMore(aText))), "yum_repo_dir": aText}, dispatch.Late, readYum}
+}
+
+type yumRepos struct {
+	at    value
+	dir   string
+	repos []yumRepo
+}
+
+type yumRepo struct {
+	at          value
+	id, content string
+	hasPassword bool
+}
+
+func readYum(doc fields) config {
+	c := yumRepos{at: doc.get("yum_repos"), dir: doc.get("yum_repo_dir").rootPath()}
+	for _, repo := range c.at.pairs() {
+		id := repo.key.part(strings.ReplaceAll(repo.key.Text(), " ", "-")).Word("a repository id", "_.:-")
 		var options strings.Builder
 		seen := map[string]bool{}
-		for _, p := range repo.val.pairs() {
-			name := strings.ToLower(strings.ReplaceAll(p.key.word("an option", "_-"), "-", "_"))
+		for _, kv := range repo.val.pairs() {
+			name := strings.ToLower(strings.ReplaceAll(kv.key.Word("an option", "_-"), "-", "_"))
 			if seen[name] {
-				p.key.fail("is given twice, in two spellings; keep one")
+				kv.key.Fail("is given twice, in two spellings; keep one")
 			}
-			if p.val.given() {
+			if kv.val.Given() {
 				seen[name] = true
-				options.WriteString(name + "=" + p.val.yumValue() + "\n")
+				options.WriteString(name + "=" + kv.val.yumValue() + "\n")
 			}
 		}
-		if !seen["baseurl"] && !seen["metalink"] && !seen["mirrorlist"] && (repo.val.isMap() || !repo.val.given()) {
-			repo.val.fail("needs one of the keys baseurl, metalink and mirrorlist")
+		if !seen["baseurl"] && !seen["metalink"] && !seen["mirrorlist"] && (repo.val.IsMap() || !repo.val.Given()) {
+			repo.val.Fail("needs one of the keys baseurl, metalink and mirrorlist")
 		}
-		content := "[" + id + "]\n" + options.String()
-		f := secretIfCredentials(wholeFile(dir+"/"+id+".repo", 0o644, content), content)
-		if seen["password"] || seen["proxy_password"] {
+		c.repos = append(c.repos, yumRepo{repo.val, id, "[" + id + "]\n" + options.String(), seen["password"] || seen["proxy_password"]})
+	}
+	if len(c.repos) == 0 {
+		return nil
+	}
+	return c
+}
+
+func (c yumRepos) plan(p *planner) {
+	dir := cmp.Or(c.dir, "etc/yum.repos.d")
+	if c.dir == "" && p.software.uses("zypper") {
+		dir = "etc/zypp/repos.d"
+	}
+	if !p.software.uses("dnf", "yum", "zypper") {
+		p.warn(c.at, "the root does not use dnf, yum or zypper, so nothing reads these files")
+	}
+	for _, repo := range c.repos {
+		f := secretIfCredentials(wholeFile(dir+"/"+repo.id+".repo", 0o644, repo.content), repo.content)
+		if repo.hasPassword {
 			f.Mode, f.Secret = 0o600, true
 		}
-		j.file(repo.val, f)
-		j.software.sources = append(j.software.sources, content)
+		p.file(repo.at, f)
+		p.software.sources = append(p.software.sources, repo.content)
 	}
 }
 
 func (v value) yumValue() string {
-	if on, isBool := v.asBool(); isBool && v.unquoted() {
+	if on, isBool := v.AsBool(); isBool && v.Unquoted() {
 		if on {
 			return "1"
 		}
@@ -53,7 +77,7 @@ func (v value) yumValue() string {
 	}
 	var words []string
 	for _, item := range v.oneOrMore() {
-		words = append(words, item.oneLine())
+		words = append(words, item.OneLine())
 	}
 	return strings.Join(words, " ")
 }

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"math"
 	"strconv"
-	"strings"
 )
 
 // ErrUnknown means that the root has no such user or group.
@@ -45,17 +44,14 @@ func (db *DB) load(t *table, name string) *table {
 		if err != nil && !errors.Is(err, fs.ErrNotExist) && dir == "etc/" {
 			t.err = err
 		}
-		for line := range strings.Lines(string(data)) {
-			t.add(strings.Split(strings.TrimSpace(line), ":"))
+		for _, fields := range Records(string(data), 3) {
+			t.add(fields)
 		}
 	}
 	return t
 }
 
 func (t *table) add(fields []string) {
-	if len(fields) < 3 || strings.HasPrefix(fields[0], "#") {
-		return
-	}
 	id, ok := number(fields[2])
 	if !ok {
 		return

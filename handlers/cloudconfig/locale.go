@@ -1,0 +1,99 @@
+package cloudconfig
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+func localeModule() module {
+	return module{keys{"locale": aText, "locale_configfile": aText}, dispatch.Late, readLocale}
+}
+
+type locale struct {
+	at         value
+	name, file string
+}
+
+func readLocale(doc fields) config {
+	v, where := doc.get("locale"), doc.get("locale_configfile")
+	file := where.rootPath()
+	if on, isBool := v.AsBool(); isBool || !v.Given() {
+		if on {
+			v.Fail("must name a locale, such as en_US.UTF-8")
+		} else if where.Given() {
+			where.warn("does nothing without locale")
+		}
+		return nil
+	}
+	name := v.Word("a locale", "_.@-")
+	if name == "" {
+		return nil
+	}
+	return locale{v, name, file}
+}
+
+func (l locale) plan(p *planner) {
+	v, name, file, assign := l.at, l.name, l.file, "LANG="
+	switch {
+	case file != "":
+	case p.distro.family == debian:
+		file = "etc/default/locale"
+	case p.distro.family == alpine:
+		file, assign = "etc/profile.d/50-textar-locale.sh", "export LANG="
+	default:
+		file = "etc/locale.conf"
+	}
+	p.edit(v, file, 0o644, func(old string) string {
+		return setLines(old, func(line string) string {
+			name, _, _ := strings.Cut(strings.TrimPrefix(line, "export "), "=")
+			return name
+		}, assign+name)
+	})
+	if name != "C" && name != "POSIX" && !strings.HasPrefix(name, "C.") {
+		p.generateLocale(v, name)
+	}
+}
+
+// generateLocale compiles a locale, where the distribution ships only sources.
+func (p *planner) generateLocale(v value, name string) {
+	installed := p.has("locale-gen")
+	if !installed && !p.software.lists("locales") {
+		if p.distro.family == debian && !p.software.lists("locales-all") {
+			p.warn(v, "is set but not generated, because the root has no locale-gen; add locales to packages")
+		}
+		return
+	}
+	// glibc takes en_US.utf8 for en_US.UTF-8.
+	key := func(line string) string { return strings.ToLower(strings.ReplaceAll(firstField(line), "-", "")) }
+	_, charset, _ := strings.Cut(name, ".")
+	charset, _, _ = strings.Cut(charset, "@")
+	if key(charset) == "utf8" {
+		charset = "UTF-8"
+	}
+	entry := name + " " + cmp.Or(charset, "ISO-8859-1")
+	if supported := p.read("usr/share/i18n/SUPPORTED"); supported != "" {
+		lines := strings.Split(supported, "\n")
+		base, _, _ := strings.Cut(name, ".")
+		if i := slices.IndexFunc(lines, func(line string) bool { return key(line) == key(name) }); i >= 0 {
+			entry = strings.TrimSpace(lines[i])
+		} else if charset == "" || !p.exists("usr/share/i18n/locales/"+base) {
+			p.refuse(v, "is not in the root's /usr/share/i18n/SUPPORTED; give a name such as en_US.UTF-8")
+			return
+		}
+	}
+	list := p.editedFile("etc/locale.gen", 0o644, func(old string) string { return setLines(old, key, entry) })
+	var needs []string
+	if list.Line = v.Line; installed {
+		needs = []string{"locale-gen"}
+		p.file(v, list)
+	} else {
+		p.afterPackages("locale.gen", "list the locale to generate", list)
+	}
+	p.act(v, dispatch.Action{
+		ID: "locale", Input: input(entry), Summary: "generate the locale " + name, Needs: needs,
+		Run: withTools(func(t tools) error { return t.run("locale-gen") }),
+	})
+}

@@ -1,0 +1,46 @@
+package cloudconfig
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+func timezoneModule() module { return module{keys{"timezone": aText}, dispatch.Late, readTimezone} }
+
+type timezone struct {
+	at   value
+	name string
+}
+
+func readTimezone(doc fields) config {
+	v := doc.get("timezone")
+	name := v.Word("a time zone", "/_+-")
+	if name == "" {
+		return nil
+	}
+	if slices.Contains(strings.Split(name, "/"), "") {
+		v.Fail("is not a time zone; give a name such as Europe/Paris")
+		return nil
+	}
+	return timezone{v, name}
+}
+
+func (z timezone) plan(p *planner) {
+	v, zone := z.at, z.name
+	file := "usr/share/zoneinfo/" + zone
+	if !strings.HasPrefix(p.read(file), "TZif") {
+		if p.exists("usr/share/zoneinfo/UTC") && !p.software.lists("tzdata-legacy") {
+			p.refuse(v, "is not in the root's /usr/share/zoneinfo; give a name such as Europe/Paris")
+			return
+		}
+		if !slices.ContainsFunc([]string{"tzdata", "timezone", "tzdata-legacy"}, p.software.lists) && zone != "UTC" && zone != "Etc/UTC" {
+			p.lacks(v, "the root has no /usr/share/zoneinfo to check the zone and to read it from; add tzdata to packages or to the image")
+		}
+	}
+	p.file(v, dispatch.File{Path: "etc/localtime", Kind: dispatch.Symlink, Target: "/" + file, Override: true})
+	if f := p.distro.family; f == debian || f == otherFamily || p.exists("etc/timezone") {
+		p.put(v, "etc/timezone", 0o644, zone+"\n")
+	}
+}
