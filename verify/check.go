@@ -34,8 +34,9 @@ func Check(b *textar.Bundle, keys []*Key, now time.Time) *Result {
 	return checkAll(b, newKeyring(keys, now))
 }
 
-// Recheck is [Check] as of the past time at which the bundle was accepted. A
-// key that was renewed since is then no sign that the clock is behind.
+// Recheck is [Check] as of the past time at which the bundle was accepted. Check
+// takes a key that is newer than the clock to mean that the clock is behind.
+// Recheck does not, because the key may have been renewed since that time.
 func Recheck(b *textar.Bundle, keys []*Key, accepted time.Time) *Result {
 	ring := newKeyring(keys, accepted)
 	ring.past = true
@@ -62,7 +63,7 @@ func checkAll(b *textar.Bundle, ring *keyring) *Result {
 	workers.Wait()
 
 	r := &Result{Signatures: slices.Concat(found...)}
-	r.tally(ring.holders)
+	r.tally(ring.keyGroups)
 	r.blameSpaces(b.Data)
 	return r
 }
@@ -94,7 +95,7 @@ func (s subject) writeTo(h hash.Hash) {
 type task struct {
 	entry   *textar.Entry
 	signed  subject
-	verdict *Signature // set if the entry's place in the bundle decides
+	verdict *Signature // set if the verdict is known without verifying anything
 }
 
 func findSignatures(b *textar.Bundle) []task {

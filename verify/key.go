@@ -124,7 +124,7 @@ func (k *Key) Usable(now time.Time) error {
 	for _, key := range k.openpgp {
 		if key.signs {
 			signer := pgpSigner{k, k.openpgp[0], key}
-			if reason = signer.unfit(signer.clock(now)); reason == "" {
+			if reason = signer.whyUnusable(signer.clock(now)); reason == "" {
 				return nil
 			}
 		}

@@ -5,18 +5,18 @@ import "time"
 // keyring finds the trusted keys that a signature names. Ids are short and
 // anyone can choose one, so each may lead to several keys.
 type keyring struct {
-	now     time.Time
-	past    bool // now is known to be an earlier time, not a clock's reading
-	signify map[[8]byte][]*Key
-	openpgp map[uint64][]pgpSigner
-	holders holders
+	now       time.Time
+	past      bool // now is known to be an earlier time, not a clock's reading
+	signify   map[[8]byte][]*Key
+	openpgp   map[uint64][]pgpSigner
+	keyGroups keyGroups
 }
 
 func newKeyring(keys []*Key, now time.Time) *keyring {
-	r := &keyring{now: now, signify: map[[8]byte][]*Key{}, openpgp: map[uint64][]pgpSigner{}, holders: newHolders(keys)}
+	r := &keyring{now: now, signify: map[[8]byte][]*Key{}, openpgp: map[uint64][]pgpSigner{}, keyGroups: newKeyGroups(keys)}
 
-	// An OpenPGP key may be listed as several exports. The newest word on it
-	// holds, so that a stale copy undoes no revocation or change of expiry.
+	// An OpenPGP key may be listed as several exports. The newest one counts,
+	// so that a stale copy cannot undo a revocation or a change of expiry.
 	type binding struct{ primary, own string }
 	bind := func(key *Key, own pgpKey) binding {
 		return binding{string(key.openpgp[0].public.Fingerprint), string(own.public.Fingerprint)}

@@ -103,7 +103,7 @@ func (r *keyring) checkPacket(raw *packet.OpaquePacket, signed subject) Signatur
 
 // embedsSignature looks into a signature packet before the library does. That
 // recurses into embedded signatures and copies each level, so 64 KiB of nesting
-// would cost hundreds of megabytes. It overlooks the allowed number of levels.
+// would cost hundreds of megabytes. The first `allowed` levels do not count.
 func embedsSignature(contents []byte, allowed int) bool {
 	const fixedFields, embeddedSignature, criticalBit = 4, 32, 0x80 // RFC 9580 section 5.2.3
 	if len(contents) < fixedFields {
@@ -157,7 +157,7 @@ func (s pgpSigner) rejects(sig *packet.Signature, now time.Time) string {
 	if sig.CreationTime.After(now) {
 		now = sig.CreationTime
 	}
-	if reason := s.unfit(now); reason != "" {
+	if reason := s.whyUnusable(now); reason != "" {
 		return reason
 	}
 	expires := lifeEnd(sig.CreationTime, sig.SigLifetimeSecs)

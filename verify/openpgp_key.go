@@ -25,7 +25,7 @@ var errDamagedKey = errors.New("the OpenPGP key is damaged, or of a version or a
 // pgpKey is a primary key or subkey, with what its newest self-signature says.
 //
 // The library judges a key as of the date in the signature under test, which a
-// thief can set back to before a revocation or expiry, and it caches its
+// thief can set back to before a revocation or expiry. It also caches its
 // verdicts without a lock. So we read the facts once, and judge them ourselves.
 type pgpKey struct {
 	public  *packet.PublicKey
@@ -217,12 +217,12 @@ func (s pgpSigner) clock(now time.Time) time.Time {
 	return slices.MaxFunc([]time.Time{now, s.primary.stated, s.own.stated, s.own.public.CreationTime}, time.Time.Compare)
 }
 
-// unfit says why the signer's signatures count for nothing, if they do not.
-func (s pgpSigner) unfit(now time.Time) string {
-	if reason := s.primary.unfit(now); reason != "" {
+// whyUnusable says why the signer's signatures count for nothing, if they do not.
+func (s pgpSigner) whyUnusable(now time.Time) string {
+	if reason := s.primary.whyUnusable(now); reason != "" {
 		return "the key " + reason
 	}
-	if reason := s.own.unfit(now); reason != "" {
+	if reason := s.own.whyUnusable(now); reason != "" {
 		return "the subkey " + reason
 	}
 	if !s.own.signs {
@@ -231,7 +231,7 @@ func (s pgpSigner) unfit(now time.Time) string {
 	return ""
 }
 
-func (k pgpKey) unfit(now time.Time) string {
+func (k pgpKey) whyUnusable(now time.Time) string {
 	switch {
 	case k.revoked:
 		return "is revoked"

@@ -67,8 +67,9 @@ type Result struct {
 	// Signatures lists every signature in bundle order.
 	Signatures []Signature
 
-	// bundleKeys is in the order of each key's last bundle signature, whose
-	// offset is in reach. So the signers of any entry are a tail of it.
+	// bundleKeys is sorted by where each key's last bundle signature stands,
+	// and reach holds those offsets. A signature covers all that is before it,
+	// so the signers of an entry are the keys from some index to the end.
 	bundleKeys []*Key
 	reach      []int64
 	entryKeys  map[*textar.Entry][]*Key
@@ -112,7 +113,7 @@ func (r *Result) blameSpaces(data []byte) {
 }
 
 // tally records who signed what.
-func (r *Result) tally(h holders) {
+func (r *Result) tally(h keyGroups) {
 	r.entryKeys = map[*textar.Entry][]*Key{}
 	var counted []*Key
 	for i := range r.Signatures {
@@ -121,9 +122,9 @@ func (r *Result) tally(h holders) {
 			continue
 		}
 		if !slices.Contains(counted, sig.Key) {
-			if twin := slices.IndexFunc(counted, func(k *Key) bool { return h.entangled(k, sig.Key) }); twin >= 0 {
+			if other := slices.IndexFunc(counted, func(k *Key) bool { return h.overlap(k, sig.Key) }); other >= 0 {
 				sig.Status = Ignored
-				sig.Reason = "its key shares a subkey with key " + counted[twin].ID() + ", which is counted already"
+				sig.Reason = "its key shares a subkey with key " + counted[other].ID() + ", which is counted already"
 				continue
 			}
 			counted = append(counted, sig.Key)

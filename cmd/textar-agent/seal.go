@@ -122,7 +122,8 @@ func readRecipient(c *console, arg string) ([]byte, error) {
 	return text, nil
 }
 
-// checkSealable finds faults while the bundle can still be read.
+// checkSealable finds faults now, because the author may have no key to open
+// the bundle once it is encrypted.
 func checkSealable(c *console, arg string, data []byte) error {
 	opened, err := envelope.Unwrap(data, envelope.Options{MaxSize: pack.MaxSize})
 	if errors.Is(err, envelope.ErrNoKey) {

@@ -87,8 +87,8 @@ type unpacker struct {
 	dispatch.Effects
 	params
 	req *dispatch.Request
-	// disowned names the textar entries whose owner is not used.
-	disowned []string
+	// ownerIgnored names the textar entries whose owner is not used.
+	ownerIgnored []string
 }
 
 func (u *unpacker) add(m archive.Member) error {
@@ -148,7 +148,7 @@ func (u *unpacker) owner(m archive.Member) (owner, group string) {
 	}
 	// Unlike a tarball's, a textar entry's owner was written on purpose.
 	if m.Entry != nil && (differ(m.Owner, owner) || differ(m.Group, group)) {
-		u.disowned = append(u.disowned, m.Name)
+		u.ownerIgnored = append(u.ownerIgnored, m.Name)
 	}
 	return owner, group
 }
@@ -160,10 +160,10 @@ func differ(asked, given string) bool {
 // warnOfUnused reports what the author asked for to no effect.
 func (u *unpacker) warnOfUnused(members int) {
 	warn := func(format string, args ...any) { u.Warnings = append(u.Warnings, fmt.Sprintf(format, args...)) }
-	if n := len(u.disowned); n == 1 {
-		warn("the owner of member %q is ignored; add owners=keep to the type to use it", u.disowned[0])
+	if n := len(u.ownerIgnored); n == 1 {
+		warn("the owner of member %q is ignored; add owners=keep to the type to use it", u.ownerIgnored[0])
 	} else if n > 1 {
-		warn("the owners of member %q and %d more are ignored; add owners=keep to the type to use them", u.disowned[0], n-1)
+		warn("the owners of member %q and %d more are ignored; add owners=keep to the type to use them", u.ownerIgnored[0], n-1)
 	}
 	if e := u.req.Entry; e.HasMode || len(e.ACLPosix)+len(e.ACLNFSv4)+len(e.Xattrs) > 0 {
 		warn("the entry's own aclunix, ACLs and xattr do not apply to its members; set them in the archive")

@@ -185,7 +185,7 @@ func (c *collector) readCompressed(data []byte) error {
 		return err
 	}
 	// Joining the pieces needs as much memory again.
-	if err := c.afford(content.Size()); err != nil {
+	if err := c.checkRoom(content.Size()); err != nil {
 		return err
 	}
 	return f.read(c, content.join())

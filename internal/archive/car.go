@@ -46,7 +46,8 @@ type carMember struct {
 	versioned bool
 }
 
-// compare orders twins: any version beats none.
+// compare orders two members of the same name by their versions. A member with
+// a version is newer than one without.
 func (m carMember) compare(other carMember) int {
 	switch {
 	case m.versioned == other.versioned:
@@ -87,7 +88,7 @@ func readCar(c *collector, data []byte) error {
 		if err != nil {
 			return inMember(name, fmt.Errorf("its name %w", err))
 		}
-		if i, twin := byName[key]; !twin {
+		if i, repeated := byName[key]; !repeated {
 			byName[key] = len(winners)
 			winners = append(winners, m)
 		} else if order := m.compare(winners[i]); order > 0 {
@@ -109,7 +110,7 @@ type carReader struct {
 	data    []byte
 	pos     int
 	origin  int   // where the current one of several joined archives began
-	headers []int // where the latest headers began, and so where another may have
+	headers []int // where the latest headers began; a joined archive may start at any of them
 }
 
 func (r *carReader) header() (carHeader, error) {
@@ -140,7 +141,8 @@ func (r *carReader) header() (carHeader, error) {
 	}
 }
 
-// number returns a key's value, which must be at least least, or else absent.
+// number returns a key's value, or absent if the key is missing. A value below
+// least is an error.
 func (h carHeader) number(key string, least, absent int64) (int64, error) {
 	text, ok := h[key]
 	if !ok {

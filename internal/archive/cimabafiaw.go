@@ -64,7 +64,7 @@ type cimaReader struct {
 	c        *collector
 	flags    cimaFlags
 	sumsSize uint64
-	metadata string // the archive's, by the index
+	metadata string // the archive's own metadata, as the index gives it
 	index    []cimaIndexItem
 }
 
@@ -208,7 +208,7 @@ type cimaStream struct {
 	src    *bytes.Reader
 	start  int       // where in region the current stream began
 	r      *inflater // nil if the region is stored
-	ahead  []byte    // what more has inflated and take has not yet returned
+	ahead  []byte    // bytes that the method more has inflated, and take has not yet returned
 	seen   *pieces   // if set, collects all that is taken
 	err    error
 }
@@ -236,7 +236,7 @@ func (s *cimaStream) take(n uint64) (p pieces) {
 		_, _ = s.src.Seek(size, io.SeekCurrent) // within bounds, so it cannot fail
 		s.err = s.c.spend(size)
 	default:
-		if s.err = s.c.afford(size - int64(len(s.ahead))); s.err == nil {
+		if s.err = s.c.checkRoom(size - int64(len(s.ahead))); s.err == nil {
 			p, s.err = readN(io.MultiReader(bytes.NewReader(s.ahead), s.r), size)
 			s.ahead = nil
 		}

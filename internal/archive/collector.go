@@ -28,11 +28,11 @@ type collector struct {
 	bytes   int64
 	entries int
 
-	slots    []slot
-	byName   map[string]int // the latest slot of each name
-	warnings []string
-	unsaid   int
-	decoders decoders
+	slots           []slot
+	byName          map[string]int // the latest slot of each name
+	warnings        []string
+	omittedWarnings int
+	decoders        decoders
 }
 
 type slot struct {
@@ -46,8 +46,8 @@ func newCollector(opt Options) *collector {
 	return &collector{opt: opt, byName: map[string]int{}}
 }
 
-// afford says whether n more bytes would fit the limit.
-func (c *collector) afford(n int64) error {
+// checkRoom says whether n more bytes would fit the limit.
+func (c *collector) checkRoom(n int64) error {
 	if n < 0 || n > c.opt.MaxBytes-c.bytes {
 		return ErrTooLarge
 	}
@@ -55,7 +55,7 @@ func (c *collector) afford(n int64) error {
 }
 
 func (c *collector) spend(n int64) error {
-	if err := c.afford(n); err != nil {
+	if err := c.checkRoom(n); err != nil {
 		return err
 	}
 	c.bytes += n
@@ -73,14 +73,14 @@ func (c *collector) count() error {
 
 func (c *collector) warn(format string, args ...any) {
 	if len(c.warnings) == maxWarnings {
-		c.unsaid++
+		c.omittedWarnings++
 		return
 	}
 	c.warnings = append(c.warnings, fmt.Sprintf(format, args...))
 }
 
 // add takes a member whose names are as the archive spells them. The reader
-// has counted it and paid for its content.
+// has already counted it and its content toward the limits.
 func (c *collector) add(m Member) error {
 	return inMember(m.Name, c.place(m))
 }
@@ -204,8 +204,8 @@ func (c *collector) finish() ([]Member, error) {
 		}
 		members = append(members, m)
 	}
-	if c.unsaid > 0 {
-		c.warnings = append(c.warnings, fmt.Sprintf("and %d more warnings", c.unsaid))
+	if c.omittedWarnings > 0 {
+		c.warnings = append(c.warnings, fmt.Sprintf("and %d more warnings", c.omittedWarnings))
 	}
 	return members, nil
 }

@@ -104,7 +104,7 @@ func (g *gzipReader) Read(p []byte) (int, error) {
 	}
 }
 
-// patched is input that is copied if it has to be changed.
+// patched is a copy-on-write view of the input, whose bytes belong to the caller.
 type patched struct {
 	data  []byte
 	owned bool
@@ -117,8 +117,8 @@ func (p *patched) set(offset int, b []byte) {
 	copy(p.data[offset:], b)
 }
 
-// An inflater reads from a decoder, and pays for every byte that it yields.
-// Its first error is final.
+// An inflater reads from a decoder, and counts every byte that it yields toward
+// the size limit. After an error, it returns that error again.
 type inflater struct {
 	c      *collector
 	r      io.Reader
@@ -135,7 +135,7 @@ func (c *collector) inflate(open compression, data []byte) (*inflater, error) {
 	if err := c.spend(window); err != nil {
 		return nil, fmt.Errorf("with its decompression window, it %w", err)
 	}
-	if m, ok := r.(measured); ok && c.afford(m.size) != nil {
+	if m, ok := r.(measured); ok && c.checkRoom(m.size) != nil {
 		// Decode only enough for the error to name a member.
 		r = io.MultiReader(io.LimitReader(r, pieceSize), tooLarge{})
 	}
@@ -202,8 +202,8 @@ var errWrongSize = errors.New("its size is not what the archive says; the archiv
 // unknownSize is for decompress, where a format does not record the size.
 const unknownSize = -1
 
-// decompress returns the content of one member, and pays for it. A nil
-// compression means that it is stored.
+// decompress returns the content of one member, and counts it toward the size
+// limit. A nil compression means that it is stored.
 func (c *collector) decompress(open compression, data []byte, size int64) (pieces, error) {
 	if open == nil {
 		if size != unknownSize && size != int64(len(data)) {
@@ -219,7 +219,7 @@ func (c *collector) decompress(open compression, data []byte, size int64) (piece
 	if size == unknownSize {
 		return readAll(r)
 	}
-	if err := c.afford(size); err != nil {
+	if err := c.checkRoom(size); err != nil {
 		return nil, err
 	}
 	content, err := readN(r, size)

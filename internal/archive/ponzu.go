@@ -223,7 +223,7 @@ func (r *ponzuReader) member(rec ponzuRecord, f ponzuFields) (Member, error) {
 	if err != nil {
 		return m, err
 	}
-	if f.unkept {
+	if f.hasUnsupported {
 		r.c.warn("member %s: its SELinux label, capabilities or Windows ACL are left out", quote(m.Name))
 	}
 	switch rec.kind {

@@ -11,9 +11,9 @@ import (
 // ponzuFields is what the CBOR of a member's record says.
 type ponzuFields struct {
 	Member
-	link        string
-	compression uint64
-	unkept      bool // it has attributes that a Member cannot hold
+	link           string
+	compression    uint64
+	hasUnsupported bool // it has attributes that a Member cannot hold
 }
 
 // A cborMap is a record's fields. The specification's keys are integers and
@@ -86,7 +86,7 @@ func decodePonzuFile(data []byte) (f ponzuFields, err error) {
 	m.values = system
 	cborField(m, "xattr", "xattr", &f.Xattrs)
 	for _, key := range []cborKey{"selinux_label", "selinux_context", "caps", "sddlString"} {
-		f.unkept = f.unkept || system[key] != nil
+		f.hasUnsupported = f.hasUnsupported || system[key] != nil
 	}
 	return f, m.err
 }

@@ -103,10 +103,10 @@ func (t *tarReader) content(tr *tar.Reader, h *tar.Header) (pieces, error) {
 	if tar.TypeLink <= h.Typeflag && h.Typeflag <= tar.TypeFifo {
 		return nil, nil // these have no content, whatever size they state
 	}
-	if err := t.c.afford(h.Size); err != nil {
+	if err := t.c.checkRoom(h.Size); err != nil {
 		return nil, err
 	}
-	start, paid := t.pos, t.c.bytes
+	start, counted := t.pos, t.c.bytes
 	var content pieces
 	var err error
 	if t.data == nil || isSparse(h) {
@@ -117,8 +117,8 @@ func (t *tarReader) content(tr *tar.Reader, h *tar.Header) (pieces, error) {
 	if err != nil {
 		return nil, cutShort(err)
 	}
-	// What was inflated is paid for already; stored bytes and holes are not.
-	return content, t.c.spend(max(0, h.Size-(t.c.bytes-paid)))
+	// The inflater has counted its own output. Stored bytes and holes are counted here.
+	return content, t.c.spend(max(0, h.Size-(t.c.bytes-counted)))
 }
 
 func isSparse(h *tar.Header) bool {

@@ -23,7 +23,8 @@ func openXz(_ *decoders, data []byte) (io.Reader, int64, error) {
 	for len(w.rest) > 0 && w.err == nil {
 		w.stream()
 	}
-	// The decoder must not see what was not walked.
+	// After an error, later blocks still ask for their full dictionaries, so the
+	// decoder must not reach them.
 	if w.err != nil {
 		return nil, 0, w.err
 	}

@@ -104,7 +104,8 @@ func zipContent(c *collector, f *zip.File, data []byte) (pieces, error) {
 		open = nil
 	}
 	size := int64(min(f.UncompressedSize64, 1<<62))
-	// Members may overlap, so input that yields little must be paid for too.
+	// Members may overlap, so that the same input is decoded many times. Input
+	// that yields little output must therefore count toward the limit too.
 	if err := c.spend(max(0, int64(len(stored))-size-zipSlack(size))); err != nil {
 		return nil, err
 	}

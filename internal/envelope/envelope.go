@@ -123,12 +123,12 @@ type pass struct {
 	failed  *layer
 
 	sealed    bool
-	certain   int  // the count of layers, up to the last that a magic number told
+	certain   int  // how many layers there are, up to the last one that had a magic number
 	inMessage bool // a MIME part was taken for the bundle
 
 	skips, skipped int // layers that only drop leading bytes, and how many
 	zstdLayers     int
-	wideWindow     *zstdFrames // the one layer that may have one
+	wideWindow     *zstdFrames // the only zstd layer that may use a large window
 }
 
 func (u *unwrapper) close() {
@@ -169,7 +169,8 @@ func (u *unwrapper) open(data []byte) (io.Reader, error) {
 // someone else's user-data, or what damage has made of ours.
 func (u *unwrapper) notBundle(head []byte) error {
 	if !u.inMessage {
-		// The layers further in were guessed, so their faults only show a wrong guess.
+		// Layers such as base64 have no magic number and were guessed. An error
+		// in one of those means that the guess was wrong, not that there is damage.
 		if slices.Contains(u.stack[u.certain:], u.failed) && !errors.Is(u.failure, ErrTooLarge) {
 			u.failure = nil
 		}

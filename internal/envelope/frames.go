@@ -10,8 +10,8 @@ import (
 // for the proper end of its input.
 const cutShort = damage("is cut short; check the size limit of whatever carried it")
 
-// frames passes a binary format through unchanged, a stretch at a time. The
-// libraries read on past their format's end, so it must be found for them.
+// frames passes a binary format through unchanged, a stretch at a time. It stops
+// at the format's end, because the libraries would read on into any padding.
 type frames struct {
 	r *bufio.Reader
 	// next looks ahead in r, and returns the length of the coming stretch.

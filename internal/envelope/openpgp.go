@@ -57,7 +57,7 @@ func openOpenPGP(u *unwrapper, r *bufio.Reader) (io.Reader, error) {
 		return nil, err
 	}
 	m := &plaintext{outer: outer, decrypted: decrypted}
-	return m, opaque(m.findLiteral(u))
+	return m, hideCause(m.findLiteral(u))
 }
 
 // decryptOpenPGP reads the session keys, and opens the packet that follows them.
@@ -166,15 +166,15 @@ func (m *plaintext) findLiteral(u *unwrapper) error {
 func (m *plaintext) Read(p []byte) (int, error) {
 	n, err := m.literal.Read(p)
 	if !errors.Is(err, io.EOF) {
-		return n, opaque(err)
+		return n, hideCause(err)
 	}
 	for _, s := range slices.Backward(m.inner) {
 		if err := s.end(); err != nil {
-			return n, opaque(err)
+			return n, hideCause(err)
 		}
 	}
 	if err := m.decrypted.Close(); err != nil {
-		return n, opaque(err)
+		return n, hideCause(err)
 	}
 	if err := m.outer.end(); err != nil {
 		return n, err
@@ -182,9 +182,9 @@ func (m *plaintext) Read(p []byte) (int, error) {
 	return n, io.EOF
 }
 
-// opaque makes the faults of decrypted data look alike. They arise before its
-// integrity is known, so telling them apart would tell a forger about the content.
-func opaque(err error) error {
+// hideCause gives every error in decrypted data the same text. Such errors arise
+// before the integrity check, so their details would tell a forger about the content.
+func hideCause(err error) error {
 	if err == nil || errors.Is(err, ErrTooLarge) || errors.Is(err, cutShort) {
 		return err
 	}

@@ -136,7 +136,7 @@ func (p *pgpPackets) next() (int64, error) {
 	} else if p.endless {
 		return 0, err
 	}
-	var b [6]byte // An input that ends within these is cut short in what follows.
+	var b [6]byte // If the input ends within these bytes, the next read reports that.
 	copy(b[:], head)
 	switch {
 	case p.partial:
@@ -153,7 +153,7 @@ func (p *pgpPackets) next() (int64, error) {
 	return 1 + width + int64(binary.BigEndian.Uint32(b[1:])>>(32-8*width)), nil
 }
 
-// body returns the size of the length at b, together with what it measures.
+// body returns the size of the length field at b plus the body that follows it.
 func (p *pgpPackets) body(b []byte) int64 {
 	first := int64(b[0])
 	switch p.partial = 224 <= first && first < 255; {

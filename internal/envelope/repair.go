@@ -31,12 +31,13 @@ func (r *Result) Repairs() iter.Seq[[]byte] {
 
 // conversion is a guess at which CRs were put before a bundle's newlines.
 type conversion struct {
-	crs   int
-	added func(header, line []byte) bool // to this line, of the entry with this header
+	crs int
+	// added reports whether line, in the entry with that header, was given CRs.
+	added func(header, line []byte) bool
 }
 
 func conversions(data []byte) []conversion {
-	// A conversion reaches every line, so the first one tells.
+	// A conversion changes every line, so the first line shows whether there was one.
 	first, _, _ := bytes.Cut(data, []byte("\n"))
 	crs := len(first) - len(bytes.TrimRight(first, "\r"))
 	if crs == 0 {

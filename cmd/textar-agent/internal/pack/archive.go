@@ -36,9 +36,9 @@ func (p *Packer) addArchive(in input, mediaType string) error {
 		if m.Name == "." || t.leavesOutMember(m.Name, m.Kind == archive.Dir, m.Entry != nil, leftOut) {
 			continue
 		}
-		if it, ok := p.convert(m); ok {
-			it.origin = in.member(m.Name)
-			t.items = append(t.items, it)
+		if entry, ok := p.convert(m); ok {
+			entry.origin = in.member(m.Name)
+			t.pending = append(t.pending, entry)
 			dated = dated || !m.ModTime.IsZero()
 		}
 	}
@@ -83,61 +83,61 @@ func (t *tree) leavesOutMember(name string, isDir, isEntry bool, decided map[str
 	return out
 }
 
-func (p *Packer) convert(m archive.Member) (it item, keep bool) {
+func (p *Packer) convert(m archive.Member) (entry pendingEntry, keep bool) {
 	switch {
 	case m.Entry != nil:
 		return convertEntry(m.Entry), true
 	case slices.Contains(strings.Split(m.Name, "/"), ".git"):
 		p.warn(m.Name, "left out, as .git always is")
-		return item{}, false
+		return pendingEntry{}, false
 	case m.Kind == archive.Special:
 		p.warn(m.Name, "left out, as a bundle cannot hold a device, FIFO or socket")
-		return item{}, false
+		return pendingEntry{}, false
 	}
-	it.Name = m.Name
+	entry.Name = m.Name
 	if p.Owners {
-		it.Owner, it.Group = m.Owner, m.Group
+		entry.Owner, entry.Group = m.Owner, m.Group
 	} else if !ownedByRoot(textar.Header{Owner: m.Owner, Group: m.Group}) {
 		p.warn(m.Name, "the owner is left out; pass --owners to keep it")
 	}
 	switch m.Kind {
 	case archive.Symlink:
-		it.Type, it.Target = textar.TypeSymlink, m.Target
-		return it, true
+		entry.Type, entry.Target = textar.TypeSymlink, m.Target
+		return entry, true
 	case archive.Dir:
-		it.Type = textar.TypeDir
+		entry.Type = textar.TypeDir
 	default:
 		if m.Kind == archive.Hardlink {
 			p.warn(m.Name, hardLinkWarning)
 		}
-		it.Type, it.size = textar.TypeFile, m.Content.Size()
-		it.load = func() ([]byte, error) {
+		entry.Type, entry.size = textar.TypeFile, m.Content.Size()
+		entry.load = func() ([]byte, error) {
 			content := make([]byte, m.Content.Size())
 			_, err := io.ReadFull(m.Content.Open(), content)
 			return content, err
 		}
 	}
-	it.Mode, it.HasMode = m.Mode, m.HasMode
-	it.ACLPosix, it.ACLNFSv4, it.Xattrs = m.ACLPosix, m.ACLNFSv4, maps.Clone(m.Xattrs)
-	maps.DeleteFunc(it.Xattrs, func(name, value string) bool { return !utf8.ValidString(name) || !utf8.ValidString(value) })
-	if len(it.Xattrs) < len(m.Xattrs) {
+	entry.Mode, entry.HasMode = m.Mode, m.HasMode
+	entry.ACLPosix, entry.ACLNFSv4, entry.Xattrs = m.ACLPosix, m.ACLNFSv4, maps.Clone(m.Xattrs)
+	maps.DeleteFunc(entry.Xattrs, func(name, value string) bool { return !utf8.ValidString(name) || !utf8.ValidString(value) })
+	if len(entry.Xattrs) < len(m.Xattrs) {
 		p.warn(m.Name, "extended attributes that are not text are left out")
 	}
-	if len(it.Xattrs) > 0 && !fitsHeader(it.Header) {
-		it.Xattrs = nil
+	if len(entry.Xattrs) > 0 && !fitsHeader(entry.Header) {
+		entry.Xattrs = nil
 		p.warn(m.Name, "extended attributes too large for a header line are left out")
 	}
-	return it, true
+	return entry, true
 }
 
 // convertEntry keeps all of a textar entry, which someone wrote for this agent.
-func convertEntry(e *textar.Entry) item {
-	it := item{Header: e.Header, verbatim: true}
-	it.Encoding, it.Prefix = textar.Prefixed, "" // the writer picks again
+func convertEntry(e *textar.Entry) pendingEntry {
+	entry := pendingEntry{Header: e.Header, verbatim: true}
+	entry.Encoding, entry.Prefix = textar.Prefixed, "" // the writer picks again
 	if e.Type != textar.TypeDir && e.Type != textar.TypeSymlink {
-		it.size, it.load = e.Size(), func() ([]byte, error) { return e.Bytes(), nil }
+		entry.size, entry.load = e.Size(), func() ([]byte, error) { return e.Bytes(), nil }
 	}
-	return it
+	return entry
 }
 
 func fitsHeader(h textar.Header) bool {

@@ -16,7 +16,7 @@ type Bundle struct {
 	// Private is set if it holds a file that not everyone may read.
 	Private bool
 
-	items []item // one for each entry
+	pending []pendingEntry // one for each entry
 }
 
 // A Place is a line of a file that was packed.
@@ -43,12 +43,12 @@ func (b *Bundle) Source(e *textar.Entry, contentLine int) Place {
 	switch {
 	case i < 0:
 		return Place{}
-	case contentLine == 0 && b.items[i].linesBefore > 0:
+	case contentLine == 0 && b.pending[i].linesBefore > 0:
 		contentLine = 1 // the start of a part is a better guide than its whole file
 	case contentLine == 0:
-		return Place{File: b.items[i].origin}
+		return Place{File: b.pending[i].origin}
 	}
-	return Place{b.items[i].origin, b.items[i].linesBefore + contentLine}
+	return Place{b.pending[i].origin, b.pending[i].linesBefore + contentLine}
 }
 
 // SourceOfLine returns where a line of the bundle came from. It returns the
@@ -73,24 +73,24 @@ func (b *Bundle) entryAt(line int) int {
 // Bundle reads the content of all that was gathered, and makes the bundle. It
 // tells progress, which may be nil, how many bytes it has read.
 func (p *Packer) Bundle(control textar.Control, progress func(done, total int64)) (*Bundle, error) {
-	items, err := p.merge()
+	pending, err := p.merge()
 	if err != nil {
 		return nil, err
 	}
-	b := &Bundle{items: items}
+	b := &Bundle{pending: pending}
 	var done, total int64
-	for _, it := range items {
-		total += it.size
-		b.Private = b.Private || it.private
+	for _, entry := range pending {
+		total += entry.size
+		b.Private = b.Private || entry.private
 	}
 	// Room for base64, the headers and a signature, so that nothing is copied.
 	var out bytes.Buffer
-	out.Grow(int(min(total/5*7, MaxSize)) + 200*len(items) + 4096)
+	out.Grow(int(min(total/5*7, MaxSize)) + 200*len(pending) + 4096)
 	w := textar.NewWriter(&out, control)
-	for _, it := range items {
-		content, err := p.read(it)
+	for _, entry := range pending {
+		content, err := p.read(entry)
 		if err == nil {
-			err = w.WriteEntry(&it.Header, content)
+			err = w.WriteEntry(&entry.Header, content)
 		}
 		if refusal, ok := errors.AsType[*textar.Error](err); ok {
 			if refusal.Name == "" {
@@ -99,9 +99,9 @@ func (p *Packer) Bundle(control textar.Control, progress func(done, total int64)
 			err = errors.New(refusal.Msg)
 		}
 		if err != nil {
-			return nil, problem(it.origin, err)
+			return nil, problem(entry.origin, err)
 		}
-		if done += it.size; progress != nil {
+		if done += entry.size; progress != nil {
 			progress(done, total)
 		}
 	}
@@ -114,23 +114,23 @@ func (p *Packer) Bundle(control textar.Control, progress func(done, total int64)
 	return b, nil
 }
 
-func (p *Packer) read(it item) ([]byte, error) {
-	if it.load == nil {
+func (p *Packer) read(entry pendingEntry) ([]byte, error) {
+	if entry.load == nil {
 		return nil, nil
 	}
-	content, err := it.load()
+	content, err := entry.load()
 	if err != nil {
 		return nil, withoutPath(err)
 	}
-	if !it.verbatim {
-		content = tidy(it.Type, content)
+	if !entry.verbatim {
+		content = tidy(entry.Type, content)
 	}
 	isSigningKey := signing.HoldsSigningKey(content)
 	if isSigningKey && !p.AllowSigningKeys {
 		return nil, errors.New("holds a secret signing key; move it elsewhere, --exclude it, or pass --allow-signing-keys if the machine is meant to have it")
 	}
 	if isSigningKey || signing.HoldsOtherSecret(content) {
-		p.warn(it.Name, "holds a secret key, and anything on a machine can read its user-data; encrypt the bundle with seal --to")
+		p.warn(entry.Name, "holds a secret key, and anything on a machine can read its user-data; encrypt the bundle with seal --to")
 	}
 	return content, nil
 }

@@ -83,27 +83,27 @@ func (w *walker) visit(file, name string) error {
 	if w.isOutput(info) {
 		return checkEarlierOutput(file, info)
 	}
-	it := item{Header: textar.Header{Name: name}, origin: file, info: info, inTree: true}
+	entry := pendingEntry{Header: textar.Header{Name: name}, origin: file, info: info, inTree: true}
 	if w.Owners {
-		it.Owner, it.Group = w.owners.of(info)
+		entry.Owner, entry.Group = w.owners.of(info)
 	}
 	switch info.Mode().Type() {
 	case 0:
-		it.Type, it.Mode, it.HasMode = textar.TypeFile, modeOf(file, info), true
-		it.size, it.load = info.Size(), func() ([]byte, error) { return os.ReadFile(file) }
+		entry.Type, entry.Mode, entry.HasMode = textar.TypeFile, modeOf(file, info), true
+		entry.size, entry.load = info.Size(), func() ([]byte, error) { return os.ReadFile(file) }
 		w.noteHardLink(file, info)
 	case fs.ModeDir:
-		it.Type, it.Mode, it.HasMode = textar.TypeDir, modeOf(file, info), true
+		entry.Type, entry.Mode, entry.HasMode = textar.TypeDir, modeOf(file, info), true
 	case fs.ModeSymlink:
 		target, err := os.Readlink(file)
 		if err != nil {
 			return err
 		}
-		it.Type, it.Target = textar.TypeSymlink, filepath.ToSlash(target)
+		entry.Type, entry.Target = textar.TypeSymlink, filepath.ToSlash(target)
 	default:
 		return errors.New("a bundle cannot hold a device, FIFO or socket; remove it, and have a script make it")
 	}
-	w.items = append(w.items, it)
+	w.pending = append(w.pending, entry)
 	if info.IsDir() {
 		w.walk(file, name)
 	}

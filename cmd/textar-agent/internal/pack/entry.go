@@ -54,7 +54,7 @@ func (p *Packer) addEntry(e Entry) error {
 	if !info.Mode().IsRegular() {
 		return errors.New("an entry's content must be a regular file")
 	}
-	p.items = append(p.items, item{
+	p.pending = append(p.pending, pendingEntry{
 		Header: textar.Header{Name: entryName(e.Type, absolute(e.File)), Type: e.Type},
 		origin: e.File,
 		size:   info.Size(),

@@ -34,7 +34,7 @@ type input struct {
 func (p *Packer) AddFile(name string, data []byte, info fs.FileInfo) error {
 	in := input{name: name, data: data, info: info}
 	if info != nil {
-		p.named = append(p.named, item{Header: textar.Header{Name: filepath.Base(name)}, info: info})
+		p.named = append(p.named, pendingEntry{Header: textar.Header{Name: filepath.Base(name)}, info: info})
 	}
 	if err := p.addArchive(in, ""); !errors.Is(err, archive.ErrFormat) {
 		return err
@@ -58,7 +58,7 @@ func (p *Packer) AddFile(name string, data []byte, info fs.FileInfo) error {
 	if err != nil {
 		return problem(name, err)
 	}
-	p.items = append(p.items, in.item(t, entryName(t, file), in.data))
+	p.pending = append(p.pending, in.entry(t, entryName(t, file), in.data))
 	return nil
 }
 
@@ -82,9 +82,9 @@ func absolute(file string) string {
 	return filepath.ToSlash(file)
 }
 
-// item returns an entry for a handler, with content from this input.
-func (in input) item(t textar.Type, name string, content []byte) item {
-	return item{
+// entry returns an entry for a handler, with content from this input.
+func (in input) entry(t textar.Type, name string, content []byte) pendingEntry {
+	return pendingEntry{
 		Header:  textar.Header{Name: name, Type: t},
 		origin:  in.name,
 		size:    int64(len(content)),

@@ -208,7 +208,7 @@ func TestLint(t *testing.T) {
 		{typeBoothook, "#!/bin/sh\n", ""},
 		{"text/x-sysctl", "vm.swappiness = 1\n", ""},
 	} {
-		p := Packer{items: []item{input{name: "a"}.item(tt.entryType, "a", []byte(tt.content))}}
+		p := Packer{pending: []pendingEntry{input{name: "a"}.entry(tt.entryType, "a", []byte(tt.content))}}
 		b, err := p.Bundle(textar.Control{}, nil)
 		if err != nil {
 			t.Fatal(err)
@@ -224,8 +224,8 @@ func FuzzInput(f *testing.F) {
 	f.Add("a.service.d/b.conf", "## template: jinja\n[Unit]")
 	f.Fuzz(func(t *testing.T, name, content string) {
 		b, err := packFile(name, content)
-		if err == nil && len(b.Entries) != len(b.items) {
-			t.Errorf("%d items became %d entries", len(b.items), len(b.Entries))
+		if err == nil && len(b.Entries) != len(b.pending) {
+			t.Errorf("%d pending entries became %d entries", len(b.pending), len(b.Entries))
 		}
 	})
 }

@@ -58,22 +58,22 @@ func (p *Packer) addMessage(in input) (bool, error) {
 	if len(s.problems) > 0 {
 		return true, joinProblems(s.problems)
 	}
-	if len(s.items) == 0 {
+	if len(s.pending) == 0 {
 		return true, problem(in.name, errors.New("the MIME message has no part with any content; check that its boundary lines match the boundary in its header"))
 	}
-	p.compareWithCloudInit(in.name, s.items)
-	p.items = append(p.items, s.items...)
+	p.compareWithCloudInit(in.name, s.pending)
+	p.pending = append(p.pending, s.pending...)
 	return true, nil
 }
 
-// A splitter turns the parts of one message into items.
+// A splitter turns the parts of one message into entries.
 type splitter struct {
 	in       input
 	text     []byte
 	searched int // how much of text lies before the parts that are still to come
 	parts    int
 	inflated int64 // the bytes that compressed parts have grown to
-	items    []item
+	pending  []pendingEntry
 	problems []error
 }
 
@@ -129,21 +129,21 @@ func (s *splitter) addPart(header textproto.MIMEHeader, mediaType string, raw []
 		s.problems = append(s.problems, problem(origin, err))
 		return
 	}
-	it := s.in.item(t, entryName(t, file), content)
-	it.origin = origin
-	if it.Name == "." || it.Name == ".." || it.Name == "/" {
-		it.Name = numbered
-	} else if slices.ContainsFunc(s.items, func(other item) bool { return other.Name == it.Name }) && !isType(t, typeUnit) {
-		it.Name = numbered + "-" + it.Name
+	entry := s.in.entry(t, entryName(t, file), content)
+	entry.origin = origin
+	if entry.Name == "." || entry.Name == ".." || entry.Name == "/" {
+		entry.Name = numbered
+	} else if slices.ContainsFunc(s.pending, func(other pendingEntry) bool { return other.Name == entry.Name }) && !isType(t, typeUnit) {
+		entry.Name = numbered + "-" + entry.Name
 	}
 	// A part that is written out as it is has lines in the user's file.
 	if i := bytes.Index(s.text[s.searched:], raw); i >= 0 {
 		if bytes.Equal(raw, content) && !s.in.inflated {
-			it.origin, it.linesBefore = s.in.name, bytes.Count(s.text[:s.searched+i], []byte("\n"))
+			entry.origin, entry.linesBefore = s.in.name, bytes.Count(s.text[:s.searched+i], []byte("\n"))
 		}
 		s.searched += i + len(raw)
 	}
-	s.items = append(s.items, it)
+	s.pending = append(s.pending, entry)
 }
 
 func decodePart(encoding string, raw []byte) (content []byte, err error) {
@@ -192,16 +192,16 @@ func partType(declared, mediaType, file string, content []byte) (textar.Type, er
 }
 
 // compareWithCloudInit says where the parts will not act as they did before.
-func (p *Packer) compareWithCloudInit(name string, parts []item) {
+func (p *Packer) compareWithCloudInit(name string, parts []pendingEntry) {
 	var scripts []string
 	configs, reordered := 0, false
-	for _, it := range parts {
+	for _, entry := range parts {
 		switch {
-		case isType(it.Type, typeCloudConfig):
+		case isType(entry.Type, typeCloudConfig):
 			configs++
 			reordered = reordered || len(scripts) > 0
-		case isType(it.Type, typeScript):
-			scripts = append(scripts, it.Name)
+		case isType(entry.Type, typeScript):
+			scripts = append(scripts, entry.Name)
 		}
 	}
 	if reordered || !slices.IsSorted(scripts) {

@@ -38,18 +38,18 @@ type Packer struct {
 	// left out of a directory.
 	Output fs.FileInfo
 
-	items []item
+	pending []pendingEntry
 	// named holds the files that are inputs themselves, under their base names.
-	named []item
+	named []pendingEntry
 
 	warnings, notes []string
 	clutter         []string
-	// tallies holds the warnings that are given once, however many files they are about.
-	tallies []*tally
+	// fileWarnings holds the warnings that are given once, however many files they are about.
+	fileWarnings []*fileWarning
 }
 
-// An item is an entry whose content has not been read yet.
-type item struct {
+// A pendingEntry is an entry whose content has not been read yet.
+type pendingEntry struct {
 	textar.Header
 	origin string // what messages call it
 	size   int64
@@ -65,8 +65,8 @@ type item struct {
 	modeGiven, ownerGiven bool
 }
 
-// A tally is one warning, and the files that it is about.
-type tally struct {
+// A fileWarning is one warning, and the files that it is about.
+type fileWarning struct {
 	text  string
 	names []string
 }
@@ -81,9 +81,9 @@ func (p *Packer) Notes() []string {
 
 // Holds returns the name of the input that is the given file, if there is one.
 func (p *Packer) Holds(file fs.FileInfo) (origin string, ok bool) {
-	for _, it := range p.items {
-		if it.info != nil && os.SameFile(it.info, file) {
-			return it.origin, true
+	for _, entry := range p.pending {
+		if entry.info != nil && os.SameFile(entry.info, file) {
+			return entry.origin, true
 		}
 	}
 	return "", false
@@ -92,18 +92,18 @@ func (p *Packer) Holds(file fs.FileInfo) (origin string, ok bool) {
 // Warnings returns what the user should look into. Bundle may add to it.
 func (p *Packer) Warnings() []string {
 	all := slices.Clone(p.warnings)
-	for _, t := range p.tallies {
+	for _, t := range p.fileWarnings {
 		all = append(all, someOf(t.names)+": "+t.text)
 	}
 	return all
 }
 
 func (p *Packer) warn(name, text string) {
-	i := slices.IndexFunc(p.tallies, func(t *tally) bool { return t.text == text })
+	i := slices.IndexFunc(p.fileWarnings, func(t *fileWarning) bool { return t.text == text })
 	if i < 0 {
-		i, p.tallies = len(p.tallies), append(p.tallies, &tally{text: text})
+		i, p.fileWarnings = len(p.fileWarnings), append(p.fileWarnings, &fileWarning{text: text})
 	}
-	p.tallies[i].names = append(p.tallies[i].names, name)
+	p.fileWarnings[i].names = append(p.fileWarnings[i].names, name)
 }
 
 // someOf lists the first few names, and counts the rest.
@@ -116,33 +116,33 @@ func someOf(names []string) string {
 	return list
 }
 
-func parentsOf(items []item) map[string]bool {
+func parentsOf(pending []pendingEntry) map[string]bool {
 	parents := map[string]bool{}
-	for _, it := range items {
-		if it.Type.IsMIME() || it.Type == textar.TypeSkip {
+	for _, entry := range pending {
+		if entry.Type.IsMIME() || entry.Type == textar.TypeSkip {
 			continue
 		}
-		for dir := path.Dir(it.Name); dir != "." && !parents[dir]; dir = path.Dir(dir) {
+		for dir := path.Dir(entry.Name); dir != "." && !parents[dir]; dir = path.Dir(dir) {
 			parents[dir] = true
 		}
 	}
 	return parents
 }
 
-// checkItem finds what the agent would refuse under any policy.
-func checkItem(it item, parents map[string]bool) error {
+// checkEntry finds what the agent would refuse under any policy.
+func checkEntry(entry pendingEntry, parents map[string]bool) error {
 	switch {
-	case !utf8.ValidString(it.Name):
+	case !utf8.ValidString(entry.Name):
 		return errors.New("the name is not UTF-8; rename it")
-	case it.size > MaxSize:
+	case entry.size > MaxSize:
 		return errors.New("larger than 1 GiB, which is too much for a bundle; have a script download it")
-	case parents[it.Name] && (it.Type == textar.TypeFile || it.Type == textar.TypeSymlink):
+	case parents[entry.Name] && (entry.Type == textar.TypeFile || entry.Type == textar.TypeSymlink):
 		return errors.New("other members lie beneath it, but it is not a directory; pack them under their real paths")
-	case it.Type != textar.TypeSymlink:
+	case entry.Type != textar.TypeSymlink:
 		return nil
-	case !utf8.ValidString(it.Target):
+	case !utf8.ValidString(entry.Target):
 		return errors.New("the link's target is not UTF-8; make the link again")
-	case !path.IsAbs(it.Target) && strings.HasPrefix(path.Join(path.Dir(it.Name), it.Target)+"/", "../"):
+	case !path.IsAbs(entry.Target) && strings.HasPrefix(path.Join(path.Dir(entry.Name), entry.Target)+"/", "../"):
 		return errors.New("the link points above the top of the tree; give it an absolute target, which means the machine's root")
 	}
 	return nil

@@ -165,28 +165,28 @@ func (r *rule) set(word string) error {
 	return nil
 }
 
-// apply gives the item what the rule says, if its glob matches. A wildcard
+// apply gives the entry what the rule says, if its glob matches. A wildcard
 // must not change directories that nobody had in mind, so it never reaches a
 // standard one, and gives another its mode only if the glob ends in "/".
-func (r *rule) apply(it *item) {
-	isDir := it.Type == textar.TypeDir
-	if r.ignore || !r.matches(it.Name, isDir) {
+func (r *rule) apply(entry *pendingEntry) {
+	isDir := entry.Type == textar.TypeDir
+	if r.ignore || !r.matches(entry.Name, isDir) {
 		return
 	}
-	if _, standard := archive.StandardDir(it.Name); standard && isDir && !r.spellsName() {
+	if _, standard := archive.StandardDir(entry.Name); standard && isDir && !r.spellsName() {
 		return
 	}
-	if r.hasMode && it.Type != textar.TypeSymlink && (!isDir || r.onlyDirs || r.spellsName()) {
-		it.Mode, it.HasMode, it.modeGiven, r.used = r.mode, true, true, true
+	if r.hasMode && entry.Type != textar.TypeSymlink && (!isDir || r.onlyDirs || r.spellsName()) {
+		entry.Mode, entry.HasMode, entry.modeGiven, r.used = r.mode, true, true, true
 	}
 	if r.owner != "" {
-		it.Owner, it.ownerGiven, r.used = r.owner, true, true
+		entry.Owner, entry.ownerGiven, r.used = r.owner, true, true
 	}
 	if r.group != "" {
-		it.Group, it.ownerGiven, r.used = r.group, true, true
+		entry.Group, entry.ownerGiven, r.used = r.group, true, true
 	}
-	if r.entryType != "" && it.load != nil {
-		it.Type, r.used = r.entryType, true
+	if r.entryType != "" && entry.load != nil {
+		entry.Type, r.used = r.entryType, true
 	}
 }
 

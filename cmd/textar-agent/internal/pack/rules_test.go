@@ -99,12 +99,12 @@ func FuzzRules(f *testing.F) {
 	f.Add("\"a b\" mode=0600 owner=a:b type=a/b # c\n**/x ignore", "a b")
 	f.Fuzz(func(t *testing.T, text, name string) {
 		rules, _ := parseRules("rules", []byte(text))
-		it := item{Header: textar.Header{Name: name}}
+		entry := pendingEntry{Header: textar.Header{Name: name}}
 		for _, r := range rules {
-			r.apply(&it)
+			r.apply(&entry)
 		}
-		if it.Mode&^modeBits != 0 {
-			t.Errorf("got the mode %v", it.Mode)
+		if entry.Mode&^modeBits != 0 {
+			t.Errorf("got the mode %v", entry.Mode)
 		}
 	})
 }

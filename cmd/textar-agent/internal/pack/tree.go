@@ -13,7 +13,7 @@ import (
 // A tree is a directory or an archive whose files are being gathered.
 type tree struct {
 	*Packer
-	items     []item
+	pending   []pendingEntry
 	isArchive bool
 
 	// rulesFile names the tree's attributes file, and is empty if it has none.
@@ -57,26 +57,26 @@ func (t *tree) leavesOut(name, origin string, isDir bool) bool {
 	return true
 }
 
-// finish gives the items their attributes, and hands them to the Packer.
+// finish gives the entries their attributes, and hands them to the Packer.
 func (t *tree) finish() error {
-	parents := parentsOf(t.items)
+	parents := parentsOf(t.pending)
 	var problems []error
-	for _, it := range t.items {
-		if it.verbatim {
-			it.private = it.Type == textar.TypeFile && it.HasMode && isPrivate(it.Mode)
+	for _, entry := range t.pending {
+		if entry.verbatim {
+			entry.private = entry.Type == textar.TypeFile && entry.HasMode && isPrivate(entry.Mode)
 		} else {
-			t.setAttributes(&it)
+			t.setAttributes(&entry)
 		}
-		if err := checkItem(it, parents); err != nil {
-			problems = append(problems, problem(it.origin, err))
+		if err := checkEntry(entry, parents); err != nil {
+			problems = append(problems, problem(entry.origin, err))
 		}
 		// An entry for a directory needs a key that may sign it, so it is
 		// dropped where the files below it say as much.
-		if it.Type == textar.TypeDir && parents[it.Name] && !it.modeGiven && !it.ownerGiven && isOrdinaryDir(it.Header) && (!it.HasMode || it.Mode == 0o755) {
+		if entry.Type == textar.TypeDir && parents[entry.Name] && !entry.modeGiven && !entry.ownerGiven && isOrdinaryDir(entry.Header) && (!entry.HasMode || entry.Mode == 0o755) {
 			continue
 		}
-		t.warnOfAttributes(it)
-		t.Packer.items = append(t.Packer.items, it)
+		t.warnOfAttributes(entry)
+		t.Packer.pending = append(t.Packer.pending, entry)
 	}
 	for _, r := range t.rules {
 		if !r.used && !r.ignore {
@@ -86,81 +86,81 @@ func (t *tree) finish() error {
 	return joinProblems(problems)
 }
 
-func (t *tree) setAttributes(it *item) {
+func (t *tree) setAttributes(entry *pendingEntry) {
 	for _, r := range t.rules {
-		r.apply(it)
+		r.apply(entry)
 	}
-	if t.rulesFile != "" && it.HasMode && !it.modeGiven {
-		t.useGitMode(it)
+	if t.rulesFile != "" && entry.HasMode && !entry.modeGiven {
+		t.useGitMode(entry)
 	}
-	it.private = it.load != nil && it.HasMode && isPrivate(it.Mode)
+	entry.private = entry.load != nil && entry.HasMode && isPrivate(entry.Mode)
 	switch {
-	case it.Type.IsMIME():
+	case entry.Type.IsMIME():
 		// A script has no mode or owner of its own, whatever a wide glob says.
-		isUnit, isArchive := isType(it.Type, typeUnit), slices.Contains(archive.MediaTypes(), it.Type.MediaType())
-		if !it.modeGiven || !isUnit {
-			it.Mode, it.HasMode = 0, false
+		isUnit, isArchive := isType(entry.Type, typeUnit), slices.Contains(archive.MediaTypes(), entry.Type.MediaType())
+		if !entry.modeGiven || !isUnit {
+			entry.Mode, entry.HasMode = 0, false
 		}
-		if !it.ownerGiven || !isUnit && !isArchive {
-			it.Owner, it.Group = "", ""
+		if !entry.ownerGiven || !isUnit && !isArchive {
+			entry.Owner, entry.Group = "", ""
 		}
 		if isUnit {
-			it.Name = entryName(it.Type, it.Name)
+			entry.Name = entryName(entry.Type, entry.Name)
 		}
-	case it.Type == textar.TypeDir && !it.modeGiven:
-		t.dropIncidentalAttributes(it)
+	case entry.Type == textar.TypeDir && !entry.modeGiven:
+		t.dropIncidentalAttributes(entry)
 	}
 }
 
-// useGitMode gives an item the mode that any checkout would agree on. One that
+// useGitMode gives an entry the mode that any checkout would agree on. One that
 // was made private or special on purpose keeps that, with a warning.
-func (t *tree) useGitMode(it *item) {
+func (t *tree) useGitMode(entry *pendingEntry) {
 	inheritsGroup := fs.FileMode(0)
-	if it.Type == textar.TypeDir {
+	if entry.Type == textar.TypeDir {
 		inheritsGroup = fs.ModeSetgid
 	}
 	switch {
-	case it.Mode&t.readable != t.readable || it.Mode&^(fs.ModePerm|inheritsGroup) != 0:
-		t.warn(it.origin, "Git does not keep such a mode, so another checkout would pack it differently; give it a mode= in "+attributesFile)
-	case it.Mode&0o100 != 0:
-		it.Mode = 0o755
+	case entry.Mode&t.readable != t.readable || entry.Mode&^(fs.ModePerm|inheritsGroup) != 0:
+		t.warn(entry.origin, "Git does not keep such a mode, so another checkout would pack it differently; give it a mode= in "+attributesFile)
+	case entry.Mode&0o100 != 0:
+		entry.Mode = 0o755
 	default:
-		it.Mode = 0o644
+		entry.Mode = 0o644
 	}
 }
 
 // dropIncidentalAttributes takes from a directory the mode and owner that
 // nobody chose. It is then made if it is missing, and otherwise left alone.
-func (t *tree) dropIncidentalAttributes(it *item) {
-	usual, standard := archive.StandardDir(it.Name)
+func (t *tree) dropIncidentalAttributes(entry *pendingEntry) {
+	usual, standard := archive.StandardDir(entry.Name)
 	if standard && t.isArchive {
-		if it.Mode != usual {
-			it.Mode, it.HasMode = 0, false
+		if entry.Mode != usual {
+			entry.Mode, entry.HasMode = 0, false
 		}
-		if !it.ownerGiven {
-			it.Owner, it.Group = "", ""
+		if !entry.ownerGiven {
+			entry.Owner, entry.Group = "", ""
 		}
 	}
 	switch {
-	case it.ownerGiven && isOrdinaryMode(it.Mode):
-		it.Mode, it.HasMode = 0, false
-	case !it.ownerGiven && isOrdinaryDir(it.Header):
-		it.Mode, it.HasMode, it.Owner, it.Group = 0, false, "", ""
-	case standard && isOrdinaryMode(it.Mode):
-		it.Mode, it.HasMode = 0, false
+	case entry.ownerGiven && isOrdinaryMode(entry.Mode):
+		entry.Mode, entry.HasMode = 0, false
+	case !entry.ownerGiven && isOrdinaryDir(entry.Header):
+		entry.Mode, entry.HasMode, entry.Owner, entry.Group = 0, false, "", ""
+	case standard && isOrdinaryMode(entry.Mode):
+		entry.Mode, entry.HasMode = 0, false
 	}
 }
 
-func (t *tree) warnOfAttributes(it item) {
-	usual, standard := archive.StandardDir(it.Name)
-	standard = standard && it.Type == textar.TypeDir
+func (t *tree) warnOfAttributes(entry pendingEntry) {
+	usual, standard := archive.StandardDir(entry.Name)
+	standard = standard && entry.Type == textar.TypeDir
 	switch {
-	case standard && it.HasMode && !it.modeGiven && it.Mode != usual:
-		t.warn(it.Name, "the system's own directory would get this one's unusual mode; chmod 755 it to leave that alone, or give it a mode= in "+attributesFile)
-	case standard && !it.ownerGiven && !ownedByRoot(it.Header):
-		t.warn(it.Name, "the system's own directory would get this one's owner; in place of --owners, give owner= to the right paths in "+attributesFile)
-	case it.Type == textar.TypeFile && it.Mode&(fs.ModeSetuid|fs.ModeSetgid) != 0:
-		t.warn(it.Name, "a set-id bit is refused unless the policy has files.setuid: true")
+	case standard && entry.HasMode && !entry.modeGiven && entry.Mode != usual:
+		t.warn(entry.Name, "the system's own directory would get this one's unusual mode; chmod 755 it to leave that alone, or give it a mode= in "+attributesFile)
+	case standard && !entry.ownerGiven && !ownedByRoot(entry.Header):
+		t.warn(entry.Name, "the system's own directory would get this one's owner; in place of --owners, give owner= to the right paths in "+attributesFile)
+	case entry.Type == textar.TypeFile && entry.Mode&(fs.ModeSetuid|fs.ModeSetgid) != 0:
+		t.warn(entry.Name, "a set-id bit is refused unless the policy has files.setuid: true")
 	}
 }
 

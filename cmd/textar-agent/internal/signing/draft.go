@@ -87,7 +87,8 @@ func (d *Draft) prepare(data []byte, opt DraftOptions) error {
 		return fmt.Errorf("the bundle has %d signatures, and the agent accepts no more than %d; start again with --replace", len(kept), maxSignatures)
 	}
 	if !bytes.HasSuffix(text, []byte("\n")) {
-		// A declared CRLF is content, and a lone CR must not become part of one.
+		// Use the declared line end, unless the text ends in a CR: that one is
+		// already the first half of the line end.
 		end := "\n"
 		if b.Control.Newlines != "" && !bytes.HasSuffix(text, []byte("\r")) {
 			end = b.Control.Newlines
@@ -95,7 +96,8 @@ func (d *Draft) prepare(data []byte, opt DraftOptions) error {
 		text, d.Repairs = append(slices.Clip(text), end...), append(d.Repairs, "no last newline")
 	}
 	if !opt.Detached && convertedToCRLF(b, kept) {
-		// With one CR gone it would still read as converted, and lose another.
+		// After one CR was removed, the agent would take the bundle for
+		// converted and remove another, so the signature would not match.
 		if first, _, _ := bytes.Cut(text, []byte("\n")); bytes.HasSuffix(first, []byte("\r\r")) {
 			return &textar.Error{Line: 1, Msg: "the line ends in CR CR LF, so the line ends were converted twice; get the original, or save it with LF line ends"}
 		}

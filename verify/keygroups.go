@@ -1,0 +1,33 @@
+package verify
+
+// keyGroups finds the trusted keys that one person could sign with, so that they
+// count only once toward a threshold. Two keys are in one group if they share a
+// key pair, as a primary key or a subkey, directly or through other keys.
+//
+// It is a union-find structure: each key pair's name maps to another in its
+// group, and the name at the end of that chain identifies the group.
+type keyGroups map[string]string
+
+func newKeyGroups(keys []*Key) keyGroups {
+	h := keyGroups{}
+	for _, key := range keys {
+		for _, material := range key.materials {
+			if from, to := h.group(material), h.group(key.Fingerprint()); from != to {
+				h[from] = to
+			}
+		}
+	}
+	return h
+}
+
+func (h keyGroups) group(material string) string {
+	for h[material] != "" {
+		material = h[material]
+	}
+	return material
+}
+
+// overlap reports whether a and b are different keys in the same group.
+func (h keyGroups) overlap(a, b *Key) bool {
+	return a.Fingerprint() != b.Fingerprint() && h.group(a.Fingerprint()) == h.group(b.Fingerprint())
+}
