@@ -43,7 +43,8 @@ func TestReadmeExample(t *testing.T) {
 }
 
 func TestReadmeQuickStart(t *testing.T) {
-	out := inShell(t, t.TempDir(), codeBlocks(t, "README.md", "sh")[3]+"cat scratch/etc/motd")
+	blocks := codeBlocks(t, "README.md", "sh")
+	out := inShell(t, t.TempDir(), blocks[3]+blocks[4]+strings.Replace(blocks[4], "--dry-run", "", 1)+"cat scratch/etc/motd")
 	varying := regexp.MustCompile(`(?m)^Root .*|\w+:\w+`)
 	for _, want := range []string{codeBlocks(t, "README.md", "text")[0], "set up by ops\n", "Welcome\n"} {
 		if !strings.Contains(varying.ReplaceAllString(out, ""), varying.ReplaceAllString(want, "")) {

@@ -51,6 +51,7 @@ func TestTypeIsToldHoweverTheFileWasSaved(t *testing.T) {
 	}{
 		{"a", "#cloud-config\nhostname: é\n", typeCloudConfig},
 		{"a.sh", "\n#cloud-config \nhostname: a\n", typeCloudConfig},
+		{"a.yaml", "---\n#cloud-config\nhostname: a\n", typeCloudConfig},
 		{"user-data.yml", "hostname: a\n", typeCloudConfig},
 		{"a", jinja + "#cloud-config\nhostname: {{ v1.local_hostname }}\n", typeCloudConfig},
 		{"a", "##template:Jinja\n{% set a = 1 %}\n#!/bin/sh\n", typeScript},
@@ -149,6 +150,7 @@ func TestMessageBecomesItsParts(t *testing.T) {
 	}
 	forms := asSaved(text)
 	forms["gzip"], forms["open last boundary"] = gzipped(text), strings.TrimSuffix(text, "--\n")
+	forms["mixed line ends"] = strings.Replace(text, "--//\n", "--//\r\n", 1)
 	for how, content := range forms {
 		b, err := packFile("user-data", content)
 		if err != nil {
@@ -171,7 +173,7 @@ func TestMessageBecomesItsParts(t *testing.T) {
 	}
 }
 
-func TestBadMessage(t *testing.T) {
+func TestBadUserData(t *testing.T) {
 	for content, want := range map[string]string{
 		strings.TrimSuffix(message("\n#!/bin/sh\n"), "--//--\n"):     "cut short",
 		strings.ReplaceAll(message("\n#!/bin/sh\n"), `"//"`, "typo"): "boundary",
@@ -180,7 +182,8 @@ func TestBadMessage(t *testing.T) {
 		message("Content-Type: signature/signify\n\nhello"):          "cannot be that of an entry",
 		message("Content-Transfer-Encoding: base64\n\n!"):            "not valid base64",
 		message(slices.Repeat([]string{"\n#!"}, maxParts+1)...):      "more than 1000 parts",
-		gzipped(message("\n#!/bin/sh\n"))[:30]:                       "cut short",
+		"#\x00!\x00/\x00":                      "UTF-16 with no byte order mark",
+		gzipped(message("\n#!/bin/sh\n"))[:30]: "cut short",
 	} {
 		if _, err := packFile("user-data", content); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%.200q: got %v, want %q", content, err, want)

@@ -47,6 +47,9 @@ func readMessage(data []byte) (header textproto.MIMEHeader, body io.Reader) {
 // It reports false if data is not a MIME message.
 func (p *Packer) addMessage(in input) (bool, error) {
 	text := savedtext.UTF8(in.data)
+	if !isBinary(text) {
+		text = plainText(text) // the library wants every boundary line to end alike
+	}
 	header, body := readMessage(text)
 	if header == nil {
 		return false, nil
@@ -81,6 +84,10 @@ func (s *splitter) split(header textproto.MIMEHeader, body io.Reader, depth int)
 	mediaType, params, _ := mime.ParseMediaType(header.Get("Content-Type")) // a bad parameter still leaves the type
 	if !strings.HasPrefix(mediaType, "multipart/") {
 		raw, err := io.ReadAll(body)
+		// Examples that people copy often lack the -- after the last boundary.
+		if len(header) == 0 && len(bytes.TrimSpace(raw)) == 0 {
+			return nil
+		}
 		if err != nil {
 			return errors.New("the MIME message is cut short; it must end with its boundary line, followed by --")
 		}

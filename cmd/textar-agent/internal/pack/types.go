@@ -82,6 +82,9 @@ func detectType(name string, content []byte) (textar.Type, error) {
 	if len(bytes.TrimSpace(savedtext.UTF8(content))) == 0 && unitName(name) == "" {
 		return "", errors.New("it is empty")
 	}
+	if bytes.HasPrefix(content, []byte("#\x00")) || bytes.HasPrefix(content, []byte("\x00#\x00")) {
+		return "", errors.New("it looks like UTF-16 with no byte order mark; save it as UTF-8")
+	}
 	base := strings.ToLower(path.Base(name))
 	marked, line := markedType(content), strings.ToLower(firstLine(content))
 	switch {
@@ -134,7 +137,7 @@ func firstLine(content []byte) string {
 	for line := range strings.Lines(string(plainText(content[:min(len(content), enough)]))) {
 		line = strings.Join(strings.Fields(line), " ")
 		switch {
-		case line == "":
+		case line == "", line == "---": // YAML linters ask for this line at the top
 		case !template && strings.EqualFold(strings.ReplaceAll(line, " ", ""), "##template:jinja"):
 			template = true
 		case template && (strings.HasPrefix(line, "{%") || strings.HasPrefix(line, "{#")):
