@@ -28,7 +28,8 @@ func NewBatch(t *Tree, changes []*Change) *Batch {
 	for _, c := range changes {
 		b.byPlace[c.Place] = c
 	}
-	// Parents go to the first change that names an owner, as it may lend it.
+	// A missing parent may take the owner of the change that needs it, so the
+	// changes that name an owner claim their parents first.
 	for _, owned := range []bool{true, false} {
 		for _, c := range changes {
 			if c.HasUID == owned && c.Kind != Absent {

@@ -39,7 +39,7 @@ type Content interface {
 	Open() io.Reader
 }
 
-// Attrs are a file's attributes. As a wish, each may be left out.
+// Attrs are a file's attributes. In a [Change], each may be left out.
 type Attrs struct {
 	Mode           fs.FileMode
 	UID, GID       uint32
@@ -68,7 +68,7 @@ type Change struct {
 	// Anew, for a plan, says that what is at the place will be gone by then.
 	Anew bool
 
-	// Attrs is the wish. [NewBatch] fills in the mode, owner and group that
+	// Attrs is what was asked for. [NewBatch] fills in the mode, owner and group that
 	// the place will have, and leaves their Has fields alone.
 	Attrs
 	// ACL, if set, encodes a POSIX ACL for a file of the given mode, and
@@ -109,7 +109,7 @@ func (c *Change) Type() fs.FileMode {
 	}
 }
 
-// inherits reports whether what stands at the place lends its attributes.
+// inherits reports whether what stands at the place passes on its attributes.
 func (c *Change) inherits() bool {
 	return !c.Anew && c.Place.Exists && c.Place.Mode.Type() == c.Type()
 }

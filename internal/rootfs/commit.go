@@ -50,8 +50,9 @@ func IsTempName(name string) bool {
 
 // Hooks connect a commit to its caller. Either may be nil.
 type Hooks struct {
-	// Staging is told, before the first write, the name of the temporary
-	// directories and where they will be: what [Root.Sweep] needs after a crash.
+	// Staging is called before the first write. It is told the name of the
+	// temporary directories and where they will be, if there are any, which is
+	// what [Root.Sweep] needs after a crash.
 	Staging func(name string, dirs []string) error
 	// Progress is told the bytes written so far, from several goroutines.
 	Progress func(done, total int64)
@@ -90,7 +91,7 @@ func (b *Batch) Commit(ctx context.Context, hooks Hooks) error {
 		return tx.flush()
 	}
 	tx.layOut()
-	if hooks.Staging != nil && len(tx.stagings) > 0 {
+	if hooks.Staging != nil {
 		dirs := make([]string, len(tx.stagings))
 		for i, staging := range tx.stagings {
 			dirs[i] = staging.parent.Path()

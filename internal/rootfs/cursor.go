@@ -69,7 +69,7 @@ func (c *cursor) dir(p *Place) (int, error) {
 
 // verify notices a directory that a user has swapped for another owner's.
 func (c *cursor) verify(p *Place, fd int) error {
-	exposed := p.parent.tenant != 0 || p.parent.shared()
+	exposed := p.parent.userAbove != 0 || p.parent.shared()
 	if !exposed || !p.Exists && !p.private {
 		return nil
 	}

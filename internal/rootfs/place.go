@@ -18,8 +18,10 @@ type Place struct {
 	parent   *Place
 	name     string
 	children map[string]*Place
-	// tenant is the nearest unprivileged owner of this directory or one above, or 0.
-	tenant uint32
+	// userAbove is the nearest unprivileged owner of this directory or one above, or 0.
+	userAbove uint32
+	// unseen marks what lies at or under a mount that is still to come.
+	unseen bool
 	// private marks a staging directory, which must be ours alone.
 	private bool
 }
@@ -51,6 +53,10 @@ func (i *Info) HasOtherNames() bool { return i.IsRegular() && i.links > 1 }
 
 // Parent returns the enclosing place, or nil for the root.
 func (p *Place) Parent() *Place { return p.parent }
+
+// Unseen reports whether the place lies under a mount that [Tree.ExpectMount]
+// was told of, so that nothing is known of what will stand there.
+func (p *Place) Unseen() bool { return p.parent != nil && p.parent.unseen }
 
 // Path returns the place's name relative to the root, "." for the root.
 func (p *Place) Path() string {

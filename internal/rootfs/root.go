@@ -50,11 +50,9 @@ func Open(dir string) (*Root, error) {
 	return r, nil
 }
 
-// Reopen looks again for a root that was missing.
+// Reopen finds the root again by its path, since it may have been made, or
+// mounted over, after it was opened.
 func (r *Root) Reopen() error {
-	if r.Exists() {
-		return nil
-	}
 	if err := r.open(); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
@@ -66,6 +64,7 @@ func (r *Root) open() error {
 	if err != nil {
 		return &fs.PathError{Op: "open root", Path: r.path, Err: err}
 	}
+	_ = r.Close() // the old descriptor was never written to
 	r.fd = fd
 	return nil
 }

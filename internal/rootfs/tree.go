@@ -17,7 +17,7 @@ import (
 // maxLinks is how many links one name may pass through, as in Linux.
 const maxLinks = 40
 
-// anyUser is the planter of a link that several users could have placed.
+// anyUser is the author of a link that several users could have placed.
 const anyUser = math.MaxUint32
 
 // A Tree resolves names in a root, and remembers what it saw. It serves one
@@ -49,6 +49,15 @@ func (t *Tree) Close() { t.close() }
 // Places returns how many paths the tree has looked at.
 func (t *Tree) Places() int { return t.places }
 
+// ExpectMount makes the tree take a directory as empty, since a filesystem is
+// about to be mounted there. If one is mounted already, the tree keeps seeing it.
+func (t *Tree) ExpectMount(name string) {
+	landing, err := t.Resolve(name, true)
+	if p := landing.Place; err == nil && p.parent != nil && (!p.Exists || t.flags(p)&unix.STATX_ATTR_MOUNT_ROOT == 0) {
+		p.unseen, p.children = true, nil
+	}
+}
+
 // A Landing is where a name leads.
 type Landing struct {
 	Place *Place
@@ -58,7 +67,7 @@ type Landing struct {
 // Resolve finds the place of a name. Links in its directories are followed
 // inside the root, and so is a link at the name itself if follow is set.
 func (t *Tree) Resolve(name string, follow bool) (Landing, error) {
-	landing, err := t.resolve(name, follow, t.planter)
+	landing, err := t.resolve(name, follow, t.linkAuthor)
 	if err != nil {
 		return Landing{}, err
 	}
@@ -71,9 +80,9 @@ func (t *Tree) Trace(name string) (Landing, error) {
 	return t.resolve(name, true, func(*Place) uint32 { return 0 })
 }
 
-func (t *Tree) resolve(name string, follow bool, planter func(*Place) uint32) (Landing, error) {
+func (t *Tree) resolve(name string, follow bool, linkAuthor func(*Place) uint32) (Landing, error) {
 	var via []*Place
-	var planted *Place // the last link that an unprivileged user could have placed
+	var untrusted *Place // the last link that an unprivileged user could have placed
 	at := t.top
 	for rest := name; rest != ""; {
 		var part string
@@ -101,32 +110,32 @@ func (t *Tree) resolve(name string, follow bool, planter func(*Place) uint32) (L
 		if via = append(via, next); len(via) > maxLinks {
 			return Landing{at, via}, fmt.Errorf("%s: %w", next.Path(), unix.ELOOP)
 		}
-		if user := planter(next); user != 0 {
-			if planted != nil && planter(planted) != user {
-				return Landing{at, via}, plantedError(planted)
+		if user := linkAuthor(next); user != 0 {
+			if untrusted != nil && linkAuthor(untrusted) != user {
+				return Landing{at, via}, untrustedLinkError(untrusted)
 			}
-			planted = next
+			untrusted = next
 		}
 		if strings.HasPrefix(next.Target, "/") {
 			at = t.top
 		}
 		rest = strings.TrimSuffix(strings.TrimRight(next.Target, "/")+"/"+rest, "/")
 	}
-	if planted != nil {
+	if untrusted != nil {
 		reached := at
 		if !follow && at.parent != nil {
 			reached = at.parent
 		}
-		if reached.existing().UID != planter(planted) {
-			return Landing{at, via}, plantedError(planted)
+		if reached.existing().UID != linkAuthor(untrusted) {
+			return Landing{at, via}, untrustedLinkError(untrusted)
 		}
 	}
 	return Landing{at, via}, nil
 }
 
-// planter returns the unprivileged user who could have made a link or moved it
+// linkAuthor returns the unprivileged user who could have made a link or moved it
 // to where it is, or 0 if there is none.
-func (t *Tree) planter(link *Place) uint32 {
+func (t *Tree) linkAuthor(link *Place) uint32 {
 	dir := link.parent
 	switch {
 	case !t.root.trusts(link.UID):
@@ -135,18 +144,18 @@ func (t *Tree) planter(link *Place) uint32 {
 		(dir.Mode&0o002 != 0 || dir.shared() && dir.GID != t.root.gid):
 		return anyUser
 	default:
-		return dir.tenant
+		return dir.userAbove
 	}
 }
 
-func plantedError(link *Place) error {
+func untrustedLinkError(link *Place) error {
 	return fmt.Errorf("an unprivileged user could have planted the link %s, and it leads to a place that is not theirs; remove the link, or name the real path", link.Path())
 }
 
 // CheckOwnName fails for a file that a user could have hard-linked into a
 // directory of theirs, to have it read or changed on their behalf.
 func (p *Place) CheckOwnName() error {
-	if p.HasOtherNames() && (p.parent.shared() || p.parent.tenant != 0) && (p.parent.tenant == 0 || p.UID != p.parent.tenant) {
+	if p.HasOtherNames() && (p.parent.shared() || p.parent.userAbove != 0) && (p.parent.userAbove == 0 || p.UID != p.parent.userAbove) {
 		return fmt.Errorf("%s is a hard link that an unprivileged user could have planted; remove it", p.Path())
 	}
 	return nil
@@ -164,11 +173,11 @@ func (t *Tree) child(dir *Place, name string) (*Place, error) {
 	if p := dir.children[name]; p != nil {
 		return p, nil
 	}
-	p := &Place{parent: dir, name: name, tenant: dir.tenant}
+	p := &Place{parent: dir, name: name, userAbove: dir.userAbove, unseen: dir.unseen}
 	if len(name) > unix.NAME_MAX {
 		return nil, unix.ENAMETOOLONG
 	}
-	if dir.Exists {
+	if dir.Exists && !dir.unseen {
 		if err := t.lstat(p); err != nil {
 			err = fmt.Errorf("look at %s: %w", p.Path(), err)
 			t.root.note(err)
@@ -176,7 +185,7 @@ func (t *Tree) child(dir *Place, name string) (*Place, error) {
 		}
 	}
 	if p.IsDir() && !t.root.trusts(p.UID) {
-		p.tenant = p.UID
+		p.userAbove = p.UID
 	}
 	if dir.children == nil {
 		dir.children = map[string]*Place{}
