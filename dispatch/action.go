@@ -1,22 +1,27 @@
-//go:build linux
-
 package dispatch
 
 import (
 	"context"
 	"errors"
 	"io"
+	"slices"
 )
 
-// Phase says when in a run an action happens.
+// Phase names the stage of a run in which an action happens.
 type Phase string
 
-// The phases. An [Action] with none is Late.
+// The phases, in order. An [Action] with none is Late. At boot, logins wait
+// for the first three, so an action there has two minutes at most.
 const (
-	Early Phase = "early" // before the files are committed
-	Late  Phase = "late"  // after the files are committed
-	Final Phase = "final" // after every late action; for powering off
+	Network Phase = "network" // at boot, before the network is up if the bundle can be had by then
+	Early   Phase = "early"   // before the main transaction; for disks and accounts
+	Files   Phase = "files"   // the main transaction, and then what must be in effect before any login
+	Late    Phase = "late"    // at boot, once the network is up
+	Final   Phase = "final"   // after every late action; for powering off
 )
+
+// order returns the phase's place in a run, or -1 if there is no such phase.
+func (p Phase) order() int { return slices.Index([]Phase{Network, Early, Files, Late, Final}, p) }
 
 // Frequency says how often an action runs.
 type Frequency string
@@ -55,7 +60,7 @@ type Action struct {
 	Run func(ctx context.Context, r *Runner) error
 	// Files are checked at planning, and committed here as a transaction of
 	// their own. Like all files they are brought into line by every run that
-	// writes files, so Frequency does not apply. The Phase must be Late.
+	// writes files, so Frequency does not apply.
 	Files []File
 
 	// Needs lists the programs that Run starts [InRoot], for planning to look
@@ -67,6 +72,31 @@ type Action struct {
 	// Users and Groups list the accounts that an early action makes, so that
 	// planning accepts them as owners.
 	Users, Groups []string
+	// Creates lists the paths that the entry tells the action to make, such as
+	// a swap file. They are relative to the root, and pass the checks of a [File].
+	Creates []string
+	// Mounts lists the directories that the action mounts something over. They
+	// pass the same checks. Planning takes them as empty, and the files that go
+	// there are checked again once the mount is there.
+	Mounts []string
+}
+
+func (a *Action) validate() error {
+	kinds := 0
+	for _, set := range []bool{a.Command != nil, a.Run != nil, a.Files != nil} {
+		if set {
+			kinds++
+		}
+	}
+	switch {
+	case kinds != 1:
+		return errors.New("needs just one of Command, Run and Files")
+	case a.Phase.order() < 0:
+		return errors.New("has a wrong Phase")
+	case a.Frequency != PerInstance && a.Frequency != PerBoot && a.Frequency != PerOnce:
+		return errors.New("has a wrong Frequency")
+	}
+	return nil
 }
 
 // ErrRebooting is how an [Action.Run] says that it is done and has asked for a

@@ -17,7 +17,7 @@ import (
 // An admission is user-data on its way through unwrapping and verification.
 // The entries that it hands out are part of the very bytes that were verified.
 type admission struct {
-	findings
+	found  *findings
 	policy *policy.Policy
 	layers []string
 	sealed bool
@@ -30,17 +30,17 @@ type admission struct {
 
 // admit judges user-data as of now, or of when it was accepted if that is given.
 func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time) *admission {
-	a := &admission{findings: findings{bundle: name}, policy: pol, sigs: &verify.Result{}}
+	a := &admission{found: &findings{bundle: name}, policy: pol, sigs: &verify.Result{}}
 	now, check := accepted, verify.Recheck
 	if accepted.IsZero() {
 		now, check = time.Now(), verify.Check
 	}
 	unwrapped, err := envelope.Unwrap(userData, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt})
 	if errors.Is(err, envelope.ErrNoKey) {
-		a.refuse(0, "", err)
+		a.found.refuse(0, "", err)
 		return a
 	} else if err != nil {
-		a.malformed(0, "", err)
+		a.found.malformed(0, "", err)
 		return a
 	}
 	a.layers, a.sealed = unwrapped.Layers, unwrapped.Sealed
@@ -49,22 +49,22 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 	archive, err := a.choose(unwrapped, func(b *textar.Bundle) *verify.Result { return check(b, keys, now) })
 	eachError(err, func(err error) {
 		if e, ok := errors.AsType[*textar.Error](err); ok {
-			a.malformed(e.Line, e.Name, errors.New(e.Msg))
+			a.found.malformed(e.Line, e.Name, errors.New(e.Msg))
 		} else {
-			a.malformed(0, "", err)
+			a.found.malformed(0, "", err)
 		}
 	})
 	if err != nil || !a.judgeSignatures() {
 		return a
 	}
 	for _, w := range archive.Warnings {
-		a.warn(w.Line, w.Name, w.Msg)
+		a.found.warn(w.Line, w.Name, w.Msg)
 	}
 	if len(archive.Unsupported) > 0 {
-		a.malformed(1, "", fmt.Errorf("it needs a feature that this agent lacks (%.200s); upgrade the agent", strings.Join(archive.Unsupported, ", ")))
+		a.found.malformed(1, "", fmt.Errorf("it needs a feature that this agent lacks (%.200s); upgrade the agent", strings.Join(archive.Unsupported, ", ")))
 		return a
 	}
-	eachError(pol.CheckFreshness(archive.Control, now), func(err error) { a.refuse(1, "", err) })
+	eachError(pol.CheckFreshness(archive.Control, now), func(err error) { a.found.refuse(1, "", err) })
 	a.archive = archive
 	a.noteSigners(a.sigs.BundleSigners(nil))
 	return a
@@ -106,9 +106,9 @@ func (a *admission) judgeSignatures() bool {
 		}
 		switch s.Status {
 		case verify.Bad:
-			a.refuse(line, entry, fmt.Errorf("bad signature by key %s: %s", a.policy.KeyName(s.Key), s.Reason))
+			a.found.refuse(line, entry, fmt.Errorf("bad signature by key %s: %s", a.policy.KeyName(s.Key), s.Reason))
 		case verify.Malformed:
-			a.refuse(line, entry, fmt.Errorf("unreadable signature: %s", s.Reason))
+			a.found.refuse(line, entry, fmt.Errorf("unreadable signature: %s", s.Reason))
 		case verify.Ignored:
 			who := ""
 			if s.Key != nil {
@@ -122,20 +122,20 @@ func (a *admission) judgeSignatures() bool {
 	required := a.policy.Signatures.Require != policy.RequireNone
 	switch {
 	case !required:
-		a.warn(0, "", "signatures are not required, so nothing proves where the bundle came from")
+		a.found.warn(0, "", "signatures are not required, so nothing proves where the bundle came from")
 	case len(a.sigs.Signatures) == 0:
-		a.refuse(1, "", errors.New("the bundle is not signed, and the policy's signatures.require wants a signature; sign it with one of the policy's keys"))
-	case len(a.problems) == 0 && !hasStatus(a.sigs, verify.Good):
+		a.found.refuse(1, "", errors.New("the bundle is not signed, and the policy's signatures.require wants a signature; sign it with one of the policy's keys"))
+	case len(a.found.problems) == 0 && !hasStatus(a.sigs, verify.Good):
 		for _, n := range ignored {
-			a.refuse(n.Line, n.Entry, errors.New(n.Message))
+			a.found.refuse(n.Line, n.Entry, errors.New(n.Message))
 		}
-		a.refuse(a.sigs.Signatures[len(a.sigs.Signatures)-1].Entry.Line, "", errors.New("there is no good signature by a trusted key; sign the bundle with one of the policy's keys"))
+		a.found.refuse(a.sigs.Signatures[len(a.sigs.Signatures)-1].Entry.Line, "", errors.New("there is no good signature by a trusted key; sign the bundle with one of the policy's keys"))
 		return false
 	}
 	for _, n := range ignored {
-		a.warn(n.Line, n.Entry, n.Message)
+		a.found.warn(n.Line, n.Entry, n.Message)
 	}
-	return len(a.problems) == 0
+	return len(a.found.problems) == 0
 }
 
 // authorised yields the entries that may take effect, and notes a problem for
@@ -165,12 +165,12 @@ func (a *admission) authorised() iter.Seq2[*textar.Entry, policy.Grant] {
 					return
 				}
 			} else if !signature {
-				a.refuse(e.Line, e.Name, err)
+				a.found.refuse(e.Line, e.Name, err)
 			}
 		}
 		// An empty bundle has effects too: it sets the date, and uses up a first boot.
 		if need := a.policy.Signatures.Threshold; !judged && len(a.signers) < need && a.policy.Signatures.Require != policy.RequireNone {
-			a.refuse(1, "", fmt.Errorf("only %d of %d keys that signatures.threshold requires signed the bundle; have another trusted key sign it", len(a.signers), need))
+			a.found.refuse(1, "", fmt.Errorf("only %d of %d keys that signatures.threshold requires signed the bundle; have another trusted key sign it", len(a.signers), need))
 		}
 	}
 }
@@ -181,4 +181,22 @@ func (a *admission) noteSigners(keys []*verify.Key) {
 			a.signers = append(a.signers, key)
 		}
 	}
+}
+
+// body returns a bundle without its closing signatures. Unlike those and the
+// wrappers, it takes a key to change it, so it is what makes a bundle another.
+func body(archive *textar.Bundle) []byte {
+	data, covered := archive.Data, false
+	for _, e := range slices.Backward(archive.Entries) {
+		if !e.Type.IsSignature() {
+			break
+		}
+		switch {
+		case e.Name == ".":
+			data, covered = data[:e.Offset], true
+		case !covered: // one that a bundle signature covers may be extracted
+			data = data[:e.Offset]
+		}
+	}
+	return data
 }

@@ -1,13 +1,9 @@
-//go:build linux
-
 package dispatch
 
 import (
 	"bytes"
 	"errors"
 	"io"
-	"io/fs"
-	"os"
 	"path"
 	"strings"
 )
@@ -75,11 +71,3 @@ func lookPath(program string, executable func(name string) bool) (string, bool) 
 	}
 	return "", false
 }
-
-func isProgram(info fs.FileInfo, err error) bool {
-	return err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
-}
-
-func hostExecutable(name string) bool { return isProgram(os.Stat("/" + name)) }
-
-func (t *target) rootExecutable(name string) bool { return isProgram(fs.Stat(t.root.FS(), name)) }

@@ -1,5 +1,3 @@
-//go:build linux
-
 package dispatch
 
 import (
@@ -7,6 +5,8 @@ import (
 	"io"
 	"io/fs"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/layout"
 )
 
 // Kind says what a [File] puts at its path.
@@ -80,4 +80,15 @@ type File struct {
 	// Line is the line of the entry's content that asked for the file,
 	// from 1, for messages. Zero means the entry as a whole.
 	Line int
+}
+
+// from returns the file as the layout takes it, with the entry that asked for it.
+func (f *File) from(o *origin) *layout.File {
+	return &layout.File{
+		Source: o, Line: f.Line, Path: f.Path, Kind: layout.Kind(f.Kind),
+		Content: f.Content, Edit: f.Edit, Target: f.Target, Expect: f.Expect,
+		Mode: f.Mode, HasMode: f.HasMode, Owner: f.Owner, Group: f.Group,
+		ACLPosix: f.ACLPosix, ACLNFSv4: f.ACLNFSv4, Xattrs: f.Xattrs, ModTime: f.ModTime,
+		Override: f.Override, Secret: f.Secret,
+	}
 }

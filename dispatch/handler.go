@@ -1,5 +1,3 @@
-//go:build linux
-
 package dispatch
 
 import (
@@ -21,6 +19,10 @@ import (
 // error counts as a malformed entry. It must not quote the entry's values,
 // which may be secret. One that wraps a fault of the system, such as EIO or
 // EMFILE, fails the run instead.
+//
+// A later boot plans the same bundle again, in a root that has changed since. It
+// passes over an error unless an action that is still due goes missing with it.
+// So along with an error, return the effects of the parts that are in order.
 type Handler interface {
 	Plan(ctx context.Context, req *Request) (Effects, error)
 }
@@ -50,11 +52,27 @@ type Request struct {
 	// Live is true when the root is that of the running system. Otherwise an
 	// action must leave the host's name, services, mounts and power alone.
 	Live bool
+	// NoRoot is true when the bundle is only being checked, and Root is empty.
+	// The handler then reports only what is wrong with the entry in itself.
+	NoRoot bool
 	// DefaultUser is the policy's handlers.default_user.
 	DefaultUser string
 
-	planner  *planner
+	planned  plannedRoot
+	left     *budget
 	siblings map[string]*textar.Entry
+}
+
+// A plannedRoot is the root as it will be once the files so far are written.
+type plannedRoot interface {
+	ReadFile(name string) ([]byte, error)
+	Executable(name string) bool
+}
+
+// A budget is what the policy's limits leave for unpacking.
+type budget struct {
+	bytes   int64
+	entries int
 }
 
 // Malformed returns an error that says the entry is wrong in itself. The line
@@ -78,18 +96,18 @@ func (e *entryError) Unwrap() error { return e.error }
 
 // Remaining returns what the policy's limits leave for unpacking.
 func (r *Request) Remaining() (bytes int64, entries int) {
-	return max(r.planner.bytesLeft, 0), max(r.planner.entriesLeft, 0)
+	return max(r.left.bytes, 0), max(r.left.entries, 0)
 }
 
 // Spend counts what the handler has unpacked toward the policy's limits. It
 // returns an error, fit to be the handler's own, once they are passed.
 func (r *Request) Spend(bytes int64, entries int) error {
-	p := r.planner
-	p.bytesLeft, p.entriesLeft = p.bytesLeft-bytes, p.entriesLeft-entries
+	r.left.bytes -= bytes
+	r.left.entries -= entries
 	switch {
-	case p.bytesLeft < 0:
+	case r.left.bytes < 0:
 		return r.Malformed(0, "unpacked, the bundle is larger than the policy's limits.bundle_size; raise that if it is meant")
-	case p.entriesLeft < 0:
+	case r.left.entries < 0:
 		return r.Malformed(0, "unpacked, the bundle has more entries than the policy's limits.entries; raise that if it is meant")
 	}
 	return nil
@@ -97,7 +115,7 @@ func (r *Request) Spend(bytes int64, entries int) error {
 
 // ReadFile returns a file as it will be once the plain entries and the files of
 // earlier handlers are written. The name is relative to the root.
-func (r *Request) ReadFile(name string) ([]byte, error) { return r.planner.main.readFile(name) }
+func (r *Request) ReadFile(name string) ([]byte, error) { return r.planned.ReadFile(name) }
 
 // Sibling returns the entry of that name in the same bundle or archive, earlier
 // or later, if it has the same media type. Otherwise it returns nil.
@@ -111,12 +129,12 @@ func (r *Request) Sibling(name string) *textar.Entry {
 // LookPath finds a program as a [Command] that runs [InRoot] would, counting
 // the same files as [Request.ReadFile], and returns its absolute path in the root.
 func (r *Request) LookPath(program string) (string, bool) {
-	return lookPath(program, r.planner.main.executable)
+	return lookPath(program, r.planned.Executable)
 }
 
 // Effects is what an entry comes to.
 type Effects struct {
-	// Files pass the same checks as plain entries, and join their transaction.
+	// Files pass the same checks as plain entries, and join the main transaction.
 	Files []File
 	// Actions run in this order within their phase.
 	Actions []Action

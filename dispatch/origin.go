@@ -1,5 +1,3 @@
-//go:build linux
-
 package dispatch
 
 import (
@@ -17,19 +15,25 @@ type origin struct {
 	outer *origin // of a nested entry
 }
 
-// label names the entry, after those that enclose it.
-func (o *origin) label() string {
+// Grant returns the authority behind the entry.
+func (o *origin) Grant() policy.Grant { return o.grant }
+
+// Line returns the line of the bundle's own entry that this one is or is in.
+func (o *origin) Line() int { return o.top().Line }
+
+// Label names the entry, after those that enclose it.
+func (o *origin) Label() string {
 	if o.outer == nil {
 		return o.entry.Name
 	}
-	return o.outer.label() + ": " + o.entry.Name
+	return o.outer.Label() + ": " + o.entry.Name
 }
 
-// line returns the bundle's line for line n of the content, or for the header
+// bundleLine returns the bundle's line for line n of the content, or for the header
 // if n is 0. It reads the content up to there.
-func (o *origin) line(n int) int {
+func (o *origin) bundleLine(n int) int {
 	if n = o.entry.ContentLine(n); o.outer != nil {
-		return o.outer.line(n)
+		return o.outer.bundleLine(n)
 	}
 	return n
 }
@@ -49,12 +53,12 @@ func (o *origin) depth() int {
 	return o.outer.depth() + 1
 }
 
-// blame notes a problem with an entry, at a line of its content.
-func (f *findings) blame(o *origin, line int, malformed bool, err error) {
+// fail notes a problem with an entry, at a line of its content.
+func (f *findings) fail(o *origin, line int, malformed bool, err error) {
 	if !f.full() {
-		f.add(&Problem{Note: Note{Line: o.line(line), Entry: o.label(), Message: err.Error()}, Malformed: malformed, cause: err})
+		f.add(&Problem{Note: Note{Line: o.bundleLine(line), Entry: o.Label(), Message: err.Error()}, Malformed: malformed, cause: err})
 	}
 }
 
-// remark notes a warning about an entry.
-func (f *findings) remark(o *origin, message string) { f.warn(o.top().Line, o.label(), message) }
+// warnOf notes a warning about an entry.
+func (f *findings) warnOf(o *origin, message string) { f.warn(o.Line(), o.Label(), message) }

@@ -18,68 +18,42 @@ import (
 )
 
 const (
-	// maxTries is how many boots start one step.
-	maxTries = 3
-	// earlyAtBoot bounds what holds up logins.
+	// earlyAtBoot bounds an action that logins wait for.
 	earlyAtBoot = 2 * time.Minute
 	// maxOutput is how much of one action's output the log takes.
 	maxOutput = 16 << 20
 )
 
-// perform runs one step, and keeps the journal of it.
-func (r *run) perform(ctx context.Context, s *step) error {
-	r.stale = true
-	if s.Files != nil {
-		return r.writeDeferred(ctx, s)
+// nextTry returns the record of a once-only action that is about to start.
+func (r *run) nextTry(s *step) state.Record {
+	try := state.Record{Input: s.input, Lasting: s.Frequency == PerOnce}
+	if last := r.state.Steps[s.key]; last.Input == s.input && last.Result != state.Done && !r.agent.Force {
+		try.Tries = last.Tries
 	}
-	record := r.journal.Steps[s.key]
-	if record.Input != s.input || record.Result == state.Done || r.Force {
-		record = state.Record{Input: s.input, Lasting: s.Frequency == PerOnce}
+	if r.agent.Boot != nil {
+		try.Tries++
 	}
-	once, tries := s.Frequency != PerBoot, record.Tries
-	if once && r.Boot != nil {
-		if record.Tries >= maxTries {
-			err := fmt.Errorf("given up after %d tries; run 'textar-agent boot --force' to start over", maxTries)
-			r.end(&s.report, Failed, err)
-			return err
-		}
-		record.Tries++
-	}
-	note := func(result state.Result) error {
-		if once {
-			record.Result, record.Started, record.Seconds = result, s.report.Started.UTC(), s.report.Seconds
-			r.journal.Steps[s.key] = record
-		}
-		return r.save()
-	}
+	return try
+}
 
-	r.begin(&s.report)
-	if err := note(state.Running); err != nil {
-		r.end(&s.report, Failed, err)
-		return err
+// recordAction puts on the disk how an action stands.
+func (r *run) recordAction(s *step, try state.Record, result state.Result) error {
+	if s.Frequency != PerBoot {
+		try.Result, try.Started, try.Seconds = result, s.report.Started.UTC(), s.report.Seconds
+		r.journal.Add(state.Change{Key: s.key, Record: &try})
 	}
-	if ctx.Err() != nil { // it has not begun, so it counts neither as cut short nor as a try
-		record.Tries = tries
-		err := fmt.Errorf("not started, as %w", r.stopping(ctx))
-		r.end(&s.report, Pending, nil)
-		return cmp.Or(note(state.Failed), err)
+	return r.saved(r.journal.Flush())
+}
+
+// withdraw takes back an action that the run was stopped just short of. It has
+// not begun, so it counts neither as cut short nor as a try.
+func (r *run) withdraw(ctx context.Context, s *step, try state.Record) error {
+	if r.agent.Boot != nil {
+		try.Tries--
 	}
-	status, result, err := r.outcome(ctx, s, r.execute(ctx, s))
-	// The journal must not get ahead of what the action wrote.
-	if once && (result == state.Done || result == state.Interrupted) {
-		if syncErr := r.root.Sync(); syncErr != nil {
-			status, result, err = Failed, state.Failed, fmt.Errorf("flush what it wrote: %w", syncErr)
-		}
-	}
-	if status == Done {
-		r.end(&s.report, status, nil)
-	} else {
-		r.end(&s.report, status, err)
-	}
-	if saveErr := note(result); saveErr != nil {
-		return saveErr
-	}
-	return err
+	err := fmt.Errorf("not started, as %w", r.stopping(ctx))
+	r.end(s, Pending, nil)
+	return cmp.Or(r.recordAction(s, try, state.Failed), err)
 }
 
 // outcome judges how an action ended, and puts the error in those terms.
@@ -91,7 +65,7 @@ func (r *run) outcome(ctx context.Context, s *step, err error) (Status, state.Re
 		return Skipped, state.Failed, nil
 	}
 	exit, exited := errors.AsType[*exec.ExitError](err)
-	if exited && !exit.Exited() && r.Boot != nil {
+	if exited && !exit.Exited() && r.agent.Boot != nil {
 		// A shutdown signals every process, and the agent may hear of it second.
 		select {
 		case <-ctx.Done():
@@ -100,7 +74,7 @@ func (r *run) outcome(ctx context.Context, s *step, err error) (Status, state.Re
 	}
 	why := r.stopping(ctx)
 	if why == nil {
-		return Failed, state.Failed, fmt.Errorf("%w; its output is in %s", err, filepath.Join(r.stateDir, state.LogName))
+		return Failed, state.Failed, fmt.Errorf("%w; its output is in %s", err, filepath.Join(r.target.stateDir, state.LogName))
 	}
 	err = fmt.Errorf("cut short, as %w", why)
 	// A script may have asked for the shutdown, and would do so at every boot.
@@ -111,42 +85,55 @@ func (r *run) outcome(ctx context.Context, s *step, err error) (Status, state.Re
 }
 
 func (r *run) execute(ctx context.Context, s *step) error {
-	runner, err := r.runner(s.origin, s.Summary)
+	if err := r.recheckCreates(s); err != nil {
+		return err
+	}
+	e, err := r.executor(s.origin, s.Summary)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := r.withTimeout(ctx, s.Phase)
+	ctx, cancel := r.agent.withTimeout(ctx, s.Phase)
 	defer cancel()
 	if s.Command != nil {
-		return runner.Exec(ctx, *s.Command)
+		return e.exec(ctx, *s.Command)
 	}
-	err = s.Run(ctx, runner)
+	err = s.Run(ctx, &Runner{root: r.target.root.FS(), instance: e.instance, log: e.log, once: r.once, exec: e.exec})
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() != nil {
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)
 	}
 	return err
 }
 
-func (t *target) withTimeout(ctx context.Context, phase Phase) (context.Context, context.CancelFunc) {
-	limit, rule := t.Policy.Handlers.Timeout, "the policy's handlers.timeout"
-	if t.Boot != nil && phase == Early && limit > earlyAtBoot {
+// recheckCreates checks an action's paths in the root as earlier steps have
+// left it, since a link or a mount may lead them elsewhere by now.
+func (r *run) recheckCreates(s *step) (problems error) {
+	if len(s.Creates)+len(s.Mounts) == 0 {
+		return nil
+	}
+	l := r.target.newLayout(nil)
+	defer l.Close()
+	s.checkCreates(l, func(err error) { problems = errors.Join(problems, err) })
+	return problems
+}
+
+func (a *Agent) withTimeout(ctx context.Context, phase Phase) (context.Context, context.CancelFunc) {
+	limit, rule := a.Policy.Handlers.Timeout, "the policy's handlers.timeout"
+	if a.Boot != nil && phase.order() < Late.order() && limit > earlyAtBoot {
 		limit, rule = earlyAtBoot, "the limit for an early action at boot"
 	}
 	return context.WithTimeoutCause(ctx, limit, fmt.Errorf("timed out after %v (%s)", limit, rule))
 }
 
-// runner starts a section of the log, and returns a Runner that writes there.
-func (r *run) runner(o *origin, summary string) (*Runner, error) {
-	if r.log == nil {
-		var err error
-		if r.log, err = r.dir.OpenLog(); err != nil {
-			return nil, err
-		}
+// executor starts a section of the log, and returns an executor that writes there.
+func (r *run) executor(o *origin, summary string) (*executor, error) {
+	log, err := r.dir.Log()
+	if err != nil {
+		return nil, err
 	}
-	fmt.Fprintf(r.log, "=== %s %s\n", time.Now().UTC().Format(time.RFC3339), safetext.Escape(o.label()+": "+summary))
-	return &Runner{
-		target: r.target, origin: o, instance: r.journal.Instance,
-		log: &output{log: r.log, also: r.Output, left: maxOutput}, logFile: r.log, scratch: r.scratch, once: r.once,
+	fmt.Fprintf(log, "=== %s %s\n", time.Now().UTC().Format(time.RFC3339), safetext.Escape(o.Label()+": "+summary))
+	return &executor{
+		target: r.target, origin: o, instance: r.state.Instance,
+		log: &output{log: log, also: r.agent.Output, left: maxOutput}, logFile: log, scratch: r.scratch,
 	}, nil
 }
 

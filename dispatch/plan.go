@@ -1,5 +1,3 @@
-//go:build linux
-
 package dispatch
 
 import "time"
@@ -46,19 +44,32 @@ type PlannedFile struct {
 	// Entry and Line say which entry asked for it, or for something beneath it.
 	Entry string `json:"entry"`
 	Line  int    `json:"line"`
-	// Deferred files are written by a late step.
-	Deferred bool `json:"deferred,omitempty"`
+	// Was is what stands at the path now, if its type, mode or owner changes.
+	Was *PathState `json:"was,omitempty"`
+	// Phase is that of the step that writes it, and Deferred says that this
+	// step comes after the main transaction.
+	Phase    Phase `json:"phase"`
+	Deferred bool  `json:"deferred,omitempty"`
 	// Diff is a unified diff, if [Agent.Diff] is set and the content changes.
 	// NoDiff says why there is none after all.
 	Diff   string `json:"diff,omitempty"`
 	NoDiff string `json:"no_diff,omitempty"`
 }
 
+// A PathState is what stands at a path, in the terms of [PlannedFile].
+type PathState struct {
+	Type   string `json:"type"`
+	Mode   string `json:"mode"`
+	Owner  string `json:"owner"`
+	Group  string `json:"group"`
+	Target string `json:"target,omitempty"`
+}
+
 // Status says how a step stands.
 type Status string
 
-// The statuses. A plan starts with the first three, and with Interrupted for
-// what an earlier boot left so.
+// The statuses. A plan starts with the first three. What an earlier boot left
+// Interrupted or Failed, and this one will not start again, starts so.
 const (
 	Pending     Status = "pending" // after a run: an earlier step stopped it
 	AlreadyDone Status = "already done"

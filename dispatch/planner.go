@@ -7,268 +7,194 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/layout"
 	"github.com/textaragent/textar-agent/internal/state"
-	"github.com/textaragent/textar-agent/policy"
-	"github.com/textaragent/textar-agent/textar"
 )
 
-// maxNesting is how many archives an entry may be inside.
-const maxNesting = 8
+// maxTries is how many boots start one step.
+const maxTries = 3
 
 // A planner builds one plan.
 type planner struct {
-	*target
-	*admission
-	// journal is the state as this run finds it, on the instance that it is for.
-	journal *state.State
+	agent  *Agent
+	target *target
+	bundle *admission
+	found  *findings
+	// state starts as what is on record, and ends as the run should first save it.
+	state *state.State
 
-	bytesLeft   int64
-	entriesLeft int
-	// wishes are the files of the main transaction, and main is their layout.
-	wishes []*wish
-	main   *layout
-	// stale is set once the root may differ from what main saw.
-	stale   bool
-	steps   []*step
-	skipped []Note
+	plan  *Plan
+	steps []*step
+	// beforeMain and main show the root as it will be just before the main
+	// transaction, and just after it.
+	beforeMain, main *layout.Layout
+	// excused holds the handlers' errors that concern only finished work.
+	excused *findings
 }
 
-func (t *target) newPlanner(name string, userData []byte, journal *state.State) *planner {
-	var accepted time.Time
-	if t.Boot != nil {
-		accepted = t.Boot.Accepted
-	}
-	p := &planner{target: t, admission: admit(t.Policy, name, userData, accepted), journal: journal}
-	if t.Boot != nil && p.archive != nil {
-		journal.BecomeInstance(t.Boot.InstanceID)
-		if digest := state.Digest(body(p.archive)); journal.Progress.Bundle != digest || t.Force {
-			journal.Progress = state.Progress{Bundle: digest}
+func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
+	if boot := t.agent.Boot; boot != nil && bundle.archive != nil {
+		saved.BecomeInstance(boot.InstanceID, boot.SameMachine)
+		if digest := state.Digest(body(bundle.archive)); saved.Progress.Bundle != digest || t.agent.Force {
+			saved.StartBundle(digest)
 		}
 	}
-	return p
+	return &planner{
+		agent: t.agent, target: t, bundle: bundle, found: bundle.found, state: saved, excused: &findings{bundle: bundle.found.bundle},
+		plan: &Plan{Root: t.root.Path(), Files: []PlannedFile{}, Skipped: []Note{}},
+	}
 }
 
-// body returns a bundle without its closing signatures. Unlike those and the
-// wrappers, it takes a key to change it, so it is what makes a bundle another.
-func body(archive *textar.Bundle) []byte {
-	data, covered := archive.Data, false
-	for _, e := range slices.Backward(archive.Entries) {
-		if !e.Type.IsSignature() {
-			break
-		}
-		switch {
-		case e.Name == ".":
-			data, covered = data[:e.Offset], true
-		case !covered: // one that a bundle signature covers may be extracted
-			data = data[:e.Offset]
-		}
+// accepted returns when an earlier boot accepted the bundle, or the zero time.
+func (b *Boot) accepted() time.Time {
+	if b == nil {
+		return time.Time{}
 	}
-	return data
+	return b.Accepted
 }
 
-func (p *planner) plan(ctx context.Context) (*Plan, error) {
-	plan := &Plan{Root: p.root.Path(), Files: []PlannedFile{}, Steps: []Step{}}
-	if p.archive != nil {
-		p.bytesLeft = p.policy.Limits.BundleSize - int64(len(p.archive.Data))
-		p.entriesLeft = p.policy.Limits.Entries - len(p.archive.Entries)
-		p.main = p.newLayout(&p.findings)
-		defer p.main.tree.Close()
-
-		p.planEntries(ctx)
-		p.checkRollback()
-		p.schedule()
-		p.main.finish(p.madeEarly)
-		plan.Files = append(p.main.report(p.sealed), p.planDeferred()...)
-		p.checkCommands()
-		p.checkSELinux()
-		if len(p.problems) == 0 {
-			p.runChecks(ctx)
-		}
-		for _, s := range p.steps {
-			plan.Steps = append(plan.Steps, s.report)
-		}
-	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
-	if err := p.fault(&p.findings); err != nil {
-		return nil, err
-	}
-	plan.Skipped = append([]Note{}, p.skipped...)
-	var err error
-	plan.Verdict, err = p.conclude()
-	return plan, err
+// committed reports whether an earlier boot wrote a transaction's files.
+func (p *planner) committed(key string) bool {
+	return p.agent.Boot != nil && (p.state.Progress.Complete || slices.Contains(p.state.Progress.Committed, key))
 }
 
-// fault returns a fault of the system that planning met. What was found is
-// then not to be trusted, so that is a failure and no refusal.
-func (t *target) fault(found *findings) error {
-	const outcome = "; no file was changed"
-	err := t.root.TakeFault()
-	for _, p := range found.problems {
-		if rootfs.IsFault(p) {
-			return &placedError{text: p.Error() + outcome}
+// planSteps asks the handlers what the entries come to, and makes steps of that.
+func (p *planner) planSteps(ctx context.Context) {
+	root := p.target.root
+	p.main = p.target.newLayout(nil)
+	var files []*layout.File
+	r := &router{
+		policy: p.agent.Policy, handlers: p.agent.Handlers, found: p.found, handlerErrors: p.found,
+		request: Request{Root: root.FS(), Live: root.Live(), planned: p.main},
+		addFile: func(f *layout.File) {
+			files = append(files, f)
+			p.main.Add(f)
+		},
+	}
+	if p.committed(mainKey) {
+		r.addFile, r.handlerErrors = func(*layout.File) {}, p.excused
+	}
+	r.route(ctx, p.bundle)
+	p.plan.Skipped = append(p.plan.Skipped, r.skipped...)
+
+	p.steps = []*step{mainStep(files)}
+	for _, a := range r.actions {
+		p.steps = append(p.steps, newStep(a, p.state.Salt))
+	}
+	p.schedule()
+	p.judgeExcused()
+}
+
+// schedule puts the steps in order, and decides which of them are to run.
+func (p *planner) schedule() {
+	slices.SortStableFunc(p.steps, func(a, b *step) int { return a.Phase.order() - b.Phase.order() })
+	seen := map[string]int{}
+	for i, s := range p.steps {
+		s.index = i
+		// Two actions may be alike in every way, and each needs its own record.
+		if seen[s.key]++; seen[s.key] > 1 {
+			s.key = state.Digest(fmt.Appendf(nil, "%s\x00%d", s.key, seen[s.key]))
+		}
+		// The state is saved before any file is written. So if the run crashes
+		// after the files, the next one still knows that this action is due.
+		if s.Drifted && !p.committed(mainKey) && p.state.Steps[s.key].Result == state.Done {
+			delete(p.state.Steps, s.key)
+		}
+		record := p.state.Steps[s.key]
+		if record.Input != s.input || p.agent.Force {
+			record = state.Record{}
+		}
+		switch s.report.Status = p.statusOf(s, record); s.report.Status {
+		case AlreadyDone:
+			s.report.Started, s.report.Seconds = record.Started, record.Seconds
+		case Pending:
+			if s.givenUp = p.giveUp(s, record); s.givenUp != nil {
+				s.report.Status, s.report.Error = Failed, s.givenUp.Error()
+				p.found.warnOf(s.origin, s.Summary+": "+s.givenUp.Error())
+			}
 		}
 	}
-	if err != nil {
-		return &placedError{text: Note{Bundle: found.bundle, Message: err.Error() + outcome}.String()}
+}
+
+func (p *planner) statusOf(s *step, record state.Record) Status {
+	boot := p.agent.Boot
+	switch {
+	case s.isTransaction() && p.committed(s.key):
+		return AlreadyDone
+	case s.isTransaction():
+		return Pending
+	case s.Frequency == PerBoot && s.Phase.order() < boot.first().order():
+		return AlreadyDone
+	case s.Frequency == PerBoot:
+	case record.Result == state.Interrupted && boot != nil:
+		return Interrupted
+	case record.Result == state.Done, boot != nil && p.state.Progress.Complete:
+		return AlreadyDone
+	}
+	if s.isScript() && p.target.scripts == ScriptsSkip {
+		return Skipped
+	}
+	return Pending
+}
+
+// giveUp says why a boot does not start a once-only action again, or returns nil.
+func (p *planner) giveUp(s *step, record state.Record) error {
+	const remedy = "; run 'textar-agent boot --force' to start over"
+	switch {
+	case p.agent.Boot == nil || s.Frequency == PerBoot:
+		return nil
+	case record.Tries >= maxTries:
+		return fmt.Errorf("given up after %d tries"+remedy, maxTries)
+	case record.RanToEnd && s.isScript() && p.agent.Policy.Boot.NoRetry:
+		return errors.New("it has failed before, and the policy has boot.retry_failed: false" + remedy)
 	}
 	return nil
 }
 
-// planEntries takes the plain entries first, so that a handler sees them all.
-func (p *planner) planEntries(ctx context.Context) {
-	var others []*origin
-	siblings := map[string]*textar.Entry{}
-	for e, grant := range p.authorised() {
-		o := &origin{entry: e, grant: grant}
-		f := File{
-			Path: e.Name, Mode: e.Mode, HasMode: e.HasMode, Owner: e.Owner, Group: e.Group,
-			ACLPosix: e.ACLPosix, ACLNFSv4: e.ACLNFSv4, Xattrs: e.Xattrs,
+// judgeExcused decides on the errors that handlers report at a later boot. The
+// root has changed since the bundle was accepted, and finished work is not judged
+// against that. The errors count only if an action that is still due is missing.
+func (p *planner) judgeExcused() {
+	if len(p.excused.problems) == 0 {
+		return
+	}
+	planned := map[string]bool{}
+	for _, s := range p.steps {
+		if !s.isMain() {
+			planned[s.dueName()] = true
 		}
+	}
+	progress := p.state.Progress
+	missing := slices.ContainsFunc(progress.Due, func(name string) bool { return !planned[name] })
+	for _, problem := range p.excused.problems {
 		switch {
-		case e.Type == textar.TypeFile, e.Type.IsSignature():
-			f.Content = e
-		case e.Type == textar.TypeDir:
-			f.Kind = Directory
-		case e.Type == textar.TypeSymlink:
-			f.Kind, f.Target = Symlink, e.Target
-		default:
-			o.siblings, siblings[e.Name] = siblings, e
-			others = append(others, o)
-			continue
+		case missing, progress.Due == nil && !progress.Complete:
+			p.found.add(problem)
+		case progress.Due == nil: // there is no telling whether a per-boot action is lost
+			p.found.warn(problem.Line, problem.Entry, "passed over, since an earlier boot finished the bundle: "+problem.Message)
 		}
-		p.wish(o, f)
-	}
-	for _, o := range others {
-		p.planEntry(ctx, o, ".")
 	}
 }
 
-// wish adds a file to the main transaction, unless an earlier boot committed that.
-func (p *planner) wish(o *origin, f File) {
-	if !p.committed(mainFiles) {
-		w := &wish{File: f, origin: o}
-		p.wishes = append(p.wishes, w)
-		p.main.add(w)
-	}
-}
-
-// planEntry plans an entry that is not a plain file, directory or link.
-func (p *planner) planEntry(ctx context.Context, o *origin, dir string) {
-	e := o.entry
-	mediaType := e.Type.MediaType()
-	if e.Type == textar.TypeSkip {
-		if err := p.policy.CheckSkip(); err != nil {
-			p.blame(o, 0, false, err)
-		} else {
-			p.skip(o, "it is a skip entry")
+// conclude turns what was found into the agenda, or into the reason that there is none.
+func (p *planner) conclude(ctx context.Context) (agenda, error) {
+	for _, l := range []*layout.Layout{p.beforeMain, p.main} {
+		if l != nil {
+			l.Close()
 		}
-		return
 	}
-	if !e.Type.IsMIME() {
-		p.unhandled(o, fmt.Errorf("the type %.100q is unknown; use file, directory, symlink, skip or a MIME type", mediaType))
-		return
+	if ctx.Err() != nil {
+		return agenda{}, context.Cause(ctx)
 	}
-	if err := p.policy.CheckType(mediaType); err != nil {
-		p.unhandled(o, err)
-		return
-	}
-	switch plugin, handler := p.Handlers.lookup(p.policy.Handlers.Plugins, mediaType); {
-	case plugin != nil:
-		p.planPlugin(o, plugin)
-	case handler != nil:
-		p.planHandler(ctx, o, dir, handler)
-	default:
-		p.unhandled(o, fmt.Errorf("nothing handles the type %.100q; add a plugin for it to the policy, or drop the type to extract it as a file", mediaType))
-	}
-}
-
-func (p *planner) skip(o *origin, why string) {
-	p.skipped = append(p.skipped, Note{p.bundle, o.top().Line, o.label(), why})
-}
-
-func (p *planner) unhandled(o *origin, why error) {
-	cause, advice, _ := strings.Cut(why.Error(), "; ")
-	if p.policy.Entries.RejectUnhandled {
-		p.blame(o, 0, false, fmt.Errorf("%s, and the policy has entries.unhandled: reject; %s", cause, advice))
-		return
-	}
-	p.skip(o, cause)
-	p.remark(o, "skipped: "+why.Error())
-}
-
-func (p *planner) planHandler(ctx context.Context, o *origin, dir string, handler Handler) {
-	params, err := parseParams(o.entry.Type)
-	var effects Effects
-	if err == nil && !p.full() && ctx.Err() == nil {
-		effects, err = handler.Plan(ctx, &Request{
-			Entry: o.entry, MediaType: o.entry.Type.MediaType(), Params: params, Dir: dir,
-			Root: p.root.FS(), Live: p.root.Live(), DefaultUser: p.policy.Handlers.DefaultUser,
-			planner: p, siblings: o.siblings,
-		})
-	}
-	eachError(err, func(err error) {
-		if e, ok := errors.AsType[*entryError](err); ok {
-			p.blame(o, e.line, e.malformed, err)
-		} else {
-			p.blame(o, 0, true, err)
-		}
-	})
-	if err != nil {
-		return
-	}
-	for _, warning := range effects.Warnings {
-		p.remark(o, warning)
-	}
-	for _, f := range effects.Files {
-		p.wish(o, f)
-	}
-	for _, action := range effects.Actions {
-		p.addStep(o, action)
-	}
-	siblings := map[string]*textar.Entry{}
-	for _, nested := range effects.Nested {
-		siblings[nested.Entry.Name] = nested.Entry
-	}
-	for _, nested := range effects.Nested {
-		p.planNested(ctx, &origin{entry: nested.Entry, grant: o.grant, outer: o, siblings: siblings}, nested.Dir)
-	}
-}
-
-func (p *planner) planNested(ctx context.Context, o *origin, dir string) {
-	// An archive at this depth would put its members one deeper.
-	if limit := maxNesting; o.depth() > limit || o.depth() == limit && o.entry.Type.MediaType() == "application/x-textar" {
-		p.blame(o, 0, true, fmt.Errorf("archives are nested more than %d deep; flatten them", limit))
-		return
+	if err := p.target.fault(p.found, p.excused); err != nil {
+		return agenda{}, err
 	}
 	var err error
-	switch t := o.entry.Type; {
-	case t.IsSignature():
-		return // only the outer signatures count
-	case t.IsMIME():
-		o.grant, err = o.grant.Type(t.MediaType())
-	default:
-		_, err = o.grant.Bundle()
+	p.plan.Steps = reports(p.steps)
+	if p.plan.Verdict, err = p.bundle.conclude(); err == nil {
+		p.recordDates()
 	}
-	if err != nil {
-		p.blame(o, 0, false, err)
-		return
-	}
-	p.planEntry(ctx, o, dir)
-}
-
-// limited reports whether a grant rests on a key with paths or types.
-func (t *target) limited(g policy.Grant) bool {
-	unlimited := 0
-	for _, key := range g.Signers() {
-		if !t.Policy.Limited(key) {
-			unlimited++
-		}
-	}
-	return t.Policy.Signatures.Require != policy.RequireNone && unlimited < t.Policy.Signatures.Threshold
+	return agenda{p.plan, p.state, p.steps}, err
 }

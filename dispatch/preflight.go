@@ -6,6 +6,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 )
 
 // checkCommands makes sure that what the pending steps run can be started.
@@ -21,31 +23,41 @@ func (p *planner) checkCommands() {
 		if s.Command != nil {
 			args, err := s.Command.start()
 			if err != nil {
-				p.blame(s.origin, max(s.Line, 1), true, err)
+				p.found.fail(s.origin, max(s.Line, 1), true, err)
 				continue
 			}
 			programs, place = args[:1], s.Command.Place
 		}
-		mayCome := place != OnHost && (installerBefore || anyBefore && !p.chroots(place))
+		mayCome := place != OnHost && (installerBefore || anyBefore && !p.target.chroots(place))
 		for _, program := range programs {
 			err := p.findProgram(s, program, place)
-			if err != nil && !mayCome {
-				p.blame(s.origin, s.Line, false, err)
+			if err != nil && !mayCome && (place == OnHost || !underMount(program, p.steps[:s.index])) {
+				p.found.fail(s.origin, s.Line, false, err)
 				break
 			} else if err != nil {
-				p.remark(s.origin, fmt.Sprintf("%.200s is not there yet, so an earlier step has to install it", program))
+				p.found.warnOf(s.origin, fmt.Sprintf("%.200s is not there yet, so an earlier step has to install it", program))
 			}
 		}
-		anyBefore, installerBefore = anyBefore || s.Files == nil, installerBefore || s.Installs
+		anyBefore, installerBefore = anyBefore || !s.isTransaction(), installerBefore || s.Installs
 	}
 }
 
+// underMount reports whether one of some steps mounts something above a program.
+func underMount(program string, steps []*step) bool {
+	return slices.ContainsFunc(mounts(steps), func(dir string) bool { return strings.HasPrefix(program, "/"+dir+"/") })
+}
+
 func (p *planner) findProgram(s *step, program string, place Place) error {
-	chroot := p.chroots(place)
+	chroot := p.target.chroots(place)
 	executable := hostExecutable
-	if chroot || p.root.Live() {
-		if executable = p.main.executable; s.Phase == Early {
-			executable = p.rootExecutable
+	if chroot || p.target.root.Live() {
+		switch {
+		case s.Phase.order() >= Files.order():
+			executable = p.main.Executable
+		case p.beforeMain != nil:
+			executable = p.beforeMain.Executable
+		default:
+			executable = p.target.rootExecutable
 		}
 	}
 	_, found := lookPath(program, executable)
@@ -59,9 +71,9 @@ func (p *planner) findProgram(s *step, program string, place Place) error {
 		return fmt.Errorf("the root has no %.200s, which is needed to %s; install it", program, s.Summary)
 	case !found:
 		return fmt.Errorf("this machine has no %.200s to run it; install that", program)
-	case chroot && !p.privileged && place == AsScript:
+	case chroot && !p.target.privileged && place == AsScript:
 		return errors.New("running it under chroot takes root; use " + otherChoices)
-	case chroot && !p.privileged:
+	case chroot && !p.target.privileged:
 		return fmt.Errorf("it takes root to %s, as %.200s runs under chroot; run as root", s.Summary, program)
 	}
 	return nil
@@ -71,23 +83,26 @@ func missingPlugin(program string) error {
 	return fmt.Errorf("its plugin %s is not a program on this machine; install it, or correct handlers.plugins in the policy", program)
 }
 
-// runChecks asks the plugins about their entries. It is the only thing that
-// planning runs, and comes after every other check.
-func (p *planner) runChecks(ctx context.Context) {
+// askPlugins runs the plugins' checks of their entries. It does so only if
+// every other check has passed, since it starts programs.
+func (p *planner) askPlugins(ctx context.Context) {
+	if len(p.found.problems) > 0 {
+		return
+	}
 	for _, s := range p.steps {
-		if !s.pending() || s.check == nil {
+		if !s.pending() || s.plugin == nil || s.plugin.Check == nil {
 			continue
 		}
-		if _, found := lookPath(s.check[0], hostExecutable); !found {
-			p.blame(s.origin, 0, false, missingPlugin(s.check[0]))
+		if _, found := lookPath(s.plugin.Check[0], hostExecutable); !found {
+			p.found.fail(s.origin, 0, false, missingPlugin(s.plugin.Check[0]))
 			continue
 		}
-		r := &Runner{target: p.target, origin: s.origin, instance: p.journal.Instance, log: p.Output}
-		ctx, cancel := p.withTimeout(ctx, Early)
-		err := r.Exec(ctx, Command{Args: s.check, Place: OnHost, Stdin: s.origin.entry})
+		e := &executor{target: p.target, origin: s.origin, instance: p.state.Instance, log: p.agent.Output}
+		ctx, cancel := p.agent.withTimeout(ctx, Early)
+		err := e.exec(ctx, Command{Args: s.plugin.Check, Place: OnHost, Stdin: s.origin.entry})
 		cancel()
 		if err != nil {
-			p.blame(s.origin, 0, true, fmt.Errorf("its plugin's check rejects it (%w); correct the entry", err))
+			p.found.fail(s.origin, 0, true, fmt.Errorf("its plugin's check rejects it (%w); correct the entry", err))
 		}
 	}
 }

@@ -3,92 +3,93 @@
 package dispatch
 
 import (
-	"cmp"
 	"io/fs"
 	"strconv"
 	"strings"
 
+	"github.com/textaragent/textar-agent/internal/layout"
 	"github.com/textaragent/textar-agent/internal/rootfs"
 )
 
-// report describes the changes that have no problem.
-func (l *layout) report(sealed bool) []PlannedFile {
-	files := make([]PlannedFile, 0, len(l.batch.Changes))
-	parents := map[*rootfs.Place]string{}
-	modes := map[fs.FileMode]string{}
-	for _, c := range l.batch.Changes {
-		it := l.itemOf(c)
-		if c.Err != nil || it.change.Err != nil || it.deferred() != l.onlyDeferred {
-			continue
-		}
-		if modes[c.Mode] == "" {
-			modes[c.Mode] = strconv.FormatUint(uint64(0o10000|rootfs.UnixMode(c.Mode)), 8)[1:]
-		}
-		f := PlannedFile{
-			Op: [...]Op{
-				rootfs.Unchanged: Unchanged, rootfs.Create: Create, rootfs.Replace: Replace, rootfs.Update: Update, rootfs.Remove: Remove,
-			}[c.Op],
-			Type: typeName(c), Mode: modes[c.Mode], Owner: l.accounts.UserName(c.UID), Group: l.accounts.GroupName(c.GID),
-			Entry: it.origin.label(), Line: it.origin.top().Line, Deferred: it.deferred(),
-		}
-		if c.UID == futureID {
-			f.Owner = it.Owner
-		}
-		if c.GID == futureID {
-			f.Group = cmp.Or(strings.TrimPrefix(it.Group, ":"), it.Owner)
-		}
-		if c.For == nil {
-			describe(&f, it)
-			if l.Diff {
-				f.Diff, f.NoDiff = l.diff(it, sealed)
-			}
-		} else {
-			f.Path = parentPath(parents, c.Place, it)
-		}
-		files = append(files, f)
-	}
-	return files
+// A describer turns a layout's changes into the rows of a plan. The rows share
+// their strings, since there may be very many.
+type describer struct {
+	layout       *layout.Layout
+	diff, sealed bool
+	parents      map[*rootfs.Place]string
+	modes        map[fs.FileMode]string
 }
 
-func describe(f *PlannedFile, it *item) {
-	c := &it.change
-	if f.Path, f.Size, f.Target = it.Path, c.Size(), it.Target; it.real != it.Path {
-		f.RealPath = it.real
+func newDescriber(l *layout.Layout, diff, sealed bool) *describer {
+	return &describer{l, diff, sealed, map[*rootfs.Place]string{}, map[fs.FileMode]string{}}
+}
+
+func (d *describer) describe(c layout.Change) PlannedFile {
+	file, place := c.File, c.Place
+	f := PlannedFile{
+		Op: [...]Op{
+			rootfs.Unchanged: Unchanged, rootfs.Create: Create, rootfs.Replace: Replace, rootfs.Update: Update, rootfs.Remove: Remove,
+		}[c.Op],
+		Type: typeName(c.Type()), Mode: d.mode(c.Mode), Entry: file.Source.Label(), Line: file.Source.Line(),
 	}
-	if it.Kind == Metadata {
-		if f.Target = c.Place.Target; c.Place.IsRegular() {
-			f.Size = c.Place.Size
+	f.Owner, f.Group = d.layout.OwnerNames(c)
+	if c.For != nil {
+		f.Path = d.parentPath(c)
+		return f
+	}
+
+	if f.Path, f.Size, f.Target = file.Path, c.Size(), file.Target; c.RealPath != file.Path {
+		f.RealPath = c.RealPath
+	}
+	switch file.Kind {
+	case layout.Hardlink:
+		f.Type = "hardlink"
+	case layout.Metadata:
+		if f.Target = place.Target; place.IsRegular() {
+			f.Size = place.Size
 		}
 	}
-	f.Attributes = xattrNames(&it.File)
-	if len(it.ACLPosix) > 0 {
+	if place.Exists && c.Op != rootfs.Remove && (place.Mode != c.Mode|c.Type() || place.UID != c.UID || place.GID != c.GID) {
+		f.Was = &PathState{Type: typeName(place.Mode.Type()), Mode: d.mode(place.Mode), Target: place.Target}
+		f.Was.Owner, f.Was.Group = d.layout.AccountNames(place.UID, place.GID)
+	}
+	f.Attributes = file.XattrNames()
+	if len(file.ACLPosix) > 0 {
 		f.Attributes = append(f.Attributes, "aclposix1e")
 	}
-	if len(it.ACLNFSv4) > 0 {
+	if len(file.ACLNFSv4) > 0 {
 		f.Attributes = append(f.Attributes, "aclnfsv4")
 	}
-}
-
-// parentPath returns the path of a directory above an item. The paths share
-// the item's string, so a deep tree costs no more than its names did.
-func parentPath(known map[*rootfs.Place]string, dir *rootfs.Place, it *item) string {
-	if known[dir] == "" {
-		name := it.real
-		for p := it.change.Place.Parent(); p.Parent() != nil && known[dir] == ""; p = p.Parent() {
-			name = name[:strings.LastIndexByte(name, '/')]
-			known[p] = name
-		}
+	if d.diff {
+		f.Diff, f.NoDiff = d.layout.Diff(c, d.sealed)
 	}
-	return known[dir]
+	return f
 }
 
-func typeName(c *rootfs.Change) string {
-	switch {
-	case c.Kind == rootfs.Hardlink:
-		return "hardlink"
-	case c.Type() == fs.ModeDir:
+// mode returns four octal digits.
+func (d *describer) mode(mode fs.FileMode) string {
+	if d.modes[mode] == "" {
+		d.modes[mode] = strconv.FormatUint(uint64(0o10000|rootfs.UnixMode(mode)), 8)[1:]
+	}
+	return d.modes[mode]
+}
+
+// parentPath returns the path of a directory that is made for something beneath
+// it. The paths are slices of that one's, so a deep tree costs no more than its names did.
+func (d *describer) parentPath(c layout.Change) string {
+	name := c.RealPath
+	for p := c.For.Place.Parent(); p.Parent() != nil && d.parents[c.Place] == ""; p = p.Parent() {
+		name = name[:strings.LastIndexByte(name, '/')]
+		d.parents[p] = name
+	}
+	return d.parents[c.Place]
+}
+
+func typeName(fileType fs.FileMode) string {
+	switch fileType {
+	case fs.ModeDir:
 		return "directory"
-	case c.Type() == fs.ModeSymlink:
+	case fs.ModeSymlink:
 		return "symlink"
 	default:
 		return "file"

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -15,117 +14,142 @@ import (
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
-// A run carries out an accepted plan.
+// A run carries out an accepted plan, and keeps the record of it.
 type run struct {
-	*planner
-	result *Plan
-	dir    *state.Dir
-	record *state.Run
+	agent   *Agent
+	target  *target
+	plan    *Plan
+	steps   []*step
+	state   *state.State
+	dir     *state.Dir
+	journal *state.Journal
 
-	files   Step // the main transaction
-	log     *os.File
 	scratch *scratch
 	once    map[string]error
 }
 
-func newRun(p *planner, plan *Plan, dir *state.Dir) *run {
-	source := p.bundle
-	if p.Boot != nil {
-		source = p.Boot.Source
+func newRun(t *target, work agenda, dir *state.Dir) *run {
+	r := &run{
+		agent: t.agent, target: t, plan: work.plan, steps: work.steps, state: work.state,
+		dir: dir, journal: dir.Journal(work.state), once: map[string]error{},
 	}
-	r := &run{planner: p, result: plan, dir: dir, record: state.NewRun(p.Boot != nil, source), once: map[string]error{}}
-	r.record.Signers = plan.Signers
-	r.files = Step{Summary: "write the files", Phase: Late, Status: Pending}
-	if p.committed(mainFiles) {
-		r.files.Status = AlreadyDone
+	source := r.plan.Bundle
+	if boot := r.agent.Boot; boot != nil {
+		source, r.state.Progress.Due = boot.Source, dueNames(r.steps)
+	}
+	r.state.Last = state.NewRun(r.agent.Boot != nil, source)
+	r.state.Last.Signers = r.plan.Signers
+	for _, s := range r.steps {
+		r.state.Last.Steps = append(r.state.Last.Steps, s.forStatus())
 	}
 	return r
 }
 
-func (r *run) all(ctx context.Context) error {
-	defer func() {
-		if r.log != nil {
-			r.log.Close()
-		}
-	}()
-
-	err := r.phases(ctx)
-	switch {
-	case err == nil:
-		r.record.Finish(state.Done, nil)
-		if r.Boot != nil && !slices.ContainsFunc(r.steps, func(s *step) bool { return s.report.Status == Skipped }) {
-			r.journal.Progress.Complete = true
-		}
-	case errors.Is(err, ErrRebooting) || ctx.Err() != nil:
-		r.record.Finish(state.Interrupted, err)
-	default:
-		r.record.Finish(state.Failed, err)
+// finish records how the run ended, and returns its error.
+func (r *run) finish(ctx context.Context, err error) error {
+	if main := r.main(); main.report.Status == Failed {
+		err = errors.Join(err, r.whatRan(r.steps[:main.index]))
 	}
-	if saveErr := r.save(); saveErr != nil && (err == nil || !strings.Contains(err.Error(), saveErr.Error())) {
-		err = errors.Join(err, saveErr)
+	switch boot := r.agent.Boot; {
+	case errors.Is(err, ErrRebooting) || err != nil && ctx.Err() != nil:
+		r.state.Last.Finish(state.Interrupted, err)
+	case err != nil:
+		r.state.Last.Finish(state.Failed, err)
+	case boot.last() != Final: // the boot is still running, and its next run finishes it
+	default:
+		r.state.Last.Finish(state.Done, nil)
+		if boot != nil && !slices.ContainsFunc(r.steps, func(s *step) bool { return s.report.Status == Skipped }) {
+			r.state.Progress.Complete = true
+		}
+	}
+	if r.agent.Boot != nil {
+		r.state.Progress.Due = dueNames(r.steps)
+	}
+	r.plan.Steps = reports(r.steps)
+	// A state that cannot be saved now may be the very reason that the run failed.
+	if saveErr := r.saved(r.journal.End()); saveErr != nil {
+		if _, known := errors.AsType[journalError](err); !known {
+			err = errors.Join(err, saveErr)
+		}
 	}
 	return err
 }
 
-func (r *run) phases(ctx context.Context) error {
-	if err := r.journal.Sweep(r.root); err != nil {
-		return err
+func (r *run) main() *step { return r.steps[slices.IndexFunc(r.steps, (*step).isMain)] }
+
+func (r *run) reportReady(context.Context) error {
+	if boot := r.agent.Boot; boot != nil && boot.Ready != nil {
+		boot.Ready()
 	}
-	if slices.ContainsFunc(r.steps, (*step).pending) {
-		r.scratch = newScratch(r.root, r.journal)
-	}
-	early := slices.IndexFunc(r.steps, func(s *step) bool { return s.Phase != Early })
-	if early < 0 {
-		early = len(r.steps)
-	}
-	goOn, failures := r.each(ctx, r.steps[:early])
-	if !goOn {
-		return failures
-	}
-	if err := r.writeMain(ctx); err != nil {
-		return errors.Join(failures, err, r.whatRan(r.steps[:early]))
-	}
-	if b := r.Boot; b != nil && b.Ready != nil {
-		b.Ready()
-	}
-	if b := r.Boot; b != nil && b.Online != nil && slices.ContainsFunc(r.steps[early:], (*step).pending) {
-		if err := r.save(); err != nil {
-			return errors.Join(failures, err)
-		}
-		b.Online(ctx)
-	}
-	_, later := r.each(ctx, r.steps[early:])
-	return errors.Join(failures, later)
+	return nil
 }
 
-// each runs the pending steps, and reports whether the run goes on.
-func (r *run) each(ctx context.Context, steps []*step) (goOn bool, failures error) {
-	for _, s := range steps {
-		if !s.pending() {
-			continue
+func (r *run) waitForNetwork(ctx context.Context) error {
+	needed := slices.ContainsFunc(r.steps, func(s *step) bool { return s.pending() && s.Phase.order() >= Late.order() })
+	if boot := r.agent.Boot; boot != nil && boot.Online != nil && needed {
+		if err := r.saved(r.journal.Flush()); err != nil { // the wait may be long
+			return err
 		}
-		if err := r.stopping(ctx); err != nil {
-			return false, errors.Join(failures, r.stepError(s, fmt.Errorf("not started, as %w", err)))
-		}
-		err := r.perform(ctx, s)
-		if err == nil {
-			continue
-		}
-		failures = errors.Join(failures, r.stepError(s, err))
-		_, unrecorded := errors.AsType[journalError](err)
-		if !r.policy.Handlers.ContinueOnError || unrecorded || ctx.Err() != nil || errors.Is(err, ErrRebooting) {
-			return false, failures
-		}
+		boot.Online(ctx)
 	}
-	return true, failures
+	return nil
 }
 
 // stopping returns why no more should be started, or nil.
 func (r *run) stopping(ctx context.Context) error {
-	if b := r.Boot; b != nil && b.ShuttingDown != nil && b.ShuttingDown(context.WithoutCancel(ctx)) {
+	if boot := r.agent.Boot; boot != nil && boot.ShuttingDown != nil && boot.ShuttingDown(context.WithoutCancel(ctx)) {
 		return ErrRebooting
 	}
 	return context.Cause(ctx)
+}
+
+// followMounts opens the root again, and moves the state onto whatever has been
+// mounted over its directory.
+func (r *run) followMounts(ctx context.Context) error {
+	err := r.target.reopen()
+	if err == nil {
+		err = r.journal.Follow(ctx, r.target.stateDir, r.agent.Waiting)
+	}
+	return r.saved(err)
+}
+
+// begin and end report a step's progress to the caller and to the journal.
+func (r *run) begin(s *step) {
+	s.report.Status, s.report.Started = Running, time.Now()
+	r.notify(s)
+}
+
+func (r *run) end(s *step, status Status, err error) {
+	if s.report.Status = status; !s.report.Started.IsZero() {
+		s.report.Seconds = time.Since(s.report.Started).Seconds()
+	}
+	if err != nil {
+		s.report.Error = err.Error()
+	}
+	r.notify(s)
+}
+
+func (r *run) notify(s *step) {
+	r.journal.Add(state.Change{Index: s.index, Report: new(s.forStatus())})
+	if r.agent.Notify != nil {
+		r.agent.Notify(s.report)
+	}
+}
+
+// A journalError is a failure to write the state, after which nothing may run.
+type journalError struct{ error }
+
+func (e journalError) Unwrap() error { return e.error }
+
+// saved makes a journalError of the result of writing the state.
+func (r *run) saved(err error) error {
+	if err == nil {
+		return nil
+	}
+	if r.main().report.Status == Done {
+		err = fmt.Errorf("%w; the files are written, so run again to finish", err)
+	}
+	return journalError{err}
 }
 
 // A placedError is an error whose text says where in the bundle it arose.
@@ -138,7 +162,7 @@ func (e *placedError) Error() string { return e.text }
 func (e *placedError) Unwrap() error { return e.cause }
 
 func (r *run) errorAt(line int, entry string, err error) error {
-	return &placedError{Note{r.bundle, line, entry, err.Error()}.String(), err}
+	return &placedError{Note{r.plan.Bundle, line, entry, err.Error()}.String(), err}
 }
 
 func (r *run) stepError(s *step, err error) error {
@@ -148,10 +172,10 @@ func (r *run) stepError(s *step, err error) error {
 	return r.errorAt(s.report.Line, s.report.Entry, fmt.Errorf("%s: %w", s.Summary, err))
 }
 
-// whatRan says which early steps have left their mark, if any have.
-func (r *run) whatRan(early []*step) error {
+// whatRan says which of some steps have left their mark, if any have.
+func (r *run) whatRan(steps []*step) error {
 	var ran []string
-	for _, s := range early {
+	for _, s := range steps {
 		if s.report.Status == Done || s.report.Status == Failed {
 			ran = append(ran, fmt.Sprintf("%s (%s)", s.report.Entry, s.Summary))
 		}
@@ -159,60 +183,5 @@ func (r *run) whatRan(early []*step) error {
 	if ran == nil {
 		return nil
 	}
-	return errors.New(safetext.Escape(r.bundle + ": these early actions had already run: " + strings.Join(ran, ", ")))
-}
-
-// begin and end report a step's progress.
-func (r *run) begin(s *Step) {
-	s.Status, s.Started = Running, time.Now()
-	if r.Notify != nil {
-		r.Notify(*s)
-	}
-}
-
-func (r *run) end(s *Step, status Status, err error) {
-	if s.Status = status; !s.Started.IsZero() {
-		s.Seconds = time.Since(s.Started).Seconds()
-	}
-	if err != nil {
-		s.Error = err.Error()
-	}
-	if r.Notify != nil {
-		r.Notify(*s)
-	}
-}
-
-// A journalError is a failure to write the state, after which nothing may run.
-type journalError struct{ error }
-
-func (e journalError) Unwrap() error { return e.error }
-
-// save brings the plan and the journal up to date.
-func (r *run) save() error {
-	r.record.Steps = r.record.Steps[:0]
-	add := func(s Step) {
-		r.record.Steps = append(r.record.Steps, state.Step{
-			Entry: s.Entry, Summary: s.Summary, Result: string(s.Status), Started: s.Started.UTC(), Seconds: s.Seconds, Error: s.Error,
-		})
-	}
-	listed := false
-	for i, s := range r.steps {
-		if s.Phase != Early && !listed {
-			add(r.files)
-			listed = true
-		}
-		r.result.Steps[i] = s.report
-		add(s.report)
-	}
-	if !listed {
-		add(r.files)
-	}
-	r.journal.Last = r.record
-	if err := r.dir.Save(r.journal); err != nil {
-		if r.files.Status == Done {
-			err = fmt.Errorf("%w; the files are written, so run again to finish", err)
-		}
-		return journalError{err}
-	}
-	return nil
+	return errors.New(safetext.Escape(r.plan.Bundle + ": these early actions had already run: " + strings.Join(ran, ", ")))
 }

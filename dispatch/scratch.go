@@ -25,8 +25,8 @@ type scratch struct {
 	inRoot string // the same under chroot, relative to the root
 }
 
-// newScratch chooses the places, and notes them in the journal.
-func newScratch(root *rootfs.Root, journal *state.State) *scratch {
+// newScratch chooses the places, and notes them in the state.
+func newScratch(root *rootfs.Root, saved *state.State) *scratch {
 	s := &scratch{root: root, name: rootfs.TempName(), inRoot: "."}
 	s.onHost, _ = filepath.Abs(os.TempDir())
 	for _, dir := range []string{"/run", os.Getenv("XDG_RUNTIME_DIR")} {
@@ -38,8 +38,8 @@ func newScratch(root *rootfs.Root, journal *state.State) *scratch {
 	if info, err := fs.Lstat(root.FS(), "run"); err == nil && info.IsDir() {
 		s.inRoot = "run"
 	}
-	journal.Scratch = append(journal.Scratch, filepath.Join(s.onHost, s.name))
-	journal.Staging = append(journal.Staging, state.Staging{Name: s.name, Dirs: []string{s.inRoot}})
+	saved.Scratch = append(saved.Scratch, filepath.Join(s.onHost, s.name))
+	saved.Staging = append(saved.Staging, state.Staging{Name: s.name, Dirs: []string{s.inRoot}})
 	return s
 }
 

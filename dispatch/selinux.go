@@ -8,7 +8,9 @@ import (
 	"fmt"
 	"io/fs"
 	"regexp"
+	"slices"
 
+	"github.com/textaragent/textar-agent/internal/layout"
 	"github.com/textaragent/textar-agent/internal/rootfs"
 )
 
@@ -23,42 +25,45 @@ func (t *target) selinuxOn() bool {
 
 // checkSELinux warns where new files would be left without their labels.
 func (p *planner) checkSELinux() {
-	if !p.main.batch.Dirty() {
+	if !slices.ContainsFunc(p.plan.Files, func(f PlannedFile) bool { return f.Op != Unchanged }) {
 		return
 	}
-	if p.selinuxOn() {
-		if _, found := lookPath("restorecon", p.main.executable); !found {
-			p.warn(0, "", "SELinux is on and restorecon is missing, so the files keep the labels of their directories; install policycoreutils")
+	if p.target.selinuxOn() {
+		if _, found := lookPath("restorecon", p.main.Executable); !found {
+			p.found.warn(0, "", "SELinux is on and restorecon is missing, so the files keep the labels of their directories; install policycoreutils")
 		}
-	} else if config, err := fs.ReadFile(p.root.FS(), "etc/selinux/config"); err == nil && !p.root.Live() &&
+	} else if config, err := fs.ReadFile(p.target.root.FS(), "etc/selinux/config"); err == nil && !p.target.root.Live() &&
 		regexp.MustCompile(`(?m)^\s*SELINUX\s*=\s*"?(enforcing|permissive)`).Match(config) {
-		p.warn(0, "", "the root uses SELinux, and files are labelled only on a running system; relabel it, or create /.autorelabel in it")
+		p.found.warn(0, "", "the root uses SELinux, and files are labelled only on a running system; relabel it, or create /.autorelabel in it")
 	}
 }
 
 // relabel gives what a batch wrote the labels that the system's policy has for it.
-func (r *run) relabel(ctx context.Context, l *layout) error {
-	if _, found := lookPath("restorecon", hostExecutable); !found || !r.selinuxOn() {
+func (r *run) relabel(ctx context.Context, l *layout.Layout) error {
+	if !r.target.selinuxOn() {
 		return nil
+	}
+	if _, found := lookPath("restorecon", hostExecutable); !found {
+		return nil // planning has warned of it
 	}
 	var names bytes.Buffer
 	var first *origin
-	for _, c := range l.batch.Changes {
+	for c := range l.Changes() {
 		// Unchanged files too, which a run that was cut short may have written.
 		if _, own := c.Xattrs["security.selinux"]; !own && c.Kind != rootfs.Absent && c.Kind != rootfs.Metadata {
 			fmt.Fprintf(&names, "/%s\x00", c.Place.Path())
-			first = l.itemOf(c).origin
+			first = originOf(c.File)
 		}
 	}
 	if first == nil {
 		return nil
 	}
-	runner, err := r.runner(first, "label the files")
+	e, err := r.executor(first, "label the files")
 	if err == nil {
-		err = runner.Exec(ctx, Command{Args: []string{"restorecon", "-0", "-f", "-"}, Place: OnHost, Stdin: Bytes(names.Bytes())})
+		err = e.exec(ctx, Command{Args: []string{"restorecon", "-0", "-f", "-"}, Place: OnHost, Stdin: Bytes(names.Bytes())})
 	}
 	if err != nil {
-		return fmt.Errorf("%s: the files are written, but not labelled for SELinux: %w", r.bundle, err)
+		return r.errorAt(0, "", fmt.Errorf("the files are written, but not labelled for SELinux: %w", err))
 	}
 	return nil
 }

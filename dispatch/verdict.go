@@ -2,12 +2,13 @@ package dispatch
 
 import (
 	"cmp"
-	"path"
-	"strings"
+	"slices"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/layout"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
+	"github.com/textaragent/textar-agent/verify"
 )
 
 // A Verdict says who signed a bundle, and what stands against it.
@@ -17,7 +18,8 @@ type Verdict struct {
 	Sealed bool     `json:"sealed"` // it was encrypted
 	// Signers holds the policy's names of the keys whose signatures count.
 	Signers []string `json:"signers"`
-	// Limited is set if each of the Signers is limited to paths or types.
+	// Limited is set if the Signers reach the policy's threshold only with keys
+	// that are limited to paths or types.
 	Limited    bool        `json:"limited"`
 	Signatures []Signature `json:"signatures"`
 	Warnings   []Note      `json:"warnings"`
@@ -48,37 +50,27 @@ func Verify(pol *policy.Policy, name string, userData []byte) (*Verdict, error) 
 		case textar.TypeFile, textar.TypeDir:
 			err = grant.Path(e.Name)
 		case textar.TypeSymlink:
-			end, _ := linkEnd(e.Name, e.Target)
+			end, _ := layout.LinkEnd(e.Name, e.Target)
 			err = cmp.Or(grant.Path(e.Name), grant.Path(end))
 		}
 		if err != nil {
-			a.refuse(e.Line, e.Name, err)
+			a.found.refuse(e.Line, e.Name, err)
 		}
 	}
 	verdict, err := a.conclude()
 	return &verdict, err
 }
 
-// linkEnd returns the name that a link points at, going by the text alone.
-func linkEnd(link, target string) (name string, inside bool) {
-	if path.IsAbs(target) {
-		return path.Join(".", path.Clean(target)), true
-	}
-	name = path.Join(path.Dir(link), target)
-	return name, name != ".." && !strings.HasPrefix(name, "../")
-}
-
 // conclude reports what has been found. Its lists are never nil, for JSON's sake.
 func (a *admission) conclude() (Verdict, error) {
-	err := a.err()
+	err := a.found.err()
 	v := Verdict{
-		Bundle: a.bundle, Layers: append([]string{}, a.layers...), Sealed: a.sealed,
-		Signers: []string{}, Limited: len(a.signers) > 0, Signatures: []Signature{},
-		Warnings: append([]Note{}, a.warnings...), Problems: append(Problems{}, a.problems...),
+		Bundle: a.found.bundle, Layers: append([]string{}, a.layers...), Sealed: a.sealed,
+		Signers: []string{}, Limited: a.limited(a.signers), Signatures: []Signature{},
+		Warnings: append([]Note{}, a.found.warnings...), Problems: append(Problems{}, a.found.problems...),
 	}
 	for _, key := range a.signers {
 		v.Signers = append(v.Signers, a.policy.KeyName(key))
-		v.Limited = v.Limited && a.policy.Limited(key)
 	}
 	for _, s := range a.sigs.Signatures {
 		v.Signatures = append(v.Signatures, Signature{
@@ -87,4 +79,9 @@ func (a *admission) conclude() (Verdict, error) {
 		})
 	}
 	return v, err
+}
+
+// limited reports whether a bundle with these signers rests on a limited key.
+func (a *admission) limited(signers []*verify.Key) bool {
+	return slices.ContainsFunc(signers, a.policy.Limited) && !layout.Unlimited(a.policy, signers)
 }

@@ -29,7 +29,7 @@ func printPlan(w io.Writer, plan *dispatch.Plan) {
 	p := newPlanPrinter(w)
 	defer p.Flush()
 	p.heading(plan)
-	p.steps("Before the files", plan.Steps, func(s dispatch.Step) bool { return s.Phase == dispatch.Early })
+	p.steps("Before the files", plan.Steps, func(s dispatch.Step) bool { return s.Phase == dispatch.Network || s.Phase == dispatch.Early })
 	deferred := slices.IndexFunc(plan.Files, func(f dispatch.PlannedFile) bool { return f.Deferred })
 	if deferred < 0 {
 		deferred = len(plan.Files)
@@ -38,7 +38,7 @@ func printPlan(w io.Writer, plan *dispatch.Plan) {
 		p.section("Files")
 		p.files(plan.Files[:deferred])
 	}
-	p.steps("After the files", plan.Steps, func(s dispatch.Step) bool { return s.Phase != dispatch.Early })
+	p.steps("After the files", plan.Steps, func(s dispatch.Step) bool { return s.Phase != dispatch.Network && s.Phase != dispatch.Early })
 	if deferred < len(plan.Files) {
 		p.section("Files that those steps write")
 		p.files(plan.Files[deferred:])

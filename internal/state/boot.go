@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 	"time"
 )
 
@@ -28,7 +29,7 @@ type Boot struct {
 	// Bundle is the SHA-256 of the bundle as received, and names its file.
 	Bundle   string    `json:"bundle"`
 	Accepted time.Time `json:"accepted"`
-	// Limited is set when only keys with paths or types signed it.
+	// Limited is set when it rests on keys with paths or types.
 	Limited bool `json:"limited,omitempty"`
 }
 
@@ -66,27 +67,39 @@ func (b *Boot) ReadBundle(dir string) ([]byte, error) {
 // SaveBoot replaces the boot record and, unless bundle is nil, the stored
 // bundle. After a crash the record and its bundle are both old or both new.
 func (d *Dir) SaveBoot(b *Boot, bundle []byte) error {
-	b.Version = Version
+	b.Version = versionAtRest
 	if bundle != nil {
 		b.Bundle = Digest(bundle)
-		if err := d.writeFile(bundlePrefix+b.Bundle, bundle); err != nil {
+	}
+	return d.each(func(r *replica) error { return r.saveBoot(b, bundle) })
+}
+
+func (r *replica) saveBoot(b *Boot, bundle []byte) error {
+	if bundle != nil {
+		if err := r.writeFile(bundlePrefix+b.Bundle, bundle); err != nil {
 			return err
 		}
 	}
-	if err := writeJSON(d, bootName, b); err != nil {
+	if err := writeJSON(r, bootName, b); err != nil {
 		return err
 	}
-	return d.removeBundles(bundlePrefix + b.Bundle)
+	return r.removeAll(isBundleName, bundlePrefix+b.Bundle)
+}
+
+func isBundleName(name string) bool {
+	return strings.HasPrefix(name, bundlePrefix) && len(name) == len(bundlePrefix)+2*sha256.Size
 }
 
 // ForgetBoot removes the boot record and the stored bundle.
-func (d *Dir) ForgetBoot() error {
-	err := d.root.Remove(bootName)
+func (d *Dir) ForgetBoot() error { return d.each((*replica).forgetBoot) }
+
+func (r *replica) forgetBoot() error {
+	err := r.root.Remove(bootName)
 	if err == nil || errors.Is(err, fs.ErrNotExist) {
-		err = d.removeBundles("")
+		err = r.removeAll(isBundleName, "")
 	}
 	if err != nil {
-		return fmt.Errorf("remove the stored bundle from %s: %w", d.path, err)
+		return fmt.Errorf("remove the stored bundle from %s: %w", r.path, err)
 	}
 	return nil
 }

@@ -1,7 +1,11 @@
 //go:build linux
 
-// Package state keeps what the agent remembers between runs: versioned JSON,
-// private to its owner, replaced atomically.
+// Package state keeps what the agent remembers between runs, in a directory that
+// is private to its owner.
+//
+// Between runs the [State] is one JSON file, which is replaced atomically.
+// During a run, a [Journal] appends each change to a second file, so that a step
+// costs the same however many came before it. [Read] puts the two together.
 package state
 
 import (
@@ -14,15 +18,23 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// Version is the format of the state files.
-const Version = 1
+// The formats of the state. An agent that knows no journal must not take a
+// state that has one for the whole story, so that state has a version of its own.
+const (
+	versionAtRest      = 1
+	versionWithJournal = 2
+)
 
-// State is the journal: what has been done, and what a crash may have left.
+// State is what has been done, and what a crash may have left.
 type State struct {
-	Version  int    `json:"version"`
+	Version int `json:"version"`
+	// Journal names the file that holds the changes since this was written.
+	Journal  string `json:"journal,omitempty"`
 	Instance string `json:"instance,omitempty"`
 	// InstanceSource is how to find the source that last told a boot of a new instance.
 	InstanceSource string `json:"instance_source,omitempty"`
+	// Machine is the DMI UUID under which the instance began.
+	Machine string `json:"dmi_uuid,omitempty"`
 	// Salt goes into the digests of actions, whose inputs may hold passwords.
 	Salt string `json:"salt"`
 	// Dates holds the creation date of the last bundle applied, by who signed it.
@@ -40,7 +52,7 @@ type State struct {
 
 // New returns the state before the first run.
 func New() *State {
-	return &State{Version: Version, Salt: rand.Text(), Dates: map[string]time.Time{}, Steps: map[string]Record{}}
+	return &State{Version: versionAtRest, Salt: rand.Text(), Dates: map[string]time.Time{}, Steps: map[string]Record{}}
 }
 
 // Result is how a step or a run stands.
@@ -62,6 +74,8 @@ type Record struct {
 	// Input is a digest of what the action was given.
 	Input string `json:"input"`
 	Tries int    `json:"tries"`
+	// RanToEnd tells an action that failed by itself from one that was cut short.
+	RanToEnd bool `json:"ran_to_end,omitempty"`
 	// Lasting records outlive the instance.
 	Lasting bool      `json:"lasting,omitempty"`
 	Started time.Time `json:"started"`
@@ -73,6 +87,9 @@ type Progress struct {
 	Bundle    string   `json:"bundle"`              // the SHA-256 of what its signatures cover
 	Committed []string `json:"committed,omitempty"` // the transactions that are done
 	Complete  bool     `json:"complete,omitempty"`  // only per-boot actions are left
+	// Due names the actions that a later boot still has to run. It is nil if
+	// the agent that wrote the state kept no such list.
+	Due []string `json:"due,omitzero"`
 }
 
 // Staging is where one transaction kept its temporary directories.
@@ -129,12 +146,27 @@ func BootID() string {
 	return strings.TrimSpace(string(id))
 }
 
-// BecomeInstance forgets what belonged to an earlier instance.
-func (s *State) BecomeInstance(id string) {
+// BecomeInstance forgets what belonged to an earlier instance. On the same
+// machine the dates stay, since a new id is then no reason to take an older bundle.
+func (s *State) BecomeInstance(id string, sameMachine bool) {
 	if id == "" || id == s.Instance {
 		return
 	}
 	s.Instance, s.Progress = id, Progress{}
-	clear(s.Dates)
+	if !sameMachine {
+		clear(s.Dates)
+	}
 	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting })
+}
+
+// StartBundle begins the boots of another bundle. Each action gets its tries
+// afresh, since the new bundle may bring what it lacked.
+func (s *State) StartBundle(digest string) {
+	s.Progress = Progress{Bundle: digest}
+	for key, record := range s.Steps {
+		if record.Result != Done {
+			record.Tries, record.RanToEnd = 0, false
+			s.Steps[key] = record
+		}
+	}
 }

@@ -38,36 +38,36 @@ func sample() *State {
 
 func TestSavedFilesAreWholeAndPrivate(t *testing.T) {
 	d := create(t)
-	rootfstest.Make(t, d.path, tempName+"=left by a crash")
-	rootfstest.Must(t, errors.Join(d.Save(sample()), d.Reserve(), d.SaveBoot(&Boot{}, []byte("1")), d.SaveBoot(&Boot{}, []byte("2"))))
-	if got, err := Read(d.path); !reflect.DeepEqual(got, sample()) {
+	rootfstest.Make(t, d.Path(), tempName+"=left by a crash")
+	rootfstest.Must(t, errors.Join(d.Save(sample()), d.Journal(nil).Reserve(), d.SaveBoot(&Boot{}, []byte("1")), d.SaveBoot(&Boot{}, []byte("2"))))
+	if got, err := Read(d.Path()); !reflect.DeepEqual(got, sample()) {
 		t.Errorf("read %+v, %v", got, err)
 	}
-	boot, err := ReadBoot(d.path)
+	boot, err := ReadBoot(d.Path())
 	rootfstest.Must(t, err)
-	if data, err := boot.ReadBundle(d.path); string(data) != "2" {
+	if data, err := boot.ReadBundle(d.Path()); string(data) != "2" {
 		t.Errorf("read the bundle %q, %v", data, err)
 	}
-	files := rootfstest.Take(t, filepath.Dir(d.path))
+	files := rootfstest.Take(t, filepath.Dir(d.Path()))
 	for name, n := range files {
 		if n.Mode&0o077 != 0 || len(files) != 4 {
 			t.Errorf("%s, one of %d, has the mode %o", name, len(files), n.Mode)
 		}
 	}
 
-	rootfstest.Make(t, d.path, bundlePrefix+boot.Bundle+"=3", "bundle-notes=mine")
-	if _, err := boot.ReadBundle(d.path); err == nil {
+	rootfstest.Make(t, d.Path(), bundlePrefix+boot.Bundle+"=3", "bundle-notes=mine")
+	if _, err := boot.ReadBundle(d.Path()); err == nil {
 		t.Error("a changed bundle was read")
 	}
 	rootfstest.Must(t, d.Clean())
-	if left := rootfstest.Take(t, d.path); len(left) != 1 || left["bundle-notes"].Content != "mine" {
+	if left := rootfstest.Take(t, d.Path()); len(left) != 1 || left["bundle-notes"].Content != "mine" {
 		t.Errorf("Clean left %v", left)
 	}
 }
 
 func TestDamagedState(t *testing.T) {
 	for content, want := range map[string]string{
-		"": "damaged", "null": "damaged", `{"version":1,"ste`: "damaged", `{"version":1,"steps":[]}`: "damaged", `{"version":2,"steps":[]}`: "upgrade",
+		"": "damaged", "null": "damaged", `{"version":1,"ste`: "damaged", `{"version":1,"steps":[]}`: "damaged", `{"version":3,"steps":[]}`: "upgrade",
 	} {
 		dir := t.TempDir()
 		rootfstest.Make(t, dir, stateName+"="+content)
@@ -80,21 +80,21 @@ func TestDamagedState(t *testing.T) {
 func TestLockTakesTurns(t *testing.T) {
 	first := create(t)
 	ctx, cancel := context.WithCancel(t.Context())
-	if _, err := Lock(ctx, first.path, cancel); !errors.Is(err, context.Canceled) {
+	if _, err := Lock(ctx, first.Path(), cancel); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
-	second, err := Lock(t.Context(), first.path, first.Close)
+	second, err := Lock(t.Context(), first.Path(), first.Close)
 	rootfstest.Must(t, err)
 	second.Close()
 }
 
 func TestANewInstanceKeepsOnlyLastingSteps(t *testing.T) {
 	s := sample()
-	s.BecomeInstance("")
-	if s.BecomeInstance("i-1"); !reflect.DeepEqual(s, sample()) {
+	s.BecomeInstance("", false)
+	if s.BecomeInstance("i-1", false); !reflect.DeepEqual(s, sample()) {
 		t.Errorf("the same instance became %+v", s)
 	}
-	if s.BecomeInstance("i-2"); len(s.Steps) != 1 || s.Steps["once"].Result != Done || len(s.Dates) > 0 || s.Progress.Bundle != "" {
+	if s.BecomeInstance("i-2", false); len(s.Steps) != 1 || s.Steps["once"].Result != Done || len(s.Dates) > 0 || s.Progress.Bundle != "" {
 		t.Errorf("another instance has %+v", s)
 	}
 }

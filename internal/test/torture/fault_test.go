@@ -23,15 +23,19 @@ type upgrade struct {
 
 func newUpgrade(t *testing.T) *upgrade {
 	u := &upgrade{machine: newMachine(t)}
-	page := strings.Repeat(strings.Repeat("n", 63)+"\n", 64)
-	u.setBundle(entry("a/one", "", page), entry("a/new", `"aclunix":"0600"`, page), symlink("a/link", "one"),
-		entry("a", `"type":"directory","aclunix":"0750"`, ""), entry("etc/hosts", "", page), entry("etc/sub/dir/f", "", page),
-		entry("z/last", "", page), entry("z/big", "", strings.Repeat(page, 8)))
+	u.setBundle(upgradeEntries()...)
 	u.reset()
 	u.apply().want(t, 0)
 	u.want = u.tree().Alike()
 	u.reset()
 	return u
+}
+
+func upgradeEntries() []string {
+	page := strings.Repeat(strings.Repeat("n", 63)+"\n", 64)
+	return []string{entry("a/one", "", page), entry("a/new", `"aclunix":"0600"`, page), symlink("a/link", "one"),
+		entry("a", `"type":"directory","aclunix":"0750"`, ""), entry("etc/hosts", "", page), entry("etc/sub/dir/f", "", page),
+		entry("z/last", "", page), entry("z/big", "", strings.Repeat(page, 8))}
 }
 
 func (u *upgrade) reset() {
@@ -69,6 +73,21 @@ func (u *upgrade) fails(words ...string) {
 	}
 }
 
+// meets checks an obstacle. It refuses the bundle, unless an action comes first
+// that might clear it. Then the plan warns, and the run fails and rolls back.
+func (u *upgrade) meets(words ...string) {
+	u.t.Helper()
+	u.run("--dry-run", u.bundle).want(u.t, 4, words...)
+	u.apply().want(u.t, 4, words...)
+	u.setBundle(append(upgradeEntries(), entry("hook", `"type":"text/cloud-boothook"`, "true\n"))...)
+	u.run("--dry-run", "--scripts", "host", u.bundle).want(u.t, 0, "will fail as things stand")
+	before := u.tree().Restorable()
+	r := u.run("--scripts", "host", u.bundle)
+	r.want(u.t, 1, "no file was changed")
+	same(u.t, r.output+"the tree is not as it was", before, u.tree().Restorable())
+	u.setBundle(upgradeEntries()...)
+}
+
 // TestFullDisk gives the root one more block, or inode, until the bundle fits.
 func TestFullDisk(t *testing.T) {
 	t.Parallel()
@@ -102,7 +121,7 @@ func TestReadOnlyMount(t *testing.T) {
 	u := newUpgrade(t)
 	mount(t, u.at("etc"), u.at("etc"), "", unix.MS_BIND, "")
 	must(t, unix.Mount("", u.at("etc"), "", unix.MS_BIND|unix.MS_REMOUNT|unix.MS_RDONLY, ""))
-	u.fails("etc", "read-only file system")
+	u.meets("etc/hosts", "read-only")
 	must(t, unix.Mount("", u.at("etc"), "", unix.MS_BIND|unix.MS_REMOUNT, ""))
 	u.works()
 	// What is already right needs no writing.
@@ -133,8 +152,7 @@ func TestBindMountedFile(t *testing.T) {
 	u := newUpgrade(t)
 	rootfstest.Make(t, u.dir, "hosts=the host's")
 	mount(t, u.dir+"/hosts", u.at("etc/hosts"), "", unix.MS_BIND, "")
-	u.run("--dry-run", u.bundle).want(t, 0, "etc/hosts will fail", "mount point")
-	u.fails("etc/hosts", "mount point")
+	u.meets("etc/hosts", "mount point")
 	must(t, os.WriteFile(u.dir+"/hosts", []byte(u.want["etc/hosts"].Content), 0o644))
 	u.works()
 }
@@ -155,7 +173,7 @@ func TestImmutable(t *testing.T) {
 				testenv.Missing(t, "this test needs immutable files in the temporary directory")
 			}
 			defer func() { _ = set(flags) }()
-			u.fails(name+":", "immutable")
+			u.meets(name+":", "immutable")
 			must(t, set(flags))
 			u.works()
 		})

@@ -76,7 +76,7 @@ func (j *job) interrupt(rng *rand.Rand, signal syscall.Signal) result {
 		{}, // a time
 		{dirs, unix.IN_CREATE | unix.IN_DELETE, 2 * jobDirs},                 // a staging directory comes or goes
 		{dirs, unix.IN_MOVED_TO, jobFiles},                                   // a file is renamed
-		{[]string{j.at(state.DefaultDir)}, unix.IN_CREATE, 2*jobScripts + 4}, // the state is being written
+		{[]string{j.at(state.DefaultDir)}, unix.IN_MODIFY, 2*jobScripts + 4}, // the state is being written
 	}
 	moment := moments[rng.IntN(len(moments))]
 	for _, dir := range moment.dirs {

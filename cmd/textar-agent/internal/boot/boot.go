@@ -5,6 +5,7 @@
 package boot
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -142,7 +143,7 @@ func (b *Boot) run(ctx context.Context, report *state.Run) (*dispatch.Plan, erro
 	if found.source != nil {
 		report.Source = found.source.Name()
 	}
-	if err := errors.Join(err, b.settleInstance(ctx, &found, stored != nil)); err != nil || found.data == nil {
+	if err := errors.Join(err, b.settleInstance(ctx, &found, stored)); err != nil || found.data == nil {
 		return nil, err
 	}
 	return b.applyFound(ctx, found)
@@ -150,20 +151,26 @@ func (b *Boot) run(ctx context.Context, report *state.Run) (*dispatch.Plan, erro
 
 // settleInstance records which instance this is, whatever becomes of its bundle.
 // Otherwise what an explicit run does meanwhile would count for the wrong one.
-func (b *Boot) settleInstance(ctx context.Context, found *finding, displaced bool) error {
+func (b *Boot) settleInstance(ctx context.Context, found *finding, stored *state.Boot) error {
 	journal, err := state.Read(b.stateDir)
 	if err != nil || found.instance == "" {
 		return err
 	}
 	// A source with no bundle may only stand in for another that was removed.
 	standIn := found.data == nil && found.source.Ref() != journal.InstanceSource
-	if journal.Instance != "" && !displaced && (standIn || !b.Machine.Changed(journal.Instance, found.instance)) {
+	if journal.Instance != "" && stored == nil && (standIn || !b.Machine.Changed(journal.Instance, found.instance)) {
 		found.instance = journal.Instance
 		return nil
 	}
+	// Some platforms give a machine a new id whenever its settings are edited.
+	was, uuid := journal.Machine, b.Machine.UUID()
+	if stored != nil {
+		was = cmp.Or(stored.UUID, was)
+	}
+	b.Hooks.SameMachine = was != "" && uuid != "" && !b.Machine.Changed(was, uuid)
 	return b.amend(ctx, func(dir *state.Dir, journal *state.State) error {
-		journal.BecomeInstance(found.instance)
-		journal.InstanceSource = found.source.Ref()
+		journal.BecomeInstance(found.instance, b.Hooks.SameMachine)
+		journal.InstanceSource, journal.Machine = found.source.Ref(), uuid
 		return dir.ForgetBoot()
 	})
 }
@@ -172,8 +179,8 @@ func (b *Boot) settleInstance(ctx context.Context, found *finding, displaced boo
 // machine still gets the per-boot actions of the one that it has.
 func (b *Boot) update(ctx context.Context, found finding, stored *state.Boot) (*dispatch.Plan, error) {
 	name := found.source.Name()
-	if verdict, _ := dispatch.Verify(b.Agent.Policy, name, found.data); verdict.Limited && !stored.Limited {
-		b.Warn(name + ": the changed bundle is ignored: it is signed only by keys with paths or types, and may not displace one that an unlimited key signed")
+	if verdict, _ := dispatch.Verify(b.Agent.Policy, name, found.data); verdict.Limited && !b.isLimited(stored) {
+		b.Warn(name + ": the changed bundle is ignored: it rests on keys with paths or types, and may not displace one that unlimited keys signed")
 		return b.applyStored(ctx, stored)
 	}
 	plan, err := b.applyFound(ctx, found)
@@ -194,6 +201,17 @@ func (b *Boot) update(ctx context.Context, found finding, stored *state.Boot) (*
 		}
 		return nil
 	}))
+}
+
+// isLimited reports whether the stored bundle rests on limited keys. The record
+// of an older agent says so only if no unlimited key signed at all.
+func (b *Boot) isLimited(stored *state.Boot) bool {
+	if stored.Limited {
+		return true
+	}
+	data, _ := stored.ReadBundle(b.stateDir) // applying it reports the damage
+	verdict, err := dispatch.Verify(b.Agent.Policy, stored.SourceName, data)
+	return err == nil && verdict.Limited
 }
 
 // applyFound applies a bundle from a source, and stores it once it is accepted.
@@ -239,7 +257,11 @@ func (b *Boot) apply(ctx context.Context, record *state.Boot, data []byte, accep
 	hooks.Source, hooks.InstanceID, hooks.Accepted = record.SourceName, record.Instance, record.Accepted
 	agent.Boot = &hooks
 	if b.DryRun {
-		return agent.Plan(ctx, record.SourceName, data)
+		plan, err := agent.Plan(ctx, record.SourceName, data)
+		if err == nil {
+			err = givenUp(plan)
+		}
+		return plan, err
 	}
 	agent.Accepted = func(plan *dispatch.Plan) error {
 		err := accepted(plan)
@@ -250,4 +272,14 @@ func (b *Boot) apply(ctx context.Context, record *state.Boot, data []byte, accep
 		return err
 	}
 	return agent.Apply(ctx, record.SourceName, data)
+}
+
+// givenUp returns the failure that a boot with this plan is sure to end in, if any.
+func givenUp(plan *dispatch.Plan) error {
+	for _, s := range plan.Steps {
+		if s.Status == dispatch.Failed {
+			return errors.New(dispatch.Note{Bundle: plan.Bundle, Line: s.Line, Entry: s.Entry, Message: s.Summary + ": " + s.Error}.String())
+		}
+	}
+	return nil
 }

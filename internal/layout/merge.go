@@ -1,6 +1,6 @@
 //go:build linux
 
-package dispatch
+package layout
 
 import (
 	"cmp"
@@ -12,9 +12,9 @@ import (
 	"github.com/textaragent/textar-agent/internal/rootfs"
 )
 
-// merge brings a later item to the place of an earlier one.
-func (l *layout) merge(earlier, later *item, edited bool) error {
-	merged, afterwards := *later.wish, later.transaction > earlier.transaction
+// merge brings a later node to the place of an earlier one.
+func (l *Layout) merge(earlier, later *node, edited bool) error {
+	merged, afterwards := *later.File, later.transaction > earlier.transaction
 	if afterwards {
 		earlier.replaces = l.regularFile(earlier)
 		earlier.change.Anew = earlier.change.Anew || earlier.Kind == Absent || earlier.Kind == Symlink && later.Kind == Regular
@@ -29,7 +29,7 @@ func (l *layout) merge(earlier, later *item, edited bool) error {
 		if target == nil {
 			return nil
 		}
-		if err := later.origin.grant.Path(target.real); err != nil {
+		if err := later.Source.Grant().Path(target.real); err != nil {
 			return err
 		}
 		return l.merge(target, later, false)
@@ -43,11 +43,11 @@ func (l *layout) merge(earlier, later *item, edited bool) error {
 			return wrongType(planned, later.Expect)
 		}
 		merged.Path, merged.Kind, merged.Content, merged.Target = earlier.Path, earlier.Kind, earlier.Content, earlier.Target
-		merged.inherit(&earlier.File)
+		merged.inherit(earlier.File)
 	case later.Kind == Directory && earlier.fileType().IsDir(), edited && earlier.Kind == Regular && !afterwards:
-		merged.inherit(&earlier.File)
+		merged.inherit(earlier.File)
 	case afterwards && earlier.fileType().IsDir() && later.Kind != Metadata:
-		return flawf("the entry %s at line %d makes it a directory; use another path", earlier.origin.label(), earlier.origin.top().Line)
+		return malformedf("the entry %s at line %d makes it a directory; use another path", earlier.Source.Label(), earlier.Source.Line())
 	case later.Override && later.Kind != Metadata, edited, earlier.Kind == Metadata:
 		merged.Secret = merged.Secret || earlier.Secret
 		if later.Kind == Regular && earlier.replaces != nil {
@@ -57,23 +57,23 @@ func (l *layout) merge(earlier, later *item, edited bool) error {
 			}
 		}
 	case earlier.Path == later.Path:
-		return flawf("it clashes with the entry %s at line %d, which writes the same path; remove one", earlier.origin.label(), earlier.origin.top().Line)
+		return malformedf("it clashes with the entry %s at line %d, which writes the same path; remove one", earlier.Source.Label(), earlier.Source.Line())
 	default:
-		return fmt.Errorf("it clashes with %s at line %d, as both land at %s; remove one", earlier.Path, earlier.origin.top().Line, later.real)
+		return fmt.Errorf("it clashes with %s at line %d, as both land at %s; remove one", earlier.Path, earlier.Source.Line(), later.real)
 	}
-	earlier.wish, earlier.via = &merged, append(earlier.via, later.via...)
+	earlier.File, earlier.transaction, earlier.via = &merged, later.transaction, append(earlier.via, later.via...)
 	return nil
 }
 
-// regularFile returns the wish that gives an item its attributes, if it is a regular file.
-func (l *layout) regularFile(it *item) *File {
-	if it.Kind == Hardlink {
-		it = l.hardlinkTarget(it)
+// regularFile returns the file that gives a node its attributes, if it is a regular file.
+func (l *Layout) regularFile(n *node) *File {
+	if n.Kind == Hardlink {
+		n = l.hardlinkTarget(n)
 	}
-	if it == nil || it.Kind == Absent || it.fileType() != 0 {
+	if n == nil || n.Kind == Absent || n.fileType() != 0 {
 		return nil
 	}
-	return &it.File
+	return n.File
 }
 
 // inherit fills in the attributes that f leaves out.
@@ -95,15 +95,15 @@ func (f *File) inherit(from *File) {
 	}
 }
 
-// fileType returns the type bits of what the item's place will hold.
-func (it *item) fileType() fs.FileMode {
-	switch it.Kind {
+// fileType returns the type bits of what the node's place will hold.
+func (n *node) fileType() fs.FileMode {
+	switch n.Kind {
 	case Directory:
 		return fs.ModeDir
 	case Symlink:
 		return fs.ModeSymlink
 	case Metadata:
-		return it.change.Place.Mode.Type()
+		return n.change.Place.Mode.Type()
 	default:
 		return 0
 	}
@@ -113,35 +113,35 @@ func wrongType(is, expected fs.FileMode) error {
 	return fmt.Errorf("it is %s, not %s as the entry says; correct the entry", rootfs.Describe(is), rootfs.Describe(expected))
 }
 
-// settleMetadata checks a Metadata item at a place that no wish names.
-func (l *layout) settleMetadata(it *item) error {
-	p := it.change.Place
+// settleMetadata checks a Metadata node at a place that no file names.
+func (l *Layout) settleMetadata(n *node) error {
+	p := n.change.Place
 	switch {
-	case l.parents[p] && it.Expect != fs.ModeDir:
-		return wrongType(fs.ModeDir, it.Expect)
+	case l.parents[p] && n.Expect != fs.ModeDir:
+		return wrongType(fs.ModeDir, n.Expect)
 	case l.parents[p]:
-		made := *it.wish
-		made.Kind, it.wish = Directory, &made
-	case p.Exists && p.Mode.Type() != it.Expect:
-		return wrongType(p.Mode.Type(), it.Expect)
-	case p.HasOtherNames() && l.limited(it.origin.grant):
+		made := *n.File
+		made.Kind, n.File = Directory, &made
+	case p.Exists && p.Mode.Type() != n.Expect:
+		return wrongType(p.Mode.Type(), n.Expect)
+	case p.HasOtherNames() && l.limited(n.Source.Grant()):
 		return errors.New("it has other names too, which may lie outside the key's paths; put the file itself in the bundle")
 	}
 	return p.CheckOwnName()
 }
 
-// findParents notes the missing directories that the items need.
-func (l *layout) findParents() {
+// findParents notes the missing directories that the nodes need.
+func (l *Layout) findParents() {
 	l.parents = map[*rootfs.Place]bool{}
-	for _, it := range l.items {
-		for p := it.change.Place.Parent(); it.Kind != Absent && it.Kind != Metadata && p != nil && !p.Exists && !l.parents[p]; p = p.Parent() {
+	for _, n := range l.nodes {
+		for p := n.change.Place.Parent(); n.Kind != Absent && n.Kind != Metadata && p != nil && !p.Exists && !l.parents[p]; p = p.Parent() {
 			l.parents[p] = true
 		}
 	}
 }
 
-func (l *layout) hardlinkTarget(it *item) *item {
-	landing, err := l.tree.Resolve(it.Target, false)
+func (l *Layout) hardlinkTarget(n *node) *node {
+	landing, err := l.tree.Resolve(n.Target, false)
 	if target := l.byPlace[landing.Place]; err == nil && target != nil && target.Kind == Regular {
 		return target
 	}

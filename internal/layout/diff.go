@@ -1,6 +1,6 @@
 //go:build linux
 
-package dispatch
+package layout
 
 import (
 	"bytes"
@@ -15,21 +15,21 @@ import (
 
 const maxDiffSize = 1 << 20
 
-// diff compares an item's content with the root's, or says why it will not.
-func (l *layout) diff(it *item, sealed bool) (diff, whyNot string) {
-	c, p := &it.change, it.change.Place
+// Diff compares a change's content with the root's, or says why it will not.
+func (l *Layout) Diff(change Change, sealed bool) (diff, whyNot string) {
+	c, p := change.Change, change.Place
 	if c.Op == rootfs.Unchanged || c.Kind != rootfs.Regular && (c.Kind != rootfs.Absent || !p.IsRegular()) {
 		return "", ""
 	}
 	switch {
 	case sealed:
 		return "", "the bundle is sealed"
-	case it.Secret, !l.public(c):
+	case change.File.Secret, !l.public(c):
 		return "", "not everyone may read it"
 	case c.Size() > maxDiffSize || p.IsRegular() && p.Size > maxDiffSize:
 		return "", "it is too large to compare"
 	}
-	name := safetext.Escape(it.Path)
+	name := safetext.Escape(change.File.Path)
 	from, to := "/dev/null", "/dev/null"
 	var before, after []byte
 	var err error
@@ -56,7 +56,7 @@ func (l *layout) diff(it *item, sealed bool) (diff, whyNot string) {
 }
 
 // public reports whether anyone may read a file, both before and after a change.
-func (l *layout) public(c *rootfs.Change) bool {
+func (l *Layout) public(c *rootfs.Change) bool {
 	if c.Place.IsRegular() && c.Place.Mode&0o004 == 0 || c.Kind == rootfs.Regular && c.Mode&0o004 == 0 {
 		return false
 	}

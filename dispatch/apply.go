@@ -1,0 +1,253 @@
+//go:build linux
+
+package dispatch
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"slices"
+
+	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/state"
+)
+
+// This file follows one bundle from user-data to the disk. It reads downward.
+
+// Plan works out what [Agent.Apply] would do with the user-data, and changes
+// nothing. Messages call the bundle name. If the error is [Problems], the plan
+// comes with it, as far as it could be made; with any other it is nil.
+func (a *Agent) Plan(ctx context.Context, name string, userData []byte) (*Plan, error) {
+	t, err := a.open()
+	if err != nil {
+		return nil, err
+	}
+	defer t.root.Close()
+	t.preview = t.root.Live() && !t.privileged
+	work, err := t.prepare(ctx, name, userData, true)
+	return work.plan, err
+}
+
+// Apply plans as [Agent.Plan] does and, if there are no [Problems], carries the
+// plan out. The plan then says how each step went, whatever the error. When ctx
+// ends, the running action is killed, and files are all written or none are.
+func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan, error) {
+	t, err := a.open()
+	if err != nil {
+		return nil, err
+	}
+	defer t.root.Close()
+
+	// A refused bundle must leave no trace, so a missing state directory is made later.
+	dir, err := state.Lock(ctx, t.stateDir, a.Waiting)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return nil, err
+	}
+	if dir != nil {
+		defer dir.Close()
+	}
+	if err := t.root.Reopen(); err != nil { // the agent that held the lock may have made it
+		return nil, err
+	}
+	work, err := t.prepare(ctx, name, userData, false)
+	if err != nil {
+		return work.plan, err
+	}
+
+	// The bundle is accepted.
+	if err := t.root.Create(); err != nil {
+		return work.plan, fmt.Errorf("make the root: %w", err)
+	}
+	if dir == nil {
+		if dir, err = state.Create(ctx, t.stateDir, a.Waiting); err != nil {
+			return work.plan, err
+		}
+		defer dir.Close()
+		work.noticeStateDir(t)
+		if state.Exists(t.stateDir) { // another agent came first
+			if work, err = t.prepare(ctx, name, userData, false); err != nil {
+				return work.plan, err
+			}
+		}
+	}
+	if a.Accepted != nil {
+		if err := a.Accepted(work.plan); err != nil {
+			return work.plan, err
+		}
+	}
+	r := newRun(t, work, dir)
+	return work.plan, r.finish(ctx, r.runStages(ctx))
+}
+
+// An agenda is a plan, with all that it takes to carry it out.
+type agenda struct {
+	plan *Plan
+	// state is what is on record, as it stands once this bundle is accepted.
+	state *state.State
+	// steps holds the plan's steps and the main transaction, in order.
+	steps []*step
+}
+
+// prepare makes every check, and changes nothing.
+func (t *target) prepare(ctx context.Context, name string, userData []byte, dryRun bool) (agenda, error) {
+	saved, err := state.Read(t.stateDir)
+	unreadable := dryRun && errors.Is(err, fs.ErrPermission)
+	if unreadable {
+		saved = state.New()
+	} else if err != nil {
+		return agenda{}, err
+	}
+
+	bundle := admit(t.agent.Policy, name, userData, t.agent.Boot.accepted()) // unwrap, parse and verify
+	if unreadable {
+		bundle.found.warn(0, "", "the state cannot be read without privileges, so every action shows as pending")
+	}
+	p := newPlanner(t, bundle, saved)
+	if bundle.archive != nil {
+		p.planSteps(ctx) // ask the handlers, and see what is due
+		p.planFiles()    // find where each file lands, and whether it may
+		p.checkRollback()
+		p.checkCommands()
+		p.checkSELinux()
+		p.askPlugins(ctx)
+	}
+	return p.conclude(ctx)
+}
+
+// A stage is the steps of one phase, and what a boot does around them.
+type stage struct {
+	phase         Phase
+	before, after func(context.Context) error
+}
+
+func (r *run) stages() []stage {
+	return []stage{
+		{phase: Network},
+		{phase: Early},
+		{phase: Files, after: r.reportReady},
+		{phase: Late, before: r.waitForNetwork},
+		{phase: Final},
+	}
+}
+
+// runStages carries out the agenda, and returns every failure.
+func (r *run) runStages(ctx context.Context) (failures error) {
+	if err := r.state.Sweep(r.target.root); err != nil { // what a crash left behind
+		return err
+	}
+	if slices.ContainsFunc(r.steps, (*step).runsSomething) {
+		r.scratch = newScratch(r.target.root, r.state)
+	}
+	for _, stage := range r.stages()[:r.agent.Boot.last().order()+1] {
+		goOn, err := r.runStage(ctx, stage)
+		if failures = errors.Join(failures, err); !goOn {
+			break
+		}
+	}
+	return failures
+}
+
+func (r *run) runStage(ctx context.Context, stage stage) (goOn bool, failures error) {
+	if stage.before != nil {
+		if err := stage.before(ctx); err != nil {
+			return false, err
+		}
+	}
+	for _, s := range r.steps {
+		if s.Phase != stage.phase || !s.due() {
+			continue
+		}
+		// The main transaction is quick and whole, so a shutdown need not hold it back.
+		if !s.isMain() {
+			if err := r.stopping(ctx); err != nil {
+				return false, errors.Join(failures, r.stepError(s, fmt.Errorf("not started, as %w", err)))
+			}
+		}
+		if err := r.runStep(ctx, s); err != nil {
+			if failures = errors.Join(failures, r.stepError(s, err)); !r.survives(ctx, s, err) {
+				return false, failures
+			}
+		}
+	}
+	if stage.after != nil {
+		if err := stage.after(ctx); err != nil {
+			return false, errors.Join(failures, err)
+		}
+	}
+	return true, failures
+}
+
+// survives reports whether the run goes on after a step has failed.
+func (r *run) survives(ctx context.Context, s *step, err error) bool {
+	_, unrecorded := errors.AsType[journalError](err)
+	return r.agent.Policy.Handlers.ContinueOnError && !s.isMain() && !unrecorded && ctx.Err() == nil && !errors.Is(err, ErrRebooting)
+}
+
+func (r *run) runStep(ctx context.Context, s *step) error {
+	switch {
+	case s.givenUp != nil:
+		r.end(s, Failed, s.givenUp)
+		return s.givenUp
+	case s.isTransaction():
+		return r.runTransaction(ctx, s)
+	default:
+		return r.runAction(ctx, s)
+	}
+}
+
+// runAction runs a command or a function between two entries in the journal.
+func (r *run) runAction(ctx context.Context, s *step) error {
+	try := r.nextTry(s)
+	r.begin(s)
+	if err := r.recordAction(s, try, state.Running); err != nil {
+		r.end(s, Failed, err)
+		return err
+	}
+	if ctx.Err() != nil {
+		return r.withdraw(ctx, s, try)
+	}
+
+	status, result, err := r.outcome(ctx, s, r.execute(ctx, s))
+	try.RanToEnd = status == Failed
+
+	// The action may have mounted something, even if it failed.
+	followErr := r.followMounts(ctx)
+	// The journal must not get ahead of what the action wrote.
+	if s.Frequency != PerBoot && (result == state.Done || result == state.Interrupted) {
+		if syncErr := r.target.root.Sync(); syncErr != nil {
+			status, result, err = Failed, state.Failed, fmt.Errorf("flush what it wrote: %w", syncErr)
+		}
+	}
+	if status == Done {
+		r.end(s, status, nil)
+	} else {
+		r.end(s, status, err)
+	}
+	if saveErr := errors.Join(followErr, r.recordAction(s, try, result)); saveErr != nil {
+		return saveErr
+	}
+	return err
+}
+
+// runTransaction writes a step's files: all of them, or none.
+func (r *run) runTransaction(ctx context.Context, s *step) error {
+	r.begin(s)
+	files, err := r.layOut(s)
+	if err == nil {
+		// The commit stages the files, flushes, renames them and flushes again.
+		err = r.commitError(files.Commit(ctx, rootfs.Hooks{Staging: r.recordStaging, Progress: r.agent.Progress}))
+	}
+	if err == nil {
+		err = r.relabel(ctx, files)
+	}
+	if err != nil {
+		r.end(s, Failed, err)
+		return err
+	}
+	if r.agent.Boot != nil {
+		r.journal.Add(state.Change{Committed: s.key})
+	}
+	r.end(s, Done, nil)
+	return nil
+}

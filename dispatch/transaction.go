@@ -1,0 +1,72 @@
+//go:build linux
+
+package dispatch
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/state"
+)
+
+// layOut returns a transaction's files in the root as earlier steps have left
+// it. By now every owner has to exist, and a problem is a failure.
+func (r *run) layOut(s *step) (*layout.Layout, error) {
+	if s.layout != nil {
+		return s.layout, nil
+	}
+	_ = r.target.root.TakeFault() // one that an action met was that action's to handle
+	l := r.target.newLayout(nil)
+	defer l.Close()
+	for _, f := range s.files {
+		l.Add(f)
+	}
+	l.Finish(func(string, bool) bool { return false })
+
+	found := &findings{bundle: r.plan.Bundle}
+	problems, _ := l.Findings()
+	for _, p := range problems {
+		found.failFile(p.File, p.Malformed, p.Err)
+	}
+	if err := r.target.fault(found); err != nil {
+		return nil, err
+	}
+	if err := found.err(); err != nil {
+		// Problems would promise that nothing has run, so this is a plain error.
+		return nil, &placedError{text: err.Error()}
+	}
+	return l, nil
+}
+
+// recordStaging comes before a transaction's first write. The temporary
+// directories stay on record after the commit has removed them, because that
+// removal is not flushed, and a power cut may bring them back.
+func (r *run) recordStaging(name string, dirs []string) error {
+	if len(dirs) > 0 {
+		r.journal.Add(state.Change{Staging: &state.Staging{Name: name, Dirs: dirs}})
+	}
+	if err := r.saved(r.journal.Flush()); err != nil {
+		return err
+	}
+	return r.journal.Reserve()
+}
+
+// commitError puts a failed commit in the bundle's terms.
+func (r *run) commitError(file *layout.File, err error) error {
+	if err == nil {
+		return nil
+	}
+	if !errors.Is(err, rootfs.ErrIncomplete) {
+		err = fmt.Errorf("%w; no file was changed", err)
+	}
+	if file == nil {
+		return r.errorAt(0, "", err)
+	}
+	o := originOf(file)
+	if e, ok := errors.AsType[*rootfs.Error](err); ok && e.Change.Place.Path() == o.Label() {
+		return r.errorAt(o.bundleLine(file.Line), "", err) // the error starts with the name
+	}
+	return r.errorAt(o.bundleLine(file.Line), o.Label(), err)
+}

@@ -1,0 +1,81 @@
+package layout
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/policy"
+)
+
+// A malformedError lies in the bundle itself, whatever the root.
+type malformedError struct{ error }
+
+func malformedf(format string, args ...any) error { return malformedError{fmt.Errorf(format, args...)} }
+
+// Check applies the rules that need no look at the root. Malformed says that the
+// problem lies in the bundle itself, and not in the policy.
+func Check(pol *policy.Policy, f *File) (malformed bool, err error) {
+	err = check(pol, f)
+	_, malformed = errors.AsType[malformedError](err)
+	return malformed, err
+}
+
+func check(pol *policy.Policy, f *File) error {
+	if !beneathRoot(f.Path) {
+		return malformedError{errNotBeneathRoot}
+	}
+	if f.Kind < Regular || f.Kind > Absent || f.Edit != nil && f.Kind != Regular {
+		return malformedf("its handler is at fault: the file has a wrong Kind")
+	}
+	if f.Kind == Symlink {
+		if f.Target == "" || strings.ContainsRune(f.Target, 0) {
+			return malformedf("the link has no usable target; give it one")
+		}
+		if _, inside := LinkEnd(f.Path, f.Target); !inside {
+			return malformedError{errAboveRoot}
+		}
+	}
+	for _, name := range f.XattrNames() {
+		if strings.HasSuffix(name, ".") && strings.Count(name, ".") == 1 || len(name) > 255 || strings.ContainsRune(name, 0) || len(f.Xattrs[name]) > 64<<10 {
+			return malformedf("Linux cannot hold the attribute %.64q; it takes a name of up to 255 bytes, as user.NAME, and a value of up to 64 KiB", name)
+		}
+		if err := pol.CheckXattr(name); err != nil {
+			return err
+		}
+	}
+	// An entry signature does not cover the type's parameters, so anyone could
+	// change where a file with these attributes lands.
+	if f.Owner != "" || f.Group != "" || len(f.ACLPosix)+len(f.ACLNFSv4)+len(f.Xattrs) > 0 {
+		if _, err := f.Source.Grant().Bundle(); err != nil {
+			return fmt.Errorf("it has an owner, an ACL or an extended attribute, and %w", err)
+		}
+	}
+	return checkPath(pol, f.Source, f.Path)
+}
+
+// XattrNames returns the names of the extended attributes in order, and allocates nothing if there are none.
+func (f *File) XattrNames() []string {
+	if len(f.Xattrs) == 0 {
+		return nil
+	}
+	return slices.Sorted(maps.Keys(f.Xattrs))
+}
+
+func checkPath(pol *policy.Policy, source Source, name string) error {
+	if err := source.Grant().Path(name); err != nil {
+		return err
+	}
+	return pol.CheckPath(name)
+}
+
+func beneathRoot(name string) bool {
+	return fs.ValidPath(name) && name != "." && !strings.ContainsRune(name, 0)
+}
+
+var errNotBeneathRoot = errors.New("it is not a path beneath the root; write it without . and ..")
+
+var errAboveRoot = errors.New("the link's target lies above the root; use fewer .., or an absolute target")

@@ -1,0 +1,83 @@
+package layout
+
+import (
+	"io"
+	"io/fs"
+	"path"
+	"strings"
+	"time"
+
+	"github.com/textaragent/textar-agent/policy"
+	"github.com/textaragent/textar-agent/verify"
+)
+
+// Kind says what a [File] puts at its path.
+type Kind int
+
+// The kinds of [File], in the order that package dispatch has them.
+const (
+	Regular Kind = iota
+	Directory
+	Symlink
+	Hardlink
+	Metadata
+	Absent
+)
+
+// Content is the bytes of a regular file.
+type Content interface {
+	Size() int64
+	Open() io.Reader
+}
+
+// A Source is the entry that asked for a file.
+type Source interface {
+	// Grant is the authority of the entry's signers.
+	Grant() policy.Grant
+	// Label names the entry, and Line is its line in the bundle.
+	Label() string
+	Line() int
+}
+
+// A File is one path that an entry wants brought into line. The fields mean
+// what they do in dispatch.File.
+type File struct {
+	Source Source
+	Line   int
+
+	Path    string
+	Content Content
+	Edit    func(old []byte) ([]byte, error)
+	Target  string
+
+	Owner, Group string
+	ACLPosix     []string
+	ACLNFSv4     []string
+	Xattrs       map[string]string
+	ModTime      time.Time
+	Expect, Mode fs.FileMode
+
+	Kind                      Kind
+	HasMode, Override, Secret bool
+}
+
+// LinkEnd returns the name that a link points at, going by the text alone.
+func LinkEnd(link, target string) (name string, inside bool) {
+	if path.IsAbs(target) {
+		return path.Join(".", path.Clean(target)), true
+	}
+	name = path.Join(path.Dir(link), target)
+	return name, name != ".." && !strings.HasPrefix(name, "../")
+}
+
+// Unlimited reports whether as many keys as the policy's threshold are among
+// the signers and may sign anything.
+func Unlimited(pol *policy.Policy, signers []*verify.Key) bool {
+	n := 0
+	for _, key := range signers {
+		if !pol.Limited(key) {
+			n++
+		}
+	}
+	return n >= max(pol.Signatures.Threshold, 1)
+}
