@@ -85,6 +85,8 @@ type Step struct {
 	Entry string `json:"entry"`
 	Line  int    `json:"line"`
 	Type  string `json:"type"` // the entry's media type
+	// ID is that of the [Action].
+	ID string `json:"id,omitempty"`
 	// Plugin is the program that handles the type, if the policy names one.
 	Plugin    string    `json:"plugin,omitempty"`
 	Summary   string    `json:"summary"`

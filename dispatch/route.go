@@ -198,7 +198,7 @@ func (r *router) routeNested(ctx context.Context, o *origin, dir string) {
 // describe returns the action as a plan shows it, with no status yet.
 func (a *entryAction) describe() Step {
 	o := a.origin
-	s := Step{Entry: o.Label(), Line: o.Line(), Type: o.entry.Type.MediaType(), Summary: a.Summary, Phase: a.Phase, Frequency: a.Frequency}
+	s := Step{ID: a.ID, Entry: o.Label(), Line: o.Line(), Type: o.entry.Type.MediaType(), Summary: a.Summary, Phase: a.Phase, Frequency: a.Frequency}
 	if o.outer == nil {
 		s.Line = o.bundleLine(a.Line)
 	}
