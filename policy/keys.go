@@ -59,7 +59,7 @@ func readKeyName(v value) string {
 
 func readKeyFile(v value) []*verify.Key {
 	// Key text here must not reach a message as a file name: it may be secret.
-	if text := v.node.Value; strings.Contains(text, "\n") || len(text) >= 56 && strings.HasPrefix(text, "RW") && filepath.Ext(text) == "" {
+	if text := v.node.Raw(); strings.Contains(text, "\n") || len(text) >= 56 && strings.HasPrefix(text, "RW") && filepath.Ext(text) == "" {
 		v.fail("this looks like a key's text, not a path; write key in place of file")
 		return nil
 	}

@@ -9,7 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"gopkg.in/yaml.v3"
+	"github.com/textaragent/textar-agent/internal/text/bytesize"
+	"github.com/textaragent/textar-agent/internal/text/suggest"
 )
 
 // text returns a scalar as it was written, so 010 stays "010". Null is "".
@@ -17,14 +18,14 @@ func (v value) text() (s string, ok bool) {
 	switch {
 	case v.isNull():
 		return "", true
-	case v.node.Kind != yaml.ScalarNode:
+	case !v.node.IsScalar():
 		v.fail(`expected one value; put it in quotes if it holds ": " or starts with a bracket`)
 		return "", false
-	case strings.ContainsRune(v.node.Value, 0):
+	case strings.ContainsRune(v.node.Raw(), 0):
 		v.fail("the value holds a NUL character; remove it")
 		return "", false
 	}
-	return v.node.Value, true
+	return v.node.Raw(), true
 }
 
 // word returns text that is not empty, or reports that and returns "".
@@ -78,7 +79,7 @@ func (v value) choice(options ...string) string {
 		return s
 	}
 	advice := "use one of " + strings.Join(options, ", ")
-	if guess := closest(s, options); guess != "" {
+	if guess := suggest.Closest(s, options); guess != "" {
 		advice = "did you mean " + guess + "?"
 	}
 	v.fail("unknown value %.40q; %s", s, advice)
@@ -91,8 +92,8 @@ func (v value) ordinal(options ...string) int {
 }
 
 func (v value) boolean() bool {
-	var b bool
-	if v.node.ShortTag() != "!!bool" || v.node.Decode(&b) != nil {
+	b, ok := v.node.AsBool()
+	if !ok || v.node.Tag() != "!!bool" {
 		v.fail("expected true or false, without quotes")
 	}
 	return b
@@ -100,8 +101,8 @@ func (v value) boolean() bool {
 
 // integer reads decimal only: YAML would take 010 for eight.
 func (v value) integer() (n int64, ok bool) {
-	n, err := strconv.ParseInt(strings.ReplaceAll(v.node.Value, "_", ""), 10, 64)
-	return n, err == nil && v.node.ShortTag() == "!!int" && !strings.HasPrefix(v.node.Value, "0") && n > 0
+	n, err := strconv.ParseInt(strings.ReplaceAll(v.node.Raw(), "_", ""), 10, 64)
+	return n, err == nil && v.node.Tag() == "!!int" && !strings.HasPrefix(v.node.Raw(), "0") && n > 0
 }
 
 func (v value) positive() int {
@@ -117,7 +118,7 @@ func (v value) duration() time.Duration {
 	if seconds, ok := v.integer(); ok && seconds <= math.MaxInt32 {
 		return time.Duration(seconds) * time.Second
 	}
-	d, err := time.ParseDuration(v.node.Value)
+	d, err := time.ParseDuration(v.node.Raw())
 	if err != nil || d <= 0 {
 		v.fail("expected a time above zero; write it as 90s, 30m or 1h30m, or as a number of seconds")
 	}
@@ -125,19 +126,15 @@ func (v value) duration() time.Duration {
 }
 
 func (v value) size() int64 {
-	const largest = 1 << 50 // leaves callers room to add and multiply
-	if n, ok := v.integer(); ok && n <= largest {
-		return n
+	text := v.node.Raw()
+	if n, ok := v.integer(); ok {
+		text = strconv.FormatInt(n, 10) + "B"
 	}
-	units := map[string]float64{"B": 1, "kB": 1e3, "KB": 1e3, "MB": 1e6, "GB": 1e9, "KiB": 1 << 10, "MiB": 1 << 20, "GiB": 1 << 30}
-	unit := strings.TrimLeft(v.node.Value, "0123456789.")
-	n, err := strconv.ParseFloat(strings.TrimSuffix(v.node.Value, unit), 64)
-	n *= units[strings.TrimPrefix(unit, " ")]
-	if err != nil || n < 1 || n > largest {
+	size, ok := bytesize.Parse(text, bytesize.Decimal)
+	if !ok || size < 1 || !strings.HasSuffix(text, "B") {
 		v.fail("expected a size above zero; write it as 256MiB or 1GB (B, kB, MB, GB, KiB, MiB, GiB), or as a number of bytes")
-		return 0
 	}
-	return int64(math.Round(n))
+	return size
 }
 
 // hostFile returns an absolute path, from one that may be relative to the file

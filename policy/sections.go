@@ -5,8 +5,6 @@ import (
 	"path"
 	"slices"
 	"strings"
-
-	"gopkg.in/yaml.v3"
 )
 
 func (l *loader) readMain(file string, data []byte) {
@@ -37,7 +35,7 @@ func (l *loader) read(d *document, data []byte) {
 	if !ok {
 		l.keysUnsure = true // the unknown key may be a misspelt "keys"
 	}
-	if !d.dropIn && !present["version"] && (ok || top.node.Kind == yaml.MappingNode) {
+	if !d.dropIn && !present["version"] && (ok || top.node.IsMap()) {
 		l.report(place{d.file, 1}, `version is missing; start the file with "version: 1"`)
 	}
 }
@@ -175,11 +173,11 @@ func readPluginTypes(v value) []string {
 }
 
 func (v value) isEmptyList() bool {
-	return v.isNull() || v.node.Kind == yaml.SequenceNode && len(v.node.Content) == 0
+	return v.isNull() || v.node.IsList() && len(v.node.List()) == 0
 }
 
 func readCommand(v value) []string {
-	if v.node.Kind != yaml.SequenceNode || v.isEmptyList() {
+	if !v.node.IsList() || v.isEmptyList() {
 		v.fail("expected the program and its arguments as a list, since no shell is used; write it as [/usr/bin/thing, load]")
 		return nil
 	}
@@ -214,8 +212,8 @@ func readSources(v value) {
 }
 
 func readSource(item value) (s Source) {
-	if item.node.Kind == yaml.ScalarNode {
-		if strings.Contains(item.node.Value, "/") {
+	if !item.node.IsMap() && !item.node.IsList() {
+		if strings.Contains(item.node.Raw(), "/") {
 			item.fail("a path or URL is not a source's name; write {file: PATH} or {url: URL}")
 			return s
 		}

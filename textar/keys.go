@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/agnivade/levenshtein"
+	"github.com/textaragent/textar-agent/internal/text/suggest"
 )
 
 func entryKeys() []string {
@@ -63,16 +63,7 @@ func misspells(key []byte, want string) bool {
 	if len(key) < len(want)-2 || len(key) > len(want)+4 {
 		return false
 	}
-	got, want := plainKey(key), plainKey([]byte(want))
-	distance := levenshtein.ComputeDistance(got, want)
-	if distance != 2 || len(want) > 5 {
-		return distance <= 2
-	}
-	// Two edits make a short word another word ("order"), unless they are a swap.
-	a, b := []byte(got), []byte(want)
-	slices.Sort(a)
-	slices.Sort(b)
-	return bytes.Equal(a, b)
+	return suggest.Misspells(plainKey(key), plainKey([]byte(want)))
 }
 
 func hasFilename(members []member) bool {

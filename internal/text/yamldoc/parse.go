@@ -36,6 +36,9 @@ type Limits struct {
 	Indicators int
 	// Expansion is the most bytes that aliases may add.
 	Expansion int
+	// Plain is for a document with no secrets that must be simple to review. It
+	// refuses merge keys (<<), and every tag but !!str.
+	Plain bool
 }
 
 // nodeCost is what a node counts toward [Limits.Expansion], beside its text.
@@ -45,13 +48,16 @@ const nodeCost = 32
 type document struct {
 	report   func(Problem)
 	problems int
+	plain    bool
+	// aliased holds the anchors that are used, and banged the scalars after a lone !.
+	aliased, banged map[*yaml.Node]bool
 }
 
 // Parse returns the top value of a document, and hands each problem to report,
 // now and as the values are read. The value is absent if the document is empty
 // or cannot be read. UTF-16, a byte order mark and CRLF are accepted.
 func Parse(data []byte, limits Limits, report func(Problem)) Value {
-	none := Value{doc: &document{report: report}}
+	none := Value{doc: &document{report: report, plain: limits.Plain, aliased: map[*yaml.Node]bool{}, banged: map[*yaml.Node]bool{}}}
 	text := savedtext.UTF8(data)
 	if !bytes.HasSuffix(text, []byte("\n")) {
 		text = append(slices.Clip(text), '\n')
@@ -89,7 +95,7 @@ func Parse(data []byte, limits Limits, report func(Problem)) Value {
 	if top == nil {
 		return none
 	}
-	check := treeCheck{top: none, limit: limits.Expansion, sizes: map[*yaml.Node]int{}}
+	check := treeCheck{top: none, limit: limits.Expansion, sizes: map[*yaml.Node]int{}, cursor: cursor{text, 1, 1}}
 	if check.size(top); none.Problems() > 0 {
 		return none
 	}
@@ -121,6 +127,7 @@ type treeCheck struct {
 	top             Value
 	sizes           map[*yaml.Node]int // of the anchors whose end has been reached
 	expanded, limit int
+	cursor          cursor
 }
 
 func (c *treeCheck) fail(n *yaml.Node, format string, args ...any) {
@@ -133,6 +140,7 @@ func (c *treeCheck) size(n *yaml.Node) int {
 		return 0
 	}
 	if n.Kind == yaml.AliasNode {
+		c.top.doc.aliased[n.Alias] = true
 		size, closed := c.sizes[n.Alias]
 		if !closed {
 			c.fail(n, "an alias stands inside its own anchor; move it out")
@@ -142,7 +150,12 @@ func (c *treeCheck) size(n *yaml.Node) int {
 		}
 		return size
 	}
-	if n.Style&yaml.TaggedStyle != 0 {
+	if n.Kind == yaml.ScalarNode && n.Style == 0 && bytes.HasPrefix(c.cursor.at(n), []byte("!")) {
+		c.top.doc.banged[n] = true
+	}
+	if tagged := n.Style&yaml.TaggedStyle != 0; tagged && c.top.doc.plain && n.Tag != "!!str" {
+		c.fail(n, "YAML tags are not supported; put a value that starts with ! in quotes")
+	} else if tagged {
 		switch n.Tag {
 		case "!!str", "!!int", "!!float", "!!bool", "!!null", "!!binary", "!!timestamp", "!!map", "!!seq", "!!merge":
 		default:

@@ -18,6 +18,8 @@ type Value struct {
 
 	doc  *document
 	node *yaml.Node // never an alias
+	// keyComment is the comment that follows the colon of the value's key.
+	keyComment string
 }
 
 // Describe puts the value's path before a message.
@@ -88,6 +90,14 @@ func (v Value) IsMap() bool { return v.Given() && v.node.Kind == yaml.MappingNod
 // IsScalar reports whether the value is text, a number or a boolean.
 func (v Value) IsScalar() bool { return v.Given() && v.node.Kind == yaml.ScalarNode }
 
+// Tag returns the type that YAML 1.2 gives the value, such as "!!int".
+func (v Value) Tag() string {
+	if v.node == nil {
+		return "!!null"
+	}
+	return v.node.ShortTag()
+}
+
 // List returns the items of a list.
 func (v Value) List() []Value {
 	if !v.IsList() {
@@ -133,7 +143,11 @@ func (v Value) PairsFunc(repeated func(first, again Pair)) []Pair {
 		}
 		key.Path = v.keyPath(key.Raw(), kv[1])
 		val := v.child(kv[1], key.Path, kv[0])
+		val.keyComment = kv[0].LineComment
 		switch first, seen := index[key.Raw()]; {
+		case key.node.Tag == "!!merge" && v.doc.plain:
+			key.Path = v.Path
+			key.Fail("merge keys (<<) are not supported; write the keys out, or use an alias for each value")
 		case key.node.Tag == "!!merge" && val.IsList():
 			merges = append(merges, val.List()...)
 		case key.node.Tag == "!!merge":
@@ -163,7 +177,7 @@ const HiddenKey = "(key)"
 
 func (v Value) keyPath(key string, val *yaml.Node) string {
 	stray := v.node.Style&yaml.FlowStyle != 0 && isNull(val) && val.Value == ""
-	if stray || len(key) > 48 || !IsWord(key, "_.-") {
+	if stray && !v.doc.plain || len(key) > 48 || !IsWord(key, "_.-") {
 		key = HiddenKey
 	}
 	if v.Path == "" {

@@ -76,6 +76,39 @@ func TestEqual(t *testing.T) {
 	}
 }
 
+func TestLoss(t *testing.T) {
+	for text, want := range map[string]Loss{
+		"a: ! grep x f":                     LostBang,
+		"b: 'é\u2028'\r\nc: [é]\ra:\n  ! x": LostBang,
+		"a: &abc":                           LostToAnchor,
+		"a: #abc":                           LostToComment,
+		"a: #abc\nb: c":                     LostToComment,
+		"a: #!/bin/sh\n  echo":              LostToComment,
+		`a: echo "b #c"`:                    CutInQuotes,
+		`a: sed 's/ #//' f`:                 CutInQuotes,
+		"a: abc #def":                       MaybeCut,
+		"a: &abc def":                       MaybeCut,
+		"a: # none":                         NoLoss,
+		"a: it's # fine":                    NoLoss,
+		`a: echo "b" # it's fine`:           NoLoss,
+		"a: &x\nb: *x":                      NoLoss,
+		"a: ! 'quoted'":                     NoLoss,
+		"a: b ! c":                          NoLoss,
+		"a: |\n  ! b #c":                    NoLoss,
+	} {
+		top, problems := parse(text)
+		got := Loss(-1)
+		for _, p := range top.Pairs() {
+			if p.Key.Is("a") {
+				got = p.Value.Loss()
+			}
+		}
+		if got != want {
+			t.Errorf("%q has the loss %d, want %d %s", text, got, want, problems())
+		}
+	}
+}
+
 func FuzzParse(f *testing.F) {
 	f.Add("a: &x {b: [c, ! d]}\ne: {<<: *x}\nf: #g")
 	f.Fuzz(func(t *testing.T, text string) {
