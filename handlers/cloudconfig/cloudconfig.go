@@ -57,14 +57,15 @@ func modules() []module {
 		writeFilesModule(),
 		hostnameModule(),
 		timezoneModule(),
-		// The early stage goes on with growing, partitions, filesystems, local
-		// mounts and etc/skel, in that order, before the accounts.
-		accountsModule(),
+		growpartModule(),
+		disksModule(),
 		mountsModule(),
+		accountsModule(),
 		caCertsModule(),
 		aptModule(),
 		yumModule(),
 		packagesModule(),
+		mountAllModule(),
 		sshdModule(),
 		localeModule(),
 		ntpModule(),

@@ -36,7 +36,7 @@ func badDocuments() map[string]string {
 	return map[string]string{
 		"runcmds: [SECRET]":                          "runcmds: did you mean runcmd?",
 		"users: [{name: a, shel: SECRET}]":           "users[0].shel: did you mean shell?",
-		"growpart: {mode: SECRET}":                   "growpart: this cloud-init key is not supported",
+		"landscape: {mode: SECRET}":                  "landscape: this cloud-init key is not supported",
 		"users: [{name: a, ssh-import-id: SECRET}]":  "not supported",
 		"## template: jinja\nhostname: {{ SECRET }}": "## template: jinja",
 		"#cloud-config\n##template:Jinja\na: SECRET": "## template: jinja",
@@ -127,7 +127,6 @@ func badDocuments() map[string]string {
 		`yum_repos: {a: {baseurl: "a\nSECRET"}}`:                      "control character",
 		`ca_certs: {trusted: [SECRET]}`:                               "PEM",
 		`ntp: {servers: ["a\nSECRET"]}`:                               "control character",
-		`mounts: [[ephemeral0, /SECRET]]`:                             "metadata",
 		`mounts: [[sdb, SECRET]]`:                                     "starts with /",
 		`mounts: [[sdb, /a, ext4, ro,SECRET]]`:                        "need quotes",
 		`swap: {size: SECRET}`:                                        "512M",

@@ -52,13 +52,14 @@ func TestLive(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	const apt = "apt-get -q -y -o DPkg::Lock::Timeout=-1 -o Dpkg::Use-Pty=0 -o Dpkg::Options::=--force-confold "
-	m.want("calls", `systemctl daemon-reload
-mount -a
-swapon -a
+	m.want("calls", `swapon /swap.img
 `+apt+`update
 `+apt+`install a
 systemctl reboot
 next boot
+systemctl daemon-reload
+mount -a
+swapon -a
 systemctl is-active --quiet ssh.service
 systemctl is-active --quiet sshd.service
 systemctl reload-or-restart sshd.service
@@ -79,7 +80,7 @@ func liveInside(t *testing.T, token string) {
 	docs := []string{`
 hostname: web
 ssh_pwauth: no
-mounts: [[sdb, /data]]
+mounts: [[host:/export, /data, nfs]]
 swap: {size: auto, maxsize: 1M}
 ntp:
 packages: [a]

@@ -2,11 +2,13 @@ package cloudconfig
 
 import (
 	"cmp"
+	"net/url"
 	"path"
 	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/disk"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -99,28 +101,37 @@ func readMounts(doc fields) config {
 }
 
 func (c mounts) plan(p *planner) {
-	v, covered := c.at, p.coveredDirs()
-	var lines, commands []string
+	// asWritten decides whether mount -a is run again, so it holds nothing that
+	// depends on the machine.
+	var lines, asWritten, commands []string
+	var local []localMount
 	for _, item := range c.items {
-		lines = append(lines, item.String())
+		line, source, ok := item.resolve(p)
+		if !ok {
+			continue
+		}
+		lines, asWritten = append(lines, item.hidePassword(p, line).String()), append(asWritten, item.String())
 		if item.mount[2] == "swap" {
 			commands = append(commands, "swapon")
-		} else {
-			commands = append(commands, "mount")
-			item.planMountPoint(p, covered)
+			continue
+		}
+		commands = append(commands, "mount")
+		if item.dir != "" {
+			local = append(local, newLocalMount(item, line, source))
 		}
 	}
+	p.planMounts(local)
 	if file := c.swap.plan(p); file != "" {
-		lines = append(lines, mount{file, "none", "swap", "sw", "0", "0"}.String())
-		commands = append(commands, "swapon")
+		line := mount{file, "none", "swap", "sw", "0", "0"}.String()
+		lines, asWritten, commands = append(lines, line), append(asWritten, line), append(commands, "swapon")
 	}
 	if len(lines) == 0 {
 		return
 	}
 	f := p.editedFile("etc/fstab", 0o644, func(old string) string { return setLines(old, fstabKey, lines...) })
 	f.Secret = strings.Contains(strings.Join(lines, ""), "pass") || strings.Contains(strings.Join(lines, ""), "secret=")
-	p.file(v, f)
-	if !p.live(v, "mounting and swapping") {
+	p.file(c.at, f)
+	if !p.live(c.at, "mounting and swapping") {
 		return
 	}
 
@@ -133,10 +144,88 @@ func (c mounts) plan(p *planner) {
 	for _, program := range commands {
 		steps = append(steps, []string{program, "-a"})
 	}
-	p.act(v, dispatch.Action{
-		ID: "mounts", Input: input(lines...), Summary: "run " + strings.Join(commands, " -a and ") + " -a", Needs: commands,
+	p.lateMounts.action = &dispatch.Action{
+		ID: "mounts", Input: input(asWritten...), Summary: "run " + strings.Join(commands, " -a and ") + " -a", Needs: commands,
 		Run: withTools(func(t tools) error { return t.runAll(steps...) }),
-	})
+	}
+}
+
+// resolve returns the item's line as fstab gets it, and the device that it
+// names. It is false if the machine has no such thing.
+func (m mountItem) resolve(p *planner) (mount, deviceName, bool) {
+	line, name := m.mount, p.disks.resolve(m.mount[0])
+	if name.device == "swap" {
+		p.warn(m.at, "is left out, as the cloud's swap device is not known; name it in device_aliases")
+		return line, name, false
+	}
+	looks, machine := p.isLive && !p.noRoot, &disk.Machine{}
+	if name.isAlias && name.partition == 0 {
+		if partitioned, known := p.disks.partitioned(name.device); partitioned || !known && looks && machine.Partitioned(name.device) {
+			name.partition = 1
+		}
+	}
+	line[0] = disk.PartitionName(name.device, name.partition)
+	if disk.IsScratch(name.device) && !p.noRoot {
+		stable, present := "", false
+		if looks {
+			stable, present = machine.StableName(name.device, name.partition)
+		}
+		if !present {
+			p.warn(m.at, "is left out, as this root has no scratch disk %s", name.device)
+			return line, name, false
+		}
+		// The next scratch disk will have another id, but the same label.
+		if f, _ := p.disks.formats(name); f.Label != "" {
+			stable = "LABEL=" + f.Label
+		}
+		line[0] = stable
+	}
+	options := disk.Mount{Options: line[3]}
+	if name.scratch && !options.Has("nofail") {
+		line[3] += ",nofail"
+	}
+	// With nofail alone, systemd starts services without waiting for the mount.
+	if top, _, _ := strings.Cut(m.dir, "/"); (top == "var" || m.dir == "home") && options.Has("nofail") && !options.Has("x-systemd.before") &&
+		!name.scratch && newLocalMount(m, line, name).onLocalDisk() {
+		line[3] += ",x-systemd.before=local-fs.target"
+	}
+	return line, name, true
+}
+
+// hidePassword moves a CIFS password out of fstab, which everyone can read.
+func (m mountItem) hidePassword(p *planner, line mount) mount {
+	var kept []string
+	credentials := ""
+	// In a CIFS password, two commas stand for one.
+	for option := range strings.SplitSeq(strings.ReplaceAll(line[3], ",,", "\n"), ",") {
+		switch name, password, _ := strings.Cut(option, "="); name {
+		case "password", "pass":
+			if credentials == "" && password != "" && (line[2] == "cifs" || line[2] == "smb3") && m.dir != "" {
+				credentials = "password=" + disk.Unescape(strings.ReplaceAll(password, "\n", ",")) + "\n"
+				continue
+			}
+			fallthrough
+		case "secret", "password2", "passwd":
+			if password != "" {
+				p.warn(m.at, "puts a secret in /etc/fstab, which everyone can read; use the filesystem's option for a file of secrets")
+			}
+		case "user", "username":
+			if strings.Contains(password, "%") {
+				p.warn(m.at, "puts a password in /etc/fstab, which everyone can read; give it as password=")
+			}
+		}
+		kept = append(kept, strings.ReplaceAll(option, "\n", ",,"))
+	}
+	if credentials == "" {
+		return line
+	}
+	// The escapes give each mount point a name of its own, which is safe as an option.
+	name := "etc/fstab.credentials/" + url.QueryEscape(m.dir)
+	f := wholeFile(name, 0o600, credentials)
+	f.Secret = true
+	p.file(m.at, f)
+	line[3] = strings.Join(append(kept, "credentials=/"+name), ",")
+	return line
 }
 
 func (v value) mount(m mount) mount {
@@ -174,8 +263,6 @@ func (v value) checkMount(m mount) bool {
 	case !v.IsList():
 	case m[0] == "" || m[0][0] == '#':
 		v.Fail("must start with a device")
-	case m[0] == "swap" || strings.HasPrefix(m[0], "ephemeral") && !strings.ContainsAny(m[0], ":/"):
-		v.Fail("names from the cloud's metadata are not supported; give a device, LABEL= or UUID=")
 	case m[2] != "swap" && !path.IsAbs(m[1]):
 		v.Fail("the mount point must be a path that starts with /")
 	case !isDigits(m[4]) || !isDigits(m[5]):
@@ -184,32 +271,4 @@ func (v value) checkMount(m mount) bool {
 		return true
 	}
 	return false
-}
-
-// planMountPoint plans the directory. Mounting is a late action, so it warns of
-// what this document puts beneath it first.
-func (m mountItem) planMountPoint(p *planner, covered map[string]bool) {
-	if covered[m.dir] {
-		p.warn(m.at, "unless it is mounted already, this mount hides the files or homes made beneath it; mount it in bootcmd, or defer the files")
-	}
-	if m.dir != "" && !p.exists(m.dir) {
-		p.file(m.at, dispatch.File{Path: m.dir, Kind: dispatch.Directory})
-	}
-}
-
-// coveredDirs returns the homes, and the directories above them and above the planned files.
-func (p *planner) coveredDirs() map[string]bool {
-	dirs := map[string]bool{}
-	mark := func(dir string) {
-		for ; dir != "." && !dirs[dir]; dir = path.Dir(dir) {
-			dirs[dir] = true
-		}
-	}
-	for _, home := range p.homes {
-		mark(home)
-	}
-	for name := range p.planned {
-		mark(path.Dir(name))
-	}
-	return dirs
 }

@@ -38,6 +38,9 @@ type planner struct {
 	deferred []dispatch.File
 	// homes holds the home directories of the document's users.
 	homes []string
+	// disks is nil unless the document names or sets up a disk.
+	disks      *disks
+	lateMounts lateMounts
 	// sshd is read when it is first needed.
 	sshd *sshdConfig
 }

@@ -54,9 +54,10 @@ func (s *swapFile) plan(p *planner) string {
 	}
 
 	file, draft := "/"+name, "/"+name+".textar-new"
-	chattr, fallocate := p.has("chattr"), p.has("fallocate")
+	chattr, fallocate, live := p.has("chattr"), p.has("fallocate"), p.isLive
 	p.act(v, dispatch.Action{
 		ID: "swap", Input: input(name), Summary: "make the swap file " + file + ", if it is missing", Needs: []string{"mkswap"},
+		Creates: []string{name, draft[1:]},
 		Run: withTools(func(t tools) error {
 			if present(t.Root(), name) {
 				return nil
@@ -78,6 +79,10 @@ func (s *swapFile) plan(p *planner) string {
 			}
 			if err != nil {
 				return errors.Join(err, t.run("rm", "-f", draft))
+			}
+			// On a small machine the packages need it already. If this fails, so will swapon -a, which reports it.
+			if live {
+				_ = t.run("swapon", file)
 			}
 			return nil
 		}),

@@ -49,6 +49,10 @@ const slack = 16 * mib
 // DisabledFile turns growing partitions off if it exists, as for cloud-init.
 const DisabledFile = "/etc/growroot-disabled"
 
+// GrowActionID is the ID of the action by which a bundle takes growing into its
+// own hands, so that the policy's boot.grow_root does not apply.
+const GrowActionID = "growpart"
+
 // GrowRoot grows the root's partition and filesystem, and returns what grew.
 // Where something cannot grow, the error is an [Obstacle] that says why.
 func GrowRoot(ctx context.Context, log io.Writer) ([]string, error) {
@@ -177,6 +181,9 @@ func (m *Machine) planPartition(ctx context.Context, plan *GrowPlan, b block) (i
 		return b.size(), fmt.Errorf("%s is part of a RAID array, which may keep its own data at the partition's end", b.path())
 	}
 	_, size, err := m.tableSizes(ctx, b)
+	if errors.Is(err, ErrNoTool) {
+		plan.Programs = append(plan.Programs, "sfdisk")
+	}
 	if size-b.size() < mib {
 		return b.size(), err
 	}

@@ -93,11 +93,18 @@ func (j *Job) Plan(ctx context.Context) ([]Step, error) {
 
 func (s Step) writes() bool { return s.Verdict == Create || s.Verdict == Replace }
 
-// check plans, and fails if any step at all is refused.
+// check plans, and fails if any step at all is refused or lacks its tool.
 func (j *Job) check(ctx context.Context) ([]Step, error) {
 	steps, err := j.Plan(ctx)
-	for _, step := range steps {
+	for i, step := range steps {
 		err = errors.Join(err, step.Err)
+		program := "sfdisk"
+		if i >= len(j.setup.Tables) {
+			program = j.setup.Filesystems[i-len(j.setup.Tables)].Program()
+		}
+		if _, found := lookPath(program); step.writes() && !found {
+			err = errors.Join(err, fmt.Errorf("%s needs %s: %w", step.path, program, ErrNoTool))
+		}
 	}
 	return steps, err
 }

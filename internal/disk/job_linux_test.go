@@ -187,6 +187,17 @@ func TestAFilesystemWaitsForItsTable(t *testing.T) {
 	}
 }
 
+func TestNothingIsErasedWithoutItsMkfs(t *testing.T) {
+	f := newFake(t, diskTools...)
+	f.attach("vdb", 16*mib)
+	f.sh("mkswap vdb")
+	before := f.digest()
+	wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "nosuch", Overwrite: true}}}), "needs mkfs.nosuch")
+	if f.digest() != before {
+		t.Error("the disk has changed")
+	}
+}
+
 func TestALateDiskIsAwaited(t *testing.T) {
 	f := newFake(t, diskTools...)
 	f.Patience = time.Minute

@@ -29,8 +29,8 @@ func (mount Mount) IsBind() bool { return mount.Has("bind", "rbind") }
 
 func (mount Mount) onDevice() bool { return !mount.IsBind() && IsName(mount.Source) }
 
-// ErrAbsent says that a mount's device did not appear.
-var ErrAbsent = errors.New("did not appear")
+// Copies reports whether an empty source gets a copy of what it would hide.
+func (mount Mount) Copies() bool { return (mount.onDevice() || mount.IsBind()) && !mount.Has("ro") }
 
 // Mounted reports whether the mount point is in use already. That is an error
 // if it holds another device than the mount's.
@@ -55,7 +55,7 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 	}
 	if mount.onDevice() {
 		if err := m.await(ctx, func() bool { return m.Present(mount.Source) }); errors.Is(err, errTimeout) {
-			return fmt.Errorf("%s %w within %s", mount.Source, ErrAbsent, m.patience())
+			return fmt.Errorf("%s did not appear within %s", mount.Source, m.patience())
 		} else if err != nil {
 			return err
 		}
@@ -81,7 +81,7 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 		defer func() { _ = m.run(ctx, "journalctl", "--flush") }()
 	}
 	hidden, _ := os.ReadDir(m.path(mount.Dir))
-	if len(hidden) > 0 && (mount.onDevice() || mount.IsBind()) && !mount.Has("ro") {
+	if len(hidden) > 0 && mount.Copies() {
 		if err := m.copyHidden(ctx, mount); err != nil {
 			return fmt.Errorf("copy what is in %s to %s: %w", mount.Dir, mount.Source, err)
 		}

@@ -17,17 +17,24 @@ import (
 
 const searchPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
-func execute(ctx context.Context, c command) error {
+func lookPath(name string) (string, bool) {
 	for dir := range strings.SplitSeq(searchPath, ":") {
-		program := filepath.Join(dir, c.args[0])
-		if unix.Access(program, unix.X_OK) == nil {
-			return proc.Run(ctx, proc.Spec{
-				Path: program, Args: c.args, Dir: "/", Env: []string{"PATH=" + searchPath, "LC_ALL=C.UTF-8"},
-				Stdin: strings.NewReader(c.stdin), Stdout: c.stdout, Output: c.stderr,
-			})
+		if program := filepath.Join(dir, name); unix.Access(program, unix.X_OK) == nil {
+			return program, true
 		}
 	}
-	return ErrNoTool
+	return "", false
+}
+
+func execute(ctx context.Context, c command) error {
+	program, found := lookPath(c.args[0])
+	if !found {
+		return ErrNoTool
+	}
+	return proc.Run(ctx, proc.Spec{
+		Path: program, Args: c.args, Dir: "/", Env: []string{"PATH=" + searchPath, "LC_ALL=C.UTF-8"},
+		Stdin: strings.NewReader(c.stdin), Stdout: c.stdout, Output: c.stderr,
+	})
 }
 
 func tryLock(f *os.File) bool { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil }

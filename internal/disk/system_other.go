@@ -11,6 +11,7 @@ import (
 
 // Other systems have no sysfs, so a Machine finds no device and never gets as far as these.
 
+func lookPath(string) (string, bool)         { return "", false }
 func execute(context.Context, command) error { return errors.ErrUnsupported }
 func tryLock(*os.File) bool                  { return false }
 func deviceNumber(fs.FileInfo) string        { return "" }

@@ -1,0 +1,141 @@
+package cloudconfig
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/disk"
+)
+
+func growpartModule() module {
+	return module{keys{
+		"growpart": object(keys{
+			"mode":    either(aBool, oneOf("auto", "growpart", "gpart", "off")),
+			"devices": listOf(aText), "ignore_growroot_disabled": aBool,
+		}),
+		"resize_rootfs": either(aBool, oneOf("noblock")),
+	}, dispatch.Early, readGrowpart}
+}
+
+// growpart is what the keys growpart and resize_rootfs ask for.
+type growpart struct {
+	at      value
+	targets []string
+
+	partitions, filesystems bool
+	// needsTools makes a missing tool an error.
+	needsTools     bool
+	ignoreDisabled bool
+}
+
+func readGrowpart(doc fields) config {
+	v, resize := doc.get("growpart"), doc.get("resize_rootfs")
+	if !v.Given() && !resize.Given() {
+		return nil
+	}
+	f := v.fields()
+	c := growpart{
+		at: v, targets: []string{"/"}, filesystems: resize.Is("noblock") || resize.Bool(true),
+		ignoreDisabled: f.get("ignore_growroot_disabled").Bool(false),
+	}
+	if !v.Given() {
+		c.at, c.partitions = resize, c.filesystems
+		return c
+	}
+	if on, isBool := f.get("mode").AsBool(); isBool {
+		c.partitions = on
+	} else {
+		c.partitions, c.needsTools = true, strings.HasSuffix(f.get("mode").choice(), "part")
+	}
+	if devices := f.get("devices"); devices.Given() {
+		c.targets = nil
+		for _, item := range devices.list() {
+			target := devicePath(item.OneLine())
+			if !strings.HasPrefix(target, "/") && !disk.IsName(target) {
+				item.Fail("must be a mount point or a device, such as / or /dev/vda1")
+			}
+			c.targets = append(c.targets, target)
+		}
+	}
+	return c
+}
+
+// growths lists what is to grow. The root's filesystem grows even if no device names it.
+func (c growpart) growths() []disk.Growth {
+	var all []disk.Growth
+	namesRoot := false
+	for _, target := range c.targets {
+		if c.partitions {
+			all = append(all, disk.Growth{Target: target, Partition: true, Filesystem: c.filesystems})
+			namesRoot = namesRoot || target == "/"
+		}
+	}
+	if c.filesystems && !namesRoot {
+		all = append(all, disk.Growth{Target: "/", Filesystem: true})
+	}
+	return all
+}
+
+// plan always gives a running system an action, even one that does nothing,
+// since that is how the boot knows to leave the policy's boot.grow_root aside.
+func (c growpart) plan(p *planner) {
+	if c.partitions && !c.ignoreDisabled && present(p.root, disk.DisabledFile[1:]) {
+		p.warn(c.at, "%s keeps partitions from growing; ignore_growroot_disabled: true overrides it", disk.DisabledFile)
+		c.partitions = false
+	}
+	growths := c.growths()
+	if !p.isLive && (len(growths) == 0 || !p.live(c.at, "growing")) {
+		return
+	}
+	var parts []string
+	for _, g := range growths {
+		parts = append(parts, c.describe(p, g))
+	}
+	summary := "grow " + strings.Join(parts, ", ")
+	if len(growths) == 0 {
+		summary = "leave the root at its size"
+	}
+	p.act(c.at, dispatch.Action{
+		ID: disk.GrowActionID, Input: input(), Summary: summary, Frequency: dispatch.PerBoot,
+		Run: withTools(func(t tools) error {
+			machine := disk.Machine{Log: t.Log()}
+			for _, g := range growths {
+				_, err := machine.Grow(t.ctx, g)
+				if obstacle, ok := errors.AsType[disk.Obstacle](err); ok {
+					t.logf("%s cannot grow further: %v", g.Target, obstacle)
+				} else if err != nil {
+					return err
+				}
+			}
+			return nil
+		}),
+	})
+}
+
+// describe says what will grow, and reports what is in the way.
+func (c growpart) describe(p *planner, g disk.Growth) string {
+	var plan disk.GrowPlan
+	if !p.noRoot {
+		ctx, cancel := context.WithTimeout(context.Background(), disk.Patience)
+		defer cancel()
+		plan = new(disk.Machine).PlanGrowth(ctx, g)
+	}
+	report := p.warn
+	if c.needsTools {
+		report = p.refuse
+	}
+	for _, program := range plan.Programs {
+		if !p.has(program) {
+			report(c.at, "the root has no %s, which is needed to grow %s; install it in the image", program, g.Target)
+		}
+	}
+	if plan.Obstacle != "" {
+		p.warn(c.at, "%s cannot grow further: %s", g.Target, plan.Obstacle)
+	}
+	if len(plan.Changes) == 0 {
+		return g.Target + " if there is room"
+	}
+	return strings.Join(plan.Changes, ", ")
+}

@@ -1,0 +1,187 @@
+package cloudconfig
+
+import (
+	"fmt"
+	"io/fs"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/disk"
+)
+
+// A localMount is an item of mounts that may be mounted in the early stage.
+type localMount struct {
+	disk.Mount
+	at   value
+	name deviceName
+}
+
+func newLocalMount(item mountItem, line mount, name deviceName) localMount {
+	return localMount{disk.Mount{Source: disk.Unescape(line[0]), Dir: "/" + item.dir, Type: line[2], Options: line[3]}, item.at, name}
+}
+
+// waits reports whether an option asks for a later mount, or for none.
+func (m localMount) waits() bool {
+	return m.Has("noauto", "_netdev", "loop", "x-systemd.automount", "x-systemd.makefs") ||
+		// cloud-init's own default names its service, which says nothing about the disk.
+		m.Has("x-systemd.requires") && !strings.Contains(m.Options, "x-systemd.requires=cloud-init")
+}
+
+// onLocalDisk reports whether the kernel can mount it with no package and no network.
+func (m localMount) onLocalDisk() bool {
+	types := []string{"auto", "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "vfat", "exfat", "ntfs3"}
+	return !m.waits() && disk.IsName(m.Source) && slices.Contains(types, m.Type)
+}
+
+func beneath(name, dir string) bool { return strings.HasPrefix(name+"/", dir+"/") }
+
+// follows reports whether other has to be mounted first.
+func (m localMount) follows(other localMount) bool {
+	return m.Dir != other.Dir && (beneath(m.Dir, other.Dir) || m.IsBind() && beneath(path.Clean(m.Source), other.Dir))
+}
+
+// splitMounts returns the mounts of the early stage in the order of mounting,
+// and the rest. The function exists says whether a path is in the root now.
+func splitMounts(all []localMount, exists func(path string) bool) (early, late []localMount) {
+	for i, m := range all {
+		// As in fstab, the last line for a mount point stands.
+		if !slices.ContainsFunc(all[i+1:], func(later localMount) bool { return later.Dir == m.Dir }) {
+			late = append(late, m)
+		}
+	}
+	ready := func(m localMount) bool {
+		switch {
+		case m.waits() || slices.ContainsFunc(late, m.follows):
+			return false
+		case m.IsBind():
+			onNewDisk := func(e localMount) bool { return beneath(path.Clean(m.Source), e.Dir) }
+			return exists(m.Source) || slices.ContainsFunc(early, onNewDisk)
+		}
+		return m.onLocalDisk() || m.Type == "tmpfs"
+	}
+	for i := slices.IndexFunc(late, ready); i >= 0; i = slices.IndexFunc(late, ready) {
+		early = append(early, late[i])
+		late = slices.Delete(late, i, i+1)
+	}
+	return early, late
+}
+
+// maxMounts bounds the work of putting the mounts in order.
+const maxMounts = 500
+
+func (p *planner) planMounts(all []localMount) {
+	if len(all) > maxMounts {
+		p.refuse(all[0].at, "there are over %d mounts; put them in a file for /etc/fstab", maxMounts)
+		return
+	}
+	var early []localMount
+	late := all
+	if p.isLive {
+		early, late = splitMounts(all, func(name string) bool {
+			info, err := fs.Stat(p.root, path.Clean("./"+name))
+			return err == nil && info.IsDir()
+		})
+	}
+	for _, m := range early {
+		m.planEarly(p)
+	}
+	p.lateMounts.mounts = late
+	for _, m := range late {
+		if !p.exists(m.Dir[1:]) {
+			p.file(m.at, dispatch.File{Path: m.Dir[1:], Kind: dispatch.Directory})
+		}
+	}
+}
+
+// putsBeneath reports whether the document has planned a home or a file beneath dir so far.
+func (p *planner) putsBeneath(dir string) bool {
+	for name := range p.planned {
+		if beneath(path.Dir("/"+name), dir) {
+			return true
+		}
+	}
+	return slices.ContainsFunc(p.homes, func(home string) bool { return beneath("/"+home, dir) })
+}
+
+// planEarly mounts before fstab is written. The action is planned only while the
+// filesystem is not mounted, and has then drifted: if the power goes before fstab
+// is written, the next boot mounts it again.
+func (m localMount) planEarly(p *planner) {
+	_, formatted := p.disks.formats(m.name)
+	machine := &disk.Machine{}
+	if !p.noRoot {
+		mounted, err := machine.Mounted(m.Mount)
+		switch {
+		case err != nil:
+			p.refuse(m.at, "%v", err)
+		case mounted:
+			return
+		case !formatted && m.onLocalDisk() && !machine.Present(m.Source):
+			p.warn(m.at, "%s is not there yet, and will be awaited for %v", m.Source, disk.Patience)
+		}
+	}
+	summary := fmt.Sprintf("mount %s at %s", m.Source, m.Dir)
+	if entries, _ := fs.ReadDir(p.root, m.Dir[1:]); len(entries) > 0 && m.Copies() {
+		summary += "; if it is empty, first copy to it what is in " + m.Dir
+	}
+	frequency := dispatch.PerInstance
+	if m.name.scratch {
+		frequency = dispatch.PerBoot
+	}
+	p.act(m.at, dispatch.Action{
+		ID: "mount " + m.Dir, Input: input(m.Source, m.Type, m.Options), Summary: summary, Needs: []string{"mount"},
+		Phase: dispatch.Early, Frequency: frequency, Drifted: true, Mounts: []string{m.Dir[1:]},
+		Run: withTools(func(t tools) error {
+			machine.Log = t.Log()
+			// A scratch disk may have kept another label than fstab expects.
+			if disk.IsScratch(m.name.device) {
+				if stable, ok := machine.StableName(m.name.device, m.name.partition); ok {
+					m.Source = stable
+				}
+			}
+			err := machine.Mount(t.ctx, m.Mount)
+			// By now every module has planned its files.
+			if err != nil && t.ctx.Err() == nil && m.Has("nofail") && !formatted && !p.putsBeneath(m.Dir) {
+				t.logf("going on without %s, as it has nofail: %v", m.Dir, err)
+				return nil
+			}
+			return err
+		}),
+	})
+}
+
+// mountAllModule mounts the rest of fstab, once the packages that a network
+// filesystem needs are there.
+func mountAllModule() module {
+	return module{nil, dispatch.Late, func(doc fields) config {
+		for _, key := range []string{"mounts", "swap"} {
+			if doc.get(key).Given() {
+				return mountAll{doc.get(key)}
+			}
+		}
+		return nil
+	}}
+}
+
+// lateMounts is what the module of mounts leaves to [mountAllModule].
+type lateMounts struct {
+	mounts []localMount
+	action *dispatch.Action
+}
+
+type mountAll struct{ at value }
+
+func (c mountAll) plan(p *planner) {
+	for _, m := range p.lateMounts.mounts {
+		if p.putsBeneath(m.Dir) {
+			p.warn(m.at, "unless it is mounted already, this mount hides the files or homes made beneath it; mount it in bootcmd, or defer the files")
+		}
+	}
+	// If the module of mounts has had a problem, its fstab is gone, and so is its action.
+	writesFstab := slices.ContainsFunc(p.effects.Files, func(f dispatch.File) bool { return f.Path == "etc/fstab" })
+	if p.lateMounts.action != nil && writesFstab {
+		p.act(c.at, *p.lateMounts.action)
+	}
+}

@@ -1,0 +1,74 @@
+package disk
+
+import (
+	"bytes"
+	"os/exec"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
+)
+
+// Bind mounts stand in for disks, in a mount namespace of the test's own.
+func TestMountCopiesWhatItWouldHide(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
+	}
+	dir := t.TempDir()
+	for _, point := range []string{"/run", dir} {
+		if err := syscall.Mount("none", point, "tmpfs", 0, ""); err != nil {
+			t.Fatal(err)
+		}
+		defer syscall.Unmount(point, syscall.MNT_DETACH) //nolint:errcheck // the namespace ends with the test
+	}
+	sh := func(script string) string {
+		t.Helper()
+		cmd := exec.Command("sh", "-ec", script)
+		cmd.Dir = dir
+		out, err := cmd.CombinedOutput()
+		if err != nil {
+			t.Fatalf("%s: %v\n%s", script, err, out)
+		}
+		return strings.Join(strings.Fields(string(out)), " ")
+	}
+	sh(`mkdir -p var/lib empty/lost+found used cut/lib; chmod 1771 var; echo whole >var/lib/db; chown 7 var/lib/db; ln -s lib var/link
+		echo own >used/file; echo half >cut/lib/db; touch cut/` + copyMarker)
+	var log bytes.Buffer
+	m := &Machine{Log: &log, Patience: time.Millisecond}
+	onVar := func(source, options string) Mount {
+		return Mount{Source: dir + "/" + source, Dir: dir + "/var", Type: "none", Options: options}
+	}
+	for _, c := range []struct{ source, options, want string }{
+		{"empty", "bind,ro", "755 lost+found"},
+		{"empty", "bind", "1771 lib link lost+found whole 7"},
+		{"used", "bind", "755 file"},
+		{"cut", "bind", "1771 lib link whole 7"},
+		{"missing", "bind", "1771 lib link whole 7"},
+	} {
+		for range 2 { // the second call must not mount it again
+			if err := m.Mount(t.Context(), onVar(c.source, c.options)); err != nil {
+				t.Fatalf("%v\n%s", err, &log)
+			}
+		}
+		got := sh("stat -c %a var; ls -A var; if [ -e var/link ]; then cat var/link/db; stat -c %u var/lib/db; fi; umount var; ! mountpoint -q var")
+		if got != c.want || sh("cat var/lib/db; ! test -e "+stagingDir) != "whole" {
+			t.Errorf("%s with %s: got %q, want %q, with the original kept", c.source, c.options, got, c.want)
+		}
+	}
+
+	wantError(t, m.Mount(t.Context(), Mount{Source: "none", Dir: dir + "/var", Type: "nosuch", Options: "nofail"}), "is not mounted at")
+	sh("mount -t tmpfs none var/lib")
+	wantError(t, m.Mount(t.Context(), onVar("used", "bind")), "would hide the one at")
+}
+
+func TestAnotherDiskAtTheMountPoint(t *testing.T) {
+	f := newFake(t)
+	f.attach("vdb", mib)
+	f.attach("vdc", mib)
+	f.mount("vdb", "/data", "ext4")
+	f.must(f.Mount(t.Context(), Mount{Source: "/dev/vdb", Dir: "/data"}))
+	wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/vdc", Dir: "/data"}), "/dev/vdb is mounted at /data already")
+	wantError(t, f.Mount(t.Context(), Mount{Source: "LABEL=x", Dir: "/other"}), "LABEL=x did not appear")
+}
