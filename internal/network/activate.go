@@ -18,13 +18,17 @@ const commandTimeout = time.Minute
 
 // A profile is one of NetworkManager's connections, and the card to put it on.
 type profile struct {
-	uuid, card string
+	by, name string // "uuid" or "id", and its value
+	card     string
 	// order puts a bond or bridge before its members, and a VLAN after its parent.
 	order int
+	// needed makes it an error if the profile cannot be brought up. A virtual
+	// device whose cards are not ready comes up by itself when they are.
+	needed bool
 }
 
 func (p *Plan) addProfiles(l *link, from origin) {
-	next := profile{uuid: from.uuid(l.ID), order: map[Kind]int{Bridge: 0, Bond: 1, Ethernet: 2, VLAN: 3}[l.Kind]}
+	next := profile{by: "uuid", name: from.uuid(l.ID), order: map[Kind]int{Bridge: 0, Bond: 1, Ethernet: 2, VLAN: 3}[l.Kind], needed: l.Kind == Ethernet && l.master == nil}
 	if l.Kind != Ethernet && !l.Manual {
 		p.profiles = append(p.profiles, next)
 	}
@@ -43,10 +47,10 @@ func (p *Plan) tell(file string) {
 		p.netplan = true
 	case path.Ext(file) == ".link":
 		p.udev = true
-	case strings.HasPrefix(file, networkdDir+"/") && p.system.enabled(Networkd.unit()):
-		p.daemons = distinct(append(p.daemons, Networkd))
-	case dir == keyfileDir && p.system.enabled(NetworkManager.unit()):
-		p.daemons = distinct(append(p.daemons, NetworkManager))
+	case strings.HasPrefix(file, networkdDir+"/"):
+		p.ifRunning = append(p.ifRunning, Networkd)
+	case dir == keyfileDir:
+		p.ifRunning = append(p.ifRunning, NetworkManager)
 	}
 }
 
@@ -75,12 +79,14 @@ func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 		_, _ = run("systemctl", "daemon-reload") // without it, this one boot may wait for every card
 	}
 	var errs []error
-	for _, daemon := range p.daemons {
+	for _, daemon := range distinct(slices.Concat(p.daemons, p.ifRunning)) {
 		state, err := run("systemctl", "show", "--property=ActiveState", "--value", daemon.unit())
 		switch {
 		case err != nil:
 		case state != "active" && state != "activating" && state != "reloading":
-			_, err = run("systemctl", "start", "--no-block", daemon.unit())
+			if slices.Contains(p.daemons, daemon) {
+				_, err = run("systemctl", "start", "--no-block", daemon.unit())
+			}
 		case p.netplan && p.system.Netplan:
 			_, err = run("netplan", "apply")
 		case daemon == Networkd:
@@ -142,12 +148,11 @@ func (p *Plan) reloadNetworkManager(run runFunc) error {
 	}
 	var errs []error
 	for _, next := range slices.SortedStableFunc(slices.Values(p.profiles), func(a, b profile) int { return a.order - b.order }) {
-		args := []string{"nmcli", "--wait", "0", "connection", "up", "uuid", next.uuid}
+		args := []string{"nmcli", "--wait", "0", "connection", "up", next.by, next.name}
 		if next.card != "" {
 			args = append(args, "ifname", next.card)
 		}
-		// A virtual device whose cards are not ready comes up by itself when they are.
-		if _, err := run(args...); next.order == 2 {
+		if _, err := run(args...); next.needed {
 			errs = append(errs, err)
 		}
 	}

@@ -26,12 +26,13 @@ type Plan struct {
 	system *System
 	cards  []Card
 	// What follows is for [Plan.Activate].
-	daemons  []Daemon
-	netplan  bool
-	udev     bool      // a .link file changed
-	renamed  []Card    // cards that udev must look at again
-	obsolete []string  // networkd's virtual devices that are gone or have changed
-	profiles []profile // NetworkManager's, in the order to bring them up
+	daemons   []Daemon // are started, or told if they run
+	ifRunning []Daemon // are only told
+	netplan   bool
+	udev      bool      // a .link file changed
+	renamed   []Card    // cards that udev must look at again
+	obsolete  []string  // networkd's virtual devices that are gone or have changed
+	profiles  []profile // NetworkManager's, in the order to bring them up
 }
 
 // A File is a file or link to write or remove.
@@ -67,6 +68,9 @@ func (s *System) PlanSigned(doc *Document, cards []Card) (*Plan, error) {
 	default:
 		if doc.renderer != "" && s.Daemon != "" && doc.renderer != s.Daemon {
 			p.warn("the document asks for %s, but this root runs %s, so it is written for that", doc.renderer, s.Daemon)
+		}
+		if !slices.ContainsFunc(doc.Config.Devices, func(d Device) bool { return d.addressed() }) {
+			p.warn("the document gives no device an address, so the machine will not be reachable")
 		}
 		_, err = p.add(doc.Config, signed)
 	}

@@ -145,7 +145,7 @@ func TestBeyondTheModel(t *testing.T) {
 	p := root.signed(t, wifi, ens3, ens4)
 	warns(t, p, "is switched off")
 	equal(t, "summary", strings.Join(p.Summary, "; "), "ens3: DHCPv4; ens4: no address; wifis wlan0: DHCPv4")
-	equal(t, "netplan's file", string(root[NetplanFile].Data), signed.header()+`network:
+	equal(t, "netplan's file", string(root[netplanFile].Data), signed.header()+`network:
     version: 2
     ethernets:
         ens3:
@@ -160,10 +160,10 @@ func TestBeyondTheModel(t *testing.T) {
             dhcp4: true
 `)
 	const hidden = networkdDir + "/10-netplan-all-en.network"
-	if root[NetplanFile].Mode != 0o600 || root[hidden] == nil {
+	if root[netplanFile].Mode != 0o600 || root[hidden] == nil {
 		t.Error("the password is not private, or the image's file still goes first")
 	}
-	if root.signed(t, static, ens3); root[NetplanFile] != nil || root[hidden] != nil {
+	if root.signed(t, static, ens3); root[netplanFile] != nil || root[hidden] != nil {
 		t.Error("the earlier files remain")
 	}
 
@@ -248,4 +248,27 @@ func TestActivate(t *testing.T) {
 	equal(t, "NetworkManager", commands(newRoot(nmRoot).signed(t, static, up), "active", ""),
 		"nmcli connection reload\nnmcli --wait 0 connection up uuid "+signed.uuid("lan"))
 	equal(t, "netplan refuses", commands(newRoot(debianRoot).signed(t, wifi), "active", "netplan"), "netplan generate\nnetplan generate: failed")
+}
+
+func TestPlainFileWinsOverThePlatform(t *testing.T) {
+	const both = "ethernets: {ens3: {dhcp4: true}, ens4: {dhcp4: true}}"
+	const file = networkdDir + "/50-mine.network"
+	root := newRoot(networkdRoot)
+	root.platform(t, both, ens3, ens4)
+	root[file] = &fstest.MapFile{Data: []byte("[Match]\nName=ens4\n")}
+	root.apply(root.inspect().PlanPlain([]string{file}, []Card{ens3, ens4}))
+	const want = "textar-bundle-files 05-textar-platform-ens3.network"
+	equal(t, "after the bundle", root.ours(), want)
+	p := root.platform(t, both, ens3, ens4)
+	equal(t, "after the next boot", root.ours(), want)
+	equal(t, "summary", strings.Join(p.Summary, "; "), "ens3: DHCPv4; ens4: left to /"+file+", which is signed")
+}
+
+func TestBundleTakesACardFromIfupdown(t *testing.T) {
+	s := newRoot(networkdRoot, ifupdownUnits, files("etc/network/interfaces=iface ens3 inet dhcp")).inspect()
+	s.Foresee(func(string) ([]byte, error) { return []byte("iface lo inet loopback"), nil })
+	doc, _ := ParseSigned([]byte(static))
+	if _, err := s.PlanSigned(doc, []Card{ens3}); err != nil {
+		t.Error(err)
+	}
 }

@@ -48,10 +48,22 @@ func Inspect(root fs.FS) *System {
 	case s.installed(NetworkManager.unit()):
 		s.Daemon = NetworkManager
 	}
-	s.claims = slices.Concat(s.networkdClaims(), fromNetplan, s.keyfileClaims(), s.ifupdownClaims())
+	s.claims = slices.Concat(s.networkdClaims(), fromNetplan, s.keyfileClaims(), s.ifupdownClaims(s.read))
 	s.markSigned()
 	return s
 }
+
+// Foresee has ifupdown's files read as they will be once a bundle is applied,
+// so that the bundle can take a card away from it.
+func (s *System) Foresee(readFile func(name string) ([]byte, error)) {
+	s.claims = append(filter(s.claims, func(c claim) bool { return c.daemon != ifupdown }), s.ifupdownClaims(func(name string) []byte {
+		data, _ := readFile(name)
+		return data
+	})...)
+}
+
+// Running reports whether systemd runs the root, so that a plan can be activated.
+func (s *System) Running() bool { return exists(s.root, "run/systemd/system") }
 
 func hasProgram(root fs.FS, name string) bool {
 	return slices.ContainsFunc([]string{"usr/sbin/", "sbin/", "usr/bin/"}, func(dir string) bool { return exists(root, dir+name) })
