@@ -77,6 +77,7 @@ func (p *planner) planSteps(ctx context.Context) {
 		r.addFile, r.handlerErrors = func(*layout.File) {}, p.excused
 	}
 	r.route(ctx, p.bundle)
+	p.followNetworkFiles(r)
 	p.plan.Skipped = append(p.plan.Skipped, r.skipped...)
 
 	p.steps = []*step{mainStep(files)}

@@ -29,6 +29,9 @@ type router struct {
 
 	actions []entryAction
 	skipped []Note
+	// networkFiles holds the plain entries that a network daemon reads.
+	networkFiles     []*origin
+	hasNetworkConfig bool
 }
 
 // An entryAction is an action, and the entry that asked for it.
@@ -52,6 +55,7 @@ func (r *router) route(ctx context.Context, bundle *admission) {
 		o := &origin{entry: e, grant: grant}
 		if f, plain := plainFile(e); plain {
 			r.addFile(f.from(o))
+			r.noteNetworkFile(o)
 			continue
 		}
 		o.siblings, siblings[e.Name] = siblings, e
@@ -106,6 +110,7 @@ func (r *router) routeEntry(ctx context.Context, o *origin, dir string) {
 		command := &Command{Args: plugin.Exec, Place: OnHost, Stdin: e}
 		r.addAction(entryAction{Action{ID: "plugin", Summary: "hand it to " + plugin.Exec[0], Command: command}, o, plugin})
 	case handler != nil:
+		r.checkNetworkConfig(o)
 		r.askHandler(ctx, o, dir, handler)
 	default:
 		r.unhandled(o, fmt.Sprintf("nothing handles the type %.100q", mediaType), "add a plugin for it to the policy, or drop the type to extract it as a file")

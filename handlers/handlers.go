@@ -8,6 +8,7 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig"
 	"github.com/textaragent/textar-agent/handlers/metastore"
+	"github.com/textaragent/textar-agent/handlers/networkconfig"
 	"github.com/textaragent/textar-agent/handlers/script"
 	"github.com/textaragent/textar-agent/handlers/unit"
 	"github.com/textaragent/textar-agent/handlers/unpack"
@@ -21,5 +22,6 @@ func Builtin() *dispatch.Registry {
 	unit.Register(r)
 	unpack.Register(r)
 	metastore.Register(r)
+	networkconfig.Register(r)
 	return r
 }

@@ -15,6 +15,7 @@ package network
 import (
 	"fmt"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -205,6 +206,11 @@ func (c *Config) device(id string) *Device {
 // addressed reports whether the device is meant to have an IP address.
 func (d *Device) addressed() bool {
 	return d.DHCP4.Enabled || d.DHCP6.Enabled || d.AcceptRA == On || len(d.Addresses) > 0
+}
+
+// addressed reports whether any device is meant to have an IP address.
+func (c *Config) addressed() bool {
+	return slices.ContainsFunc(c.Devices, func(d Device) bool { return d.addressed() })
 }
 
 // selector returns what picks the device's interfaces.

@@ -10,6 +10,9 @@ import (
 // ReaderOf returns the name of the program that reads a file of the root as its
 // network configuration, or "" if none does.
 func ReaderOf(file string) string {
+	if !strings.HasPrefix(file, "etc/") {
+		return "" // this is asked of every file of a bundle
+	}
 	switch dir := path.Dir(file); {
 	case dir == netplanDir && path.Ext(file) == ".yaml":
 		return "netplan"

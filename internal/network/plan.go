@@ -54,23 +54,19 @@ func (p *Plan) warn(format string, args ...any) {
 // before. Cards is nil if they are not known. An error means that the document
 // does not suit the root.
 func (s *System) PlanSigned(doc *Document, cards []Card) (*Plan, error) {
-	p := &Plan{Source: signed.describe(), Warnings: slices.Clone(doc.Config.Warnings), system: s, cards: cards}
+	p := &Plan{Source: signed.describe(), Warnings: doc.Remarks(), system: s, cards: cards}
 	var err error
 	switch {
 	case doc.Config.Disabled:
-		p.Summary = []string{"left as the image has it"}
+		p.Summary = []string{"nothing, and keep unsigned data from doing so"}
 		p.Files = []File{{Path: disabledFile, Content: []byte(signed.header()), Mode: 0o644}}
 	case len(doc.NetplanOnly) > 0:
 		err = p.addNetplan(doc)
 	case len(doc.Config.Devices) == 0:
-		p.warn("the document defines no device, so it configures nothing")
 		return p.finish(signed), nil
 	default:
 		if doc.renderer != "" && s.Daemon != "" && doc.renderer != s.Daemon {
 			p.warn("the document asks for %s, but this root runs %s, so it is written for that", doc.renderer, s.Daemon)
-		}
-		if !slices.ContainsFunc(doc.Config.Devices, func(d Device) bool { return d.addressed() }) {
-			p.warn("the document gives no device an address, so the machine will not be reachable")
 		}
 		_, err = p.add(doc.Config, signed)
 	}

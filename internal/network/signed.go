@@ -11,6 +11,9 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
+// MediaType is the type of a bundle's entry that holds a [Document].
+const MediaType = "text/x-network-config"
+
 // A Document is a signed network-config. Unlike an unsigned one, it may use
 // keys that the model has no place for, and is then handed to netplan whole.
 type Document struct {
@@ -58,6 +61,19 @@ func ParseSigned(data []byte) (*Document, error) {
 		doc.netplan, err = asNetplan(data)
 	}
 	return doc, err
+}
+
+// Remarks returns the warnings about a document that hold for any root.
+func (d *Document) Remarks() []string {
+	remarks := slices.Clone(d.Config.Warnings)
+	switch {
+	case d.Config.Disabled || len(d.NetplanOnly) > 0:
+	case len(d.Config.Devices) == 0:
+		remarks = append(remarks, "the document defines no device, so it configures nothing")
+	case !d.Config.addressed():
+		remarks = append(remarks, "the document gives no device an address, so the machine will not be reachable")
+	}
+	return remarks
 }
 
 // otherSection reads the devices of a kind that the model lacks.

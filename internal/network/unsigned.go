@@ -31,7 +31,7 @@ func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
 		return p.finish(platform, fallback), nil
 	case c != nil:
 		p.Warnings = slices.Clone(c.Warnings)
-		if !slices.ContainsFunc(c.Devices, func(d Device) bool { return d.addressed() }) {
+		if !c.addressed() {
 			p.warn("%s gives no device an address, and is not used", platform.describe())
 			break
 		}

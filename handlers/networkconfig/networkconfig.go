@@ -1,0 +1,102 @@
+// Package networkconfig handles text/x-network-config: cloud-init's network
+// configuration of version 1 or 2, as a signed entry. It is written for
+// systemd-networkd or NetworkManager, whichever the root runs, in the first
+// stage of a run.
+package networkconfig
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/network"
+)
+
+// Register adds the handler of text/x-network-config to r.
+func Register(r *dispatch.Registry) { r.Register(network.MediaType, dispatch.HandlerFunc(plan)) }
+
+func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+	doc, err := network.ParseSigned(req.Entry.Bytes())
+	if err != nil {
+		return dispatch.Effects{}, report(req.Malformed, err)
+	}
+	if req.NoRoot {
+		return dispatch.Effects{Warnings: doc.Remarks()}, nil
+	}
+	system := network.Inspect(req.Root)
+	system.Foresee(req.ReadFile)
+	var cards []network.Card
+	if req.Live {
+		cards = network.Cards(os.DirFS("/"))
+	}
+	p, err := system.PlanSigned(doc, cards)
+	if err != nil {
+		return dispatch.Effects{}, report(req.Refuse, err)
+	}
+	effects := dispatch.Effects{Warnings: p.Warnings}
+	if len(p.Files) == 0 {
+		return effects, nil
+	}
+	effects.Actions = []dispatch.Action{write(p)}
+	if req.Live && system.Running() {
+		if len(doc.NetplanOnly) > 0 {
+			effects.Actions = slices.Insert(effects.Actions, 0, step(req, p, "check", "have netplan check the document", p.CheckWithNetplan))
+		}
+		effects.Actions = append(effects.Actions, step(req, p, "activate", "put the network into effect", p.Activate))
+	}
+	return effects, nil
+}
+
+// report turns each of the joined errors into one of the entry's, at its line.
+func report(as func(line int, format string, args ...any) error, err error) error {
+	if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // only the top is a join
+		var all []error
+		for _, err := range joined.Unwrap() {
+			all = append(all, report(as, err))
+		}
+		return errors.Join(all...)
+	}
+	if e, ok := errors.AsType[*network.Error](err); ok {
+		return as(e.Line, "%s", e.Message)
+	}
+	return as(0, "%w", err)
+}
+
+// write returns the transaction of a plan's files.
+func write(p *network.Plan) dispatch.Action {
+	action := dispatch.Action{ID: "files", Phase: dispatch.Network, Summary: "set up " + strings.Join(p.Summary, "; ")}
+	if len(p.Summary) == 0 {
+		action.Summary = "remove the network of an earlier bundle"
+	}
+	for _, f := range p.Files {
+		file := dispatch.File{Path: f.Path}
+		switch {
+		case f.Remove:
+			file.Kind = dispatch.Absent
+		case f.Target != "":
+			file.Kind, file.Target = dispatch.Symlink, f.Target
+		default:
+			file.Content, file.Mode, file.HasMode = dispatch.Bytes(f.Content), f.Mode, true
+		}
+		action.Files = append(action.Files, file)
+	}
+	return action
+}
+
+// step returns an action that runs when the entry or its files have changed.
+func step(req *dispatch.Request, p *network.Plan, id, summary string, run func(context.Context, network.Exec) error) dispatch.Action {
+	return dispatch.Action{
+		ID: id, Summary: summary, Phase: dispatch.Network, Input: req.Entry.Bytes(), Drifted: p.Changed,
+		Run: func(ctx context.Context, r *dispatch.Runner) error {
+			return run(ctx, func(ctx context.Context, args ...string) ([]byte, error) {
+				var out bytes.Buffer
+				err := r.Exec(ctx, dispatch.Command{Args: args, Place: dispatch.InRoot, Stdout: &out})
+				return out.Bytes(), err
+			})
+		},
+	}
+}
