@@ -3,7 +3,6 @@ package main
 import (
 	"io"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -13,32 +12,19 @@ import (
 	"github.com/textaragent/textar-agent/textar"
 )
 
-// completeEntryFlag completes --entry: first the type, and after its "=" a file.
+// completeEntryFlag completes the type of --entry, and leaves the file after its
+// "=" to the shell.
 func completeEntryFlag(_ *cobra.Command, _ []string, typed string) ([]cobra.Completion, cobra.ShellCompDirective) {
+	if strings.Contains(typed, "=") {
+		return nil, cobra.ShellCompDirectiveDefault
+	}
 	var choices []cobra.Completion
-	directive := cobra.ShellCompDirectiveNoFileComp
-	i := strings.LastIndexByte(typed, '=')
-	if i < 0 {
-		for _, k := range pack.KnownTypes() {
-			if strings.HasPrefix(string(k.Type), typed) {
-				choices = append(choices, cobra.CompletionWithDesc(string(k.Type)+"=", k.What))
-			}
+	for _, k := range pack.KnownTypes() {
+		if strings.HasPrefix(string(k.Type), typed) {
+			choices = append(choices, cobra.CompletionWithDesc(string(k.Type)+"=", k.What))
 		}
-		return choices, directive | cobra.ShellCompDirectiveNoSpace
 	}
-	dir, start := filepath.Split(typed[i+1:])
-	files, _ := os.ReadDir(filepath.Join(dir, ".")) // what cannot be read is not offered
-	for _, file := range files {
-		name := file.Name()
-		if !strings.HasPrefix(name, start) || start == "" && name[0] == '.' || !canOffer(name) {
-			continue
-		}
-		if info, err := os.Stat(dir + name); err == nil && info.IsDir() {
-			name, directive = name+"/", directive|cobra.ShellCompDirectiveNoSpace
-		}
-		choices = append(choices, typed[:i+1]+dir+name)
-	}
-	return choices, directive
+	return choices, cobra.ShellCompDirectiveNoFileComp | cobra.ShellCompDirectiveNoSpace
 }
 
 // completeEntryName completes "cat BUNDLE NAME". It reads only a file on disk,
