@@ -5,6 +5,8 @@ import (
 	"path"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/platform"
 )
 
 func (l *loader) readMain(file string, data []byte) {
@@ -195,12 +197,21 @@ func readCommand(v value) []string {
 }
 
 // endpointSources names the sources that have an endpoint.
-func endpointSources() []string {
-	return []string{"nocloud", "ec2", "gce", "azure", "openstack", "digitalocean", "hetzner"}
+func endpointSources() (names []string) {
+	for _, p := range platform.All() {
+		if !p.Local {
+			names = append(names, p.Name)
+		}
+	}
+	return names
 }
 
 func sourceNames() []string {
-	return append([]string{"auto", "credential", "cmdline", "file", "fw_cfg", "configdrive", "cloud-init"}, endpointSources()...)
+	names := []string{"auto", "credential", "cmdline", "file", "fw_cfg"}
+	for _, p := range platform.All() {
+		names = append(names, p.Name)
+	}
+	return names
 }
 
 func readSources(v value) {

@@ -91,10 +91,13 @@ func (r *reader) v1Subnet(v yamldoc.Value, d *Device) {
 		"dns_nameservers": each(&d.DNS.Servers, readAddr),
 		"dns_search":      each(&d.DNS.Search, readDomain),
 	}.with("address ip_address", set(&address, same)).with("type netmask prefix network control broadcast ipv4 ipv6", ignore))
-	if !need(v, "type") {
+	kind := lookup(v, "type")
+	if !kind.Given() && address.Given() {
+		kind = address.Part("static") // Hetzner may leave the type out
+	} else if !need(v, "type") {
 		return
 	}
-	switch lookup(v, "type").Choice("dhcp", "dhcp4", "dhcp6", "static", "static6", "manual", "loopback",
+	switch kind.Choice("dhcp", "dhcp4", "dhcp6", "static", "static6", "manual", "loopback",
 		"ipv6_dhcpv6-stateful", "ipv6_dhcpv6-stateless", "ipv6_slaac") {
 	case "dhcp", "dhcp4":
 		d.DHCP4 = DHCP{Enabled: true, Metric: metric}

@@ -5,31 +5,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/platform"
 )
 
 // SignatureRoom is what to allow for one Ed25519 signature that is yet to be added.
 const SignatureRoom = 400
-
-// A cloud is a platform's limit on user-data.
-type cloud struct {
-	name, label string
-	limit       int64 // bytes
-	textOnly    bool
-}
-
-const largestLimit = 256 << 10
-
-// clouds lists the limits, the tightest first.
-func clouds() []cloud {
-	return []cloud{
-		{"EC2", "16 KiB", 16 << 10, false},
-		{"Hetzner", "32 KiB", 32 << 10, true},
-		{"OpenStack", "48 KiB", 65535 / 4 * 3, false}, // 65,535 bytes once in base64
-		{"Azure", "64 KB", 64_000, false},
-		{"DigitalOcean", "64 KiB", 64 << 10, true},
-		{"GCE", "256 KiB", largestLimit, true},
-	}
-}
 
 // A Fit is a bundle to hold against the clouds' limits on user-data.
 type Fit struct {
@@ -42,28 +23,28 @@ type Fit struct {
 // Report says in a few lines where the bundle fits, and what would make it fit elsewhere.
 func (f Fit) Report() []string {
 	var fits, tooLarge, withGzip, withArmor, withBoth []string
-	for _, c := range clouds() {
+	for _, c := range platform.Limits() {
 		size, gzipped := f.Size, f.Gzipped
-		if c.textOnly {
+		if c.TextOnly {
 			gzipped = armored(gzipped)
 			if !f.Text {
 				size = armored(size)
 			}
 		}
 		switch {
-		case size <= c.limit && c.textOnly && !f.Text:
-			withArmor = append(withArmor, c.name)
-		case size <= c.limit:
-			fits = append(fits, c.name)
+		case size <= c.Bytes && c.TextOnly && !f.Text:
+			withArmor = append(withArmor, c.Provider)
+		case size <= c.Bytes:
+			fits = append(fits, c.Provider)
 		default:
-			tooLarge = append(tooLarge, fmt.Sprintf("%s (%s)", c.name, c.label))
-			if f.Gzipped == 0 || gzipped > c.limit {
+			tooLarge = append(tooLarge, fmt.Sprintf("%s (%s)", c.Provider, c.Size))
+			if f.Gzipped == 0 || gzipped > c.Bytes {
 				continue
 			}
-			if c.textOnly {
-				withBoth = append(withBoth, c.name)
+			if c.TextOnly {
+				withBoth = append(withBoth, c.Provider)
 			} else {
-				withGzip = append(withGzip, c.name)
+				withGzip = append(withGzip, c.Provider)
 			}
 		}
 	}
@@ -87,11 +68,13 @@ func armored(n int64) int64 { return (n+47)/48*65 + 80 }
 // GzippedSize returns the size of data under seal --gzip. For what fits no
 // cloud, that is only a lower bound.
 func GzippedSize(data []byte) int64 {
+	limits := platform.Limits()
+	largest := limits[len(limits)-1].Bytes
 	var size counter
 	w, _ := gzip.NewWriterLevel(&size, gzip.BestCompression) // the level is valid
 	// Compressing is slow, and past the largest limit there is no more to learn.
 	for chunk := range slices.Chunk(data, 64<<10) {
-		if _, _ = w.Write(chunk); size > largestLimit { // a counter never fails
+		if _, _ = w.Write(chunk); int64(size) > largest { // a counter never fails
 			break
 		}
 	}

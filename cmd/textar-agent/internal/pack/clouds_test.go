@@ -14,11 +14,11 @@ func TestFitAtTheLimit(t *testing.T) {
 		fit  Fit
 		want string
 	}{
-		{Fit{Size: 16384, Text: true}, "fits the user-data of EC2, Hetzner, OpenStack, Azure, DigitalOcean, GCE"},
+		{Fit{Size: 16384, Text: true}, "fits the user-data of EC2, Oracle, Exoscale, CloudStack, Alibaba, Hetzner, OpenStack, Azure, DigitalOcean, GCE"},
 		{Fit{Size: 16385, Text: true}, "too large for the user-data of EC2 (16 KiB)"},
 		{Fit{Size: 16385, Text: true, Gzipped: 16384}, "seal --gzip would make it fit EC2"},
 		// These fit Hetzner as bytes, but not once they are text.
-		{Fit{Size: 30000}, "too large for the user-data of EC2 (16 KiB), Hetzner (32 KiB)"},
+		{Fit{Size: 30000}, "too large for the user-data of EC2 (16 KiB), Oracle (24 KB), Exoscale (24 KiB), CloudStack (24 KiB), Hetzner (32 KiB)"},
 		{Fit{Size: 70000, Text: true, Gzipped: 30000}, "seal --gzip --armor would make it fit DigitalOcean"},
 	} {
 		if got := tc.fit.Report(); !slices.Contains(got, tc.want) {

@@ -4,6 +4,7 @@ package source
 
 import (
 	"context"
+	"encoding/json"
 	"net/http"
 	"os"
 	"slices"
@@ -76,7 +77,7 @@ func (a azure) describe(ctx context.Context, d *description) {
 			OSProfile            struct{ ComputerName string }
 			PublicKeys           []struct{ KeyData string }
 		}
-		Network struct{ Interface []azureCard }
+		Network struct{ Interface json.RawMessage }
 	}
 	missing := Facts | Network
 	if d.Hostname == "" {
@@ -95,7 +96,9 @@ func (a azure) describe(ctx context.Context, d *description) {
 	}
 	d.setPlace(doc.Compute.Location, doc.Compute.Zone)
 	var b builder
-	for _, c := range doc.Network.Interface {
+	var cards []azureCard
+	b.decode(doc.Network.Interface, &cards)
+	for _, c := range cards {
 		for _, address := range slices.Concat(c.IPv4.Addresses, c.IPv6.Addresses) {
 			d.addPrivate(address.Private)
 			d.addPublic(address.Public)

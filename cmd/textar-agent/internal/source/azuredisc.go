@@ -9,11 +9,8 @@ import (
 	"io/fs"
 )
 
-const (
-	ovfFile = "ovf-env.xml"
-	// azureSettings is where Azure's ovf-env.xml has what the deployer chose.
-	azureSettings = "ProvisioningSection/LinuxProvisioningConfigurationSet/"
-)
+// azureSettings is where Azure's ovf-env.xml has what the deployer chose.
+const azureSettings = "ProvisioningSection/LinuxProvisioningConfigurationSet/"
 
 // azureDisc is the CD that Azure attaches until a new machine has reported ready.
 type azureDisc struct {

@@ -7,169 +7,25 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"maps"
 	"net"
 	"net/http"
+	"net/netip"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/textaragent/textar-agent/policy"
 )
 
-// Detection asks no service: these tests only list the sources.
-func TestDetection(t *testing.T) {
-	const big, little = "EC2E1916-9099-7CAF-FD21-012345ABCDEF", "45e12aec-dcd1-b213-94ed-012345abcdef"
-	for _, c := range []struct {
-		want string
-		dmi  tree
-	}{
-		{"ec2", tree{"product_uuid": big, "sys_vendor": "Amazon EC2"}},
-		{"ec2", tree{"product_uuid": big, "product_serial": big}},
-		{"ec2", tree{"product_uuid": little, "product_serial": "ec2ae145-d1dc-13b2-94ed-012345abcdef"}},
-		{"ec2", tree{"product_uuid": little, "board_asset_tag": "i-0123"}},
-		{"ec2", tree{"../../../hypervisor/uuid": big}},
-		{"", tree{"product_uuid": big, "sys_vendor": "QEMU"}},
-		{"", tree{"product_uuid": little, "../../../hypervisor/uuid": testUUID}},
-		{"gce", tree{"product_name": "Google Compute Engine\n"}},
-		{"gce", tree{"product_serial": "GoogleCloud-1"}},
-		{"azure", tree{"chassis_asset_tag": "7783-7084-3265-9085-8269-3286-77\n"}},
-		{"", tree{"sys_vendor": "Microsoft Corporation"}},
-		{"openstack", tree{"product_name": "OpenStack Nova"}},
-		{"openstack", tree{"chassis_asset_tag": "OpenStack Compute"}},
-		{"digitalocean", tree{"sys_vendor": "DigitalOcean"}},
-		{"hetzner", tree{"sys_vendor": "Hetzner"}},
-	} {
-		m := newMachine(t, tree{"/run/credentials/@system/textar.bundle": ""})
-		for field, value := range c.dmi {
-			write(t, m, tree{dmiDir + field: value})
-		}
-		wantRefs(t, m, auto(), strings.Fields("credential "+c.want)...)
-	}
-}
-
-func TestDefaultEndpoints(t *testing.T) {
-	m := newMachine(t, nil)
-	if got := serviceOf(only(t, m, policy.Source{Name: "ec2"})).endpoints; len(got) != 2 {
-		t.Errorf("%q", got)
-	}
-}
-
-func (s *service) self() *service { return s }
-
-func serviceOf(src Source) *service {
-	return src.(found).provider.(interface{ self() *service }).self()
-}
-
-// mockCloud is a metadata service as its provider describes it.
-type mockCloud struct {
-	name, header, value, dataPath, idPath, idBody, id string
-}
-
-func mockClouds() []mockCloud {
-	return []mockCloud{
-		{"ec2", "X-aws-ec2-metadata-token", "token", "/latest/user-data", "/latest/meta-data/instance-id", "i-1", "i-1"},
-		{"gce", "Metadata-Flavor", "Google", "/computeMetadata/v1/instance/attributes/user-data", "/computeMetadata/v1/instance/id", "42", "42"},
-		{"azure", "Metadata", "true", "/metadata/instance/compute/userData?api-version=2021-01-01&format=text", "", "", testUUID},
-		{"openstack", "", "", "/openstack/latest/user_data", "/openstack/latest/meta_data.json", `{"name":"a","uuid":"u-1"}`, "u-1"},
-		{"digitalocean", "", "", "/metadata/v1/user-data", "/metadata/v1/id", "43", "43"},
-		{"hetzner", "", "", "/hetzner/v1/userdata", "/hetzner/v1/metadata/instance-id", "44\n", "44"},
-	}
-}
-
-func (c mockCloud) body(data string) http.HandlerFunc {
-	if c.name == "azure" {
-		data = base64.StdEncoding.EncodeToString([]byte(data))
-	}
-	return func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, data) }
-}
-
-// serve gives each reply in turn for the user-data, and then the last one.
-func (c mockCloud) serve(t *testing.T, replies ...http.HandlerFunc) string {
-	var calls atomic.Int64
-	return serve(t, func(w http.ResponseWriter, r *http.Request) {
-		switch {
-		case c.name == "ec2" && r.Method == "PUT" && r.RequestURI == "/latest/api/token" &&
-			r.Header.Get("X-aws-ec2-metadata-token-ttl-seconds") == "21600":
-			fmt.Fprint(w, c.value)
-		case r.Method != "GET" || r.Header.Get(c.header) != c.value:
-			w.WriteHeader(http.StatusBadRequest)
-		case r.RequestURI == c.idPath:
-			fmt.Fprint(w, c.idBody)
-		case r.RequestURI == c.dataPath:
-			replies[min(int(calls.Add(1)), len(replies))-1](w, r)
-		default:
-			w.WriteHeader(http.StatusNotFound)
-		}
-	})
-}
-
-func status(code int, header ...string) http.HandlerFunc {
-	return func(w http.ResponseWriter, _ *http.Request) {
-		if header != nil {
-			w.Header().Set(header[0], header[1])
-		}
-		w.WriteHeader(code)
-	}
-}
-
-func TestClouds(t *testing.T) {
-	for _, c := range mockClouds() {
-		t.Run(c.name, func(t *testing.T) {
-			m := newMachine(t, tree{dmiDir + "product_uuid": strings.ToUpper(testUUID)})
-			with := func(replies ...http.HandlerFunc) Source {
-				return only(t, m, policy.Source{Name: c.name, Endpoint: c.serve(t, replies...) + "/"})
-			}
-			full := strings.Repeat("\x00\xff\r\n", int(m.MaxSize)/4)
-			good := c.body(full)
-			src := with(good)
-			wantID(t, src, c.id)
-			wantData(t, src, full)
-			if !src.Network() || src.Ref() != c.name {
-				t.Errorf("ref %q, network %v", src.Ref(), src.Network())
-			}
-
-			cutShort := func(w http.ResponseWriter, _ *http.Request) {
-				w.Header().Set("Content-Length", "50")
-				fmt.Fprint(w, "half")
-			}
-			wantData(t, with(status(503), status(429, "Retry-After", "0"), status(408), cutShort, good), full)
-			wantData(t, with(status(204)), "")
-			wantData(t, with(status(200)), "")
-			if c.name == "azure" {
-				wantData(t, with(status(404), status(410), good), full)
-			} else {
-				wantData(t, with(status(404), good), "")
-			}
-
-			for _, extra := range []string{"x", full + full} {
-				if _, err := with(c.body(full + extra)).UserData(t.Context()); !errors.Is(err, ErrTooLarge) {
-					t.Errorf("past the limit: %v", err)
-				}
-			}
-			_, err := with(status(403), good).UserData(t.Context())
-			wantError(t, err, "403")
-			_, err = with(status(302, "Location", c.dataPath), good).UserData(t.Context())
-			wantError(t, err, "302")
-
-			outage := map[bool]int{false: 503, true: 404}[c.name == "azure"]
-			ctx, cancel := context.WithTimeout(t.Context(), 50*time.Millisecond)
-			defer cancel()
-			if _, err := with(status(outage)).UserData(ctx); !errors.Is(err, context.DeadlineExceeded) {
-				t.Errorf("an outage must be a failure: %v", err)
-			}
-
-			m.Stall = 50 * time.Millisecond
-			wantData(t, with(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }, good), full)
-		})
-	}
-}
-
 func TestSlowStartAndNoProxy(t *testing.T) {
 	for _, c := range mockClouds() {
+		if c.name == "nocloud" || c.name == "lxd" {
+			continue
+		}
 		m := newMachine(t, nil)
-		mock, loopback := strings.TrimPrefix(c.serve(t, c.body("data")), "http://"), m.Dial
+		mock, loopback := strings.TrimPrefix(serve(t, c.handler(c.files(t), c.body("data"))), "http://"), m.Dial
 		var dials atomic.Int64
 		m.Dial = func(ctx context.Context, network, address string) (net.Conn, error) {
 			if address != "mock.test:80" {
@@ -184,21 +40,12 @@ func TestSlowStartAndNoProxy(t *testing.T) {
 	}
 }
 
-func TestBadReplyIsNoID(t *testing.T) {
-	for _, c := range mockClouds() {
-		for _, c.idBody = range []string{"", "<html>SECRET</html>", "SECRET\nb"} {
-			if c.idPath != "" {
-				_, err := only(t, newMachine(t, nil), policy.Source{Name: c.name, Endpoint: c.serve(t)}).InstanceID(t.Context())
-				wantError(t, err, "")
-			}
-		}
-	}
-}
-
-func TestAzureNotBase64(t *testing.T) {
-	url := serve(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<SECRET>") })
-	_, err := only(t, newMachine(t, nil), policy.Source{Name: "azure", Endpoint: url}).UserData(t.Context())
-	wantError(t, err, "base64")
+// changed returns a platform's source, with some of its mock's files replaced.
+func changed(t *testing.T, m *Machine, name string, changes tree) Source {
+	c := mockNamed(name)
+	files := c.files(t)
+	maps.Copy(files, changes)
+	return c.source(t, m, c.handler(files))
 }
 
 func TestDigitalOceanSerial(t *testing.T) {
@@ -243,4 +90,97 @@ func TestEC2Tokens(t *testing.T) {
 	six := with(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "six") }, "six")
 	serviceOf(down).endpoints = append(serviceOf(down).endpoints, serviceOf(six).endpoints...)
 	wantData(t, down, "reply")
+}
+
+func TestOpenStackDoesNotKnowThePortYet(t *testing.T) {
+	c := mockNamed("openstack")
+	m, h := newMachine(t, nil), c.handler(c.files(t), text("data"))
+	var requests atomic.Int64
+	wantData(t, c.source(t, m, func(w http.ResponseWriter, r *http.Request) {
+		if requests.Add(1) <= 3 {
+			w.WriteHeader(http.StatusNotFound)
+		} else {
+			h(w, r)
+		}
+	}), "data")
+	if _, err := c.source(t, m, status(404)).UserData(briefly(t)); !errors.Is(err, context.DeadlineExceeded) {
+		t.Errorf("a 404 for everything must be a failure: %v", err)
+	}
+	// One image for several clouds may list them all.
+	wantData(t, c.source(t, newMachine(t, tree{dmiDir + "sys_vendor": "Amazon EC2"}), status(404)), "")
+}
+
+func TestGCEEncoding(t *testing.T) {
+	const data = gceInstance + "attributes/user-data"
+	m, full := newMachine(t, nil), strings.Repeat("\xff", 100)
+	wantData(t, changed(t, m, "gce", tree{data: base64.StdEncoding.EncodeToString([]byte(full)) + "\n", data + "-encoding": "base64"}), full)
+	wantData(t, changed(t, m, "gce", tree{data: "AAAA"}), "AAAA")
+	_, err := changed(t, m, "gce", tree{data: "<SECRET>", data + "-encoding": "base64"}).UserData(t.Context())
+	wantError(t, err, "base64")
+}
+
+func TestGCEKeys(t *testing.T) {
+	const instance, project = gceInstance + "attributes/", gceProject + "attributes/"
+	for _, c := range []struct {
+		changes tree
+		want    string
+	}{
+		{tree{instance + "block-project-ssh-keys": "TRUE"}, "key KEY1\n"},
+		{tree{project + "ssh-keys": "ben:" + key2 + ` google-ssh {"expireOn":"2020-01-01T00:00:00+0000"}`}, "key KEY1\n"},
+		{tree{project + "ssh-keys": "ben:" + key2 + " google-ssh {"}, "key KEY1\n"},
+		{tree{project + "enable-oslogin": "true", instance + "enable-oslogin": "false"}, "key KEY1\nkey KEY2\n"},
+		{tree{project + "enable-oslogin": "true"}, "warning SSH keys are left out: OS Login is enabled, which switches off the keys in metadata\n"},
+	} {
+		wantDescription(t, changed(t, newMachine(t, nil), "gce", c.changes), SSHKeys, c.want)
+	}
+	// A switch that cannot be read must not let the project's keys in.
+	got := changed(t, newMachine(t, nil), "gce", tree{instance + "block-project-ssh-keys": strings.Repeat(" ", metaLimit+1)}).Describe(t.Context(), SSHKeys)
+	if len(got.SSHKeys) != 1 || len(got.Warnings) != 1 {
+		t.Errorf("it describes\n%s", show(got))
+	}
+}
+
+func TestOneWrongFieldCostsOnlyItsPart(t *testing.T) {
+	with := func(old, replacement string) Source {
+		const name = "/metadata/v1.json"
+		document := strings.Replace(mockNamed("digitalocean").files(t)[name], old, replacement, 1)
+		return changed(t, newMachine(t, nil), "digitalocean", tree{name: document})
+	}
+	if got := with(`"web-1"`, "7").Describe(t.Context(), everything); got.Network == nil || len(got.SSHKeys) != 1 ||
+		!strings.HasSuffix(show(got), "warning /metadata/v1.json: Hostname has the wrong type\n") {
+		t.Errorf("it describes\n%s", show(got))
+	}
+	wantDescription(t, with(`"203.0.112.1"`, "7"), Hostname|Network,
+		"hostname web-1\nwarning the network is left out: cards: the document: Public.IPv4.Gateway has the wrong type\n")
+	wantDescription(t, with("255.255.240.0", `255.255.240.0\nDNS=1`), Hostname|Network,
+		"hostname web-1\nwarning the network is left out: cards: an IP address or its netmask is not valid\n")
+}
+
+func TestOracleBareMetal(t *testing.T) {
+	src := changed(t, newMachine(t, tree{"/sys/firmware/ibft/target0": ""}), "oracle", tree{"/opc/v2/vnics/": `[
+		{"macAddr": "02:00:17:00:00:01", "privateIp": "10.0.0.8", "nicIndex": 0},
+		{"macAddr": "02:00:17:00:00:02", "privateIp": "10.0.4.5", "nicIndex": 0}]`})
+	wantDescription(t, src, Network, "card 02:00:17:00:00:01 dhcp4=100 keep\n"+
+		"warning only the first VNIC is set up on bare metal; give the others in a signed network-config\n")
+}
+
+func TestCloudStackRouter(t *testing.T) {
+	m := newMachine(t, nil)
+	server, gateway := netip.MustParseAddr("10.1.1.2"), netip.MustParseAddr("10.1.1.10")
+	if got := m.virtualRouter(t.Context(), Link{Card: "eth0", DHCPServer: server, Gateway: gateway}); got != server {
+		t.Errorf("through a lease: %v", got)
+	}
+	for name, lease := range (tree{
+		"/run/systemd/netif/leases/2":   "ADDRESS=10.1.1.5\nSERVER_ADDRESS=10.1.1.2\n",
+		"/run/NetworkManager/devices/2": "[dhcp4]\ndhcp4.dhcp_server_identifier=10.1.1.2\n",
+	}) {
+		if got := newMachine(t, tree{name: lease}).dhcpServer(); got != server {
+			t.Errorf("%s gives %v", name, got)
+		}
+	}
+	// The gateway reads the same in either byte order.
+	write(t, m, tree{"/proc/net/route": "Iface\tDestination\tGateway\neth0\t0001010A\t00000000\neth0\t00000000\t0A01010A\t0003\n"})
+	if got := m.gateway(); got != gateway {
+		t.Errorf("the gateway is %v", got)
+	}
 }

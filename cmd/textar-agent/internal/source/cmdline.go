@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
@@ -32,6 +33,11 @@ func findCmdline(_ context.Context, s *search, _ policy.Source) []provider {
 		s.logf("textar.url on the kernel command line names %q, which does not exist", path)
 	}
 	return found
+}
+
+// hasKernelWord reports whether the kernel command line has a word by itself.
+func (m *Machine) hasKernelWord(word string) bool {
+	return slices.Contains(strings.Fields(m.text("/proc/cmdline")), word)
 }
 
 // parameter returns the last value of key on a kernel command line, where

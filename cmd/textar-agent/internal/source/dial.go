@@ -54,6 +54,8 @@ type dialer struct {
 	// locate, if set, gives the service's address on a link, or else the zero
 	// address. The link with no card stands for the machine's own routes.
 	locate func(context.Context, Link) netip.Addr
+	// connect, if set, replaces all of that, for a service that is not on a network.
+	connect fetch.DialFunc
 }
 
 // needsOf returns what it takes to reach the URLs. A host name takes DNS, which
@@ -71,6 +73,9 @@ func needsOf(urls ...string) (needs Needs) {
 // during returns a dial function that gives up when request ends. The context
 // that net/http passes to it may outlive the request.
 func (d dialer) during(request context.Context) fetch.DialFunc {
+	if d.connect != nil {
+		return d.connect
+	}
 	temporary := d.m.Links
 	if d.needs == (Needs{}) {
 		temporary = nil

@@ -51,7 +51,7 @@ func (o digitalOcean) describe(ctx context.Context, d *description) {
 	var doc struct {
 		Hostname, Region string
 		Keys             []string `json:"public_keys"`
-		Interfaces       struct{ Public, Private []dropletCard }
+		Interfaces       json.RawMessage
 		DNS              struct{ Nameservers []string }
 	}
 	if !d.document(ctx, d.want, o.read, "/metadata/v1.json", &doc) {
@@ -61,14 +61,16 @@ func (o digitalOcean) describe(ctx context.Context, d *description) {
 	d.addKeys(doc.Keys...)
 	d.setPlace(doc.Region, "")
 	var b builder
-	for _, c := range doc.Interfaces.Public {
+	var cards struct{ Public, Private []dropletCard }
+	b.decode(doc.Interfaces, &cards)
+	for _, c := range cards.Public {
 		d.addPublic(c.IPv4.Address, c.IPv6.Address)
 		card := b.card(c.MAC)
 		b.static(card, c.IPv4.Address, c.IPv4.mask(), c.IPv4.Gateway)
 		b.static(card, c.IPv6.Address, c.IPv6.mask(), c.IPv6.Gateway)
 		b.static(card, c.Anchor.Address, c.Anchor.mask(), "")
 	}
-	for _, c := range doc.Interfaces.Private {
+	for _, c := range cards.Private {
 		d.addPrivate(c.IPv4.Address)
 		b.static(b.card(c.MAC), c.IPv4.Address, c.IPv4.mask(), "")
 	}

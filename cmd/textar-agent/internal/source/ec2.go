@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
 const ec2Meta = "/latest/meta-data/"
@@ -63,16 +64,16 @@ func (e ec2) describe(ctx context.Context, d *description) {
 	}
 }
 
-// addKeys follows a listing whose lines are "0=name", or "0/".
+// addKeys follows a listing whose lines are "0=name" or, on Alibaba, "name/".
 func (e ec2) addKeys(ctx context.Context, d *description) {
 	const maxListed = 64
 	lines := strings.Split(d.text(ctx, SSHKeys, e.read, ec2Meta+"public-keys/"), "\n")
 	for _, line := range lines[:min(len(lines), maxListed)] {
 		index, _, _ := strings.Cut(strings.TrimRight(line, "/\r"), "=")
-		if n, err := strconv.ParseUint(index, 10, 16); err == nil {
-			d.addKeys(d.text(ctx, SSHKeys, e.read, ec2Meta+"public-keys/"+strconv.FormatUint(n, 10)+"/openssh-key"))
+		if yamldoc.IsWord(index, "-_") {
+			d.addKeys(d.text(ctx, SSHKeys, e.read, ec2Meta+"public-keys/"+index+"/openssh-key"))
 		} else if line != "" {
-			d.warn("an SSH key is left out: its line in public-keys does not start with a number")
+			d.warn("an SSH key is left out: its line in public-keys does not start with a number or a name")
 		}
 	}
 }

@@ -4,31 +4,70 @@ package source
 
 import (
 	"bytes"
+	"compress/gzip"
 	"errors"
 	"fmt"
+	"io"
+	"math"
 	"unicode/utf8"
 
 	"github.com/textaragent/textar-agent/internal/savedtext"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
-// encodedLimit is MaxSize with room for base64 and its line ends.
-func (m *Machine) encodedLimit() int64 {
-	if m.MaxSize == 0 {
-		return 0
+// withRoom adds to a limit, where 0 means none.
+func withRoom(limit, room int64) int64 {
+	if limit == 0 || limit > math.MaxInt64-room {
+		return limit
 	}
-	return max(m.MaxSize, 2*m.MaxSize+4) // the sum may overflow
+	return limit + room
 }
 
-// decodeBase64 takes the result of reading up to encodedLimit, and returns the user-data in it.
-func (m *Machine) decodeBase64(text []byte, err error) ([]byte, error) {
-	var data []byte
-	if err == nil {
-		if data, err = yamldoc.DecodeBase64(string(text)); err != nil {
-			return nil, errors.New("the user-data should be in base64, and is not")
-		}
+// encodedSize is a limit with room for base64 and its line ends.
+func encodedSize(limit int64) int64 { return withRoom(withRoom(limit, limit), 4) }
+
+// readAtMost reads to the end, or fails past a limit that is not 0.
+func readAtMost(r io.Reader, limit int64) ([]byte, error) {
+	if limit > 0 {
+		r = io.LimitReader(r, withRoom(limit, 1))
 	}
-	return m.withinLimit(data, err)
+	data, err := io.ReadAll(r)
+	if limit > 0 && int64(len(data)) > limit {
+		return nil, fmt.Errorf("%w of %d bytes", ErrTooLarge, limit)
+	}
+	return data, err
+}
+
+// decodeAs undoes an encoding, given by the names that cloud-init has for them.
+func decodeAs(name, encoding string, data []byte, limit int64) ([]byte, error) {
+	gzipped := encoding == "gzip+base64" || encoding == "gz+b64"
+	if encoding == "" {
+		return data, nil
+	} else if !gzipped && encoding != "base64" && encoding != "b64" {
+		return nil, fmt.Errorf("the encoding of %s must be base64 or gzip+base64", name)
+	}
+	data, err := yamldoc.DecodeBase64(string(data))
+	if err != nil {
+		return nil, fmt.Errorf("%s should be in base64, and is not", name)
+	} else if !gzipped {
+		return data, nil
+	}
+	unzipped, err := gzip.NewReader(bytes.NewReader(data))
+	if err == nil {
+		data, err = readAtMost(unzipped, limit)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("decompress %s: %w", name, err)
+	}
+	return data, nil
+}
+
+// decodeBase64 takes the result of reading user-data in base64, and decodes it.
+func (m *Machine) decodeBase64(text []byte, err error) ([]byte, error) {
+	if err != nil {
+		return m.withinLimit(nil, err)
+	}
+	return m.withinLimit(decodeAs("the user-data", "base64", text, m.MaxSize))
 }
 
 // withinLimit holds decoded user-data against MaxSize.

@@ -33,7 +33,7 @@ func (g gce) InstanceID(ctx context.Context) (string, error) { return g.readID(c
 
 // UserData honours user-data-encoding, since an attribute can hold only text.
 func (g gce) UserData(ctx context.Context) ([]byte, error) {
-	data, err := g.read(ctx, gceInstance+"attributes/user-data", g.m.encodedLimit())
+	data, err := g.read(ctx, gceInstance+"attributes/user-data", encodedSize(g.m.MaxSize))
 	if err != nil || len(data) == 0 {
 		return g.m.withinLimit(nil, err)
 	}
@@ -70,7 +70,7 @@ func (g gce) describe(ctx context.Context, d *description) {
 	d.addPublic(get(Facts, "network-interfaces/0/access-configs/0/external-ip"))
 	if d.wants(SSHKeys) {
 		if err := g.addKeys(ctx, d); err != nil {
-			d.warn("SSH keys are left out: %v", err)
+			d.fail("SSH keys are left out: ", err)
 		}
 	}
 }

@@ -4,10 +4,7 @@ package source
 
 import (
 	"context"
-	"errors"
 	"slices"
-
-	"gopkg.in/yaml.v3"
 
 	"github.com/textaragent/textar-agent/internal/network"
 )
@@ -54,22 +51,9 @@ func (h hetzner) describe(ctx context.Context, d *description) {
 		d.addPrivate(private["ip"].Text())
 		mac, _ := network.ParseMAC(private["mac_address"].Text())
 		if !slices.ContainsFunc(b.Devices, func(c network.Device) bool { return c.Match.MAC == mac }) {
-			b.leasedCard(private["mac_address"].Text(), true, false)
+			// The public card has the daemon's default metric, which is at most 1024.
+			*b.leasedCard(private["mac_address"].Text(), true, false).DHCP4.Metric += 1024
 		}
 	}
 	b.build(d)
-}
-
-// parseNetworkUnder reads the network-config that is the value of a key in a
-// larger document. The caller has had that document through parseYAML, which
-// bounds its cost.
-func parseNetworkUnder(key, document string) (*network.Config, error) {
-	var top map[string]yaml.Node
-	if yaml.Unmarshal([]byte(document), &top) == nil {
-		value := top[key]
-		if text, err := yaml.Marshal(&value); err == nil {
-			return network.Parse(text)
-		}
-	}
-	return nil, errors.New(key + " is not valid YAML")
 }

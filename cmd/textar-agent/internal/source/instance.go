@@ -5,7 +5,6 @@ package source
 import (
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -16,7 +15,6 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/internal/network"
-	"github.com/textaragent/textar-agent/internal/savedtext"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -63,6 +61,7 @@ type description struct {
 	Instance
 	source string
 	want   Parts
+	outage bool
 }
 
 func (d *description) wants(parts Parts) bool { return d.want&parts != 0 }
@@ -77,6 +76,16 @@ func (d *description) warn(format string, args ...any) {
 	}
 }
 
+// fail warns of an error. An outage makes every later request fail too, so it is told once.
+func (d *description) fail(prefix string, err error) {
+	outage := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) || errors.Is(err, ErrNotPresent)
+	if !outage || !d.outage {
+		first, _, _ := strings.Cut(err.Error(), "\n")
+		d.warn("%s%s", prefix, first)
+	}
+	d.outage = d.outage || outage
+}
+
 // text reads a small file if one of the parts is wanted. It returns "" if there is none.
 func (d *description) text(ctx context.Context, parts Parts, read readFunc, name string) string {
 	if !d.wants(parts) {
@@ -84,39 +93,9 @@ func (d *description) text(ctx context.Context, parts Parts, read readFunc, name
 	}
 	data, err := read(ctx, name, metaLimit)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		d.warn("%v", err)
+		d.fail("", err)
 	}
 	return strings.TrimSpace(string(data))
-}
-
-// document reads a JSON file into doc if one of the parts is wanted, and reports
-// whether doc can be used. A field of the wrong type costs only that field.
-func (d *description) document(ctx context.Context, parts Parts, read readFunc, name string, doc any) bool {
-	if !d.wants(parts) {
-		return false
-	}
-	data, err := read(ctx, name, metaLimit)
-	if err == nil {
-		err = decodeJSON(name, data, doc)
-	}
-	if err != nil {
-		d.warn("%v", err)
-	}
-	return err == nil || errors.Is(err, errFieldType)
-}
-
-var errFieldType = errors.New("has the wrong type")
-
-// decodeJSON drops the decoder's message, which can quote a password in the file.
-func decodeJSON(name string, data []byte, doc any) error {
-	name, _, _ = strings.Cut(name, "?")
-	err := json.Unmarshal(savedtext.UTF8(data), doc)
-	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && yamldoc.IsWord(mismatch.Field, "._-") {
-		return fmt.Errorf("%s: %s %w", name, mismatch.Field, errFieldType)
-	} else if err != nil {
-		return fmt.Errorf("%s is not the JSON document that it should be", name)
-	}
-	return nil
 }
 
 // setHostname keeps the first name that is usable.
@@ -189,6 +168,17 @@ func (d *description) word(what, text string) string {
 // prefix length, and keep the first of each kind.
 func (d *description) addPrivate(addresses ...string) { d.addAddresses(&d.PrivateIPv4, addresses) }
 func (d *description) addPublic(addresses ...string)  { d.addAddresses(&d.PublicIPv4, addresses) }
+
+// addByRange is for a platform that does not say which addresses are private.
+func (d *description) addByRange(addresses ...string) {
+	for _, text := range addresses {
+		if addr, _ := netip.ParseAddr(text); addr.IsPrivate() {
+			d.addPrivate(text)
+		} else if !addr.IsLinkLocalUnicast() && !addr.IsLoopback() {
+			d.addPublic(text)
+		}
+	}
+}
 
 func (d *description) addAddresses(ipv4 *netip.Addr, addresses []string) {
 	for _, text := range addresses {

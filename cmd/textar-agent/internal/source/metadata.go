@@ -13,8 +13,11 @@ type yamlMap map[string]yamldoc.Value
 
 func mapOf(v yamldoc.Value) yamlMap {
 	m := yamlMap{}
-	for _, pair := range v.Pairs() {
-		m[pair.Key.Raw()] = pair.Value
+	// The last of a repeated key wins: LXD appends the user's keys to its own.
+	for _, pair := range v.PairsFunc(func(_, again yamldoc.Pair) { m[again.Key.Raw()] = again.Value }) {
+		if key := pair.Key.Raw(); !m[key].Present() {
+			m[key] = pair.Value
+		}
 	}
 	return m
 }

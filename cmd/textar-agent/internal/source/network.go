@@ -10,7 +10,9 @@ import (
 	"fmt"
 	"io/fs"
 	"net/netip"
-	"strings"
+	"path"
+
+	"gopkg.in/yaml.v3"
 
 	"github.com/textaragent/textar-agent/internal/network"
 )
@@ -31,17 +33,17 @@ func (d *description) readNetwork(ctx context.Context, read readFunc, name strin
 	if err == nil {
 		config, err = parse(data)
 	}
+	d.takeNetwork(name, config, err)
+}
+
+// takeNetwork is setNetwork for a platform that gives its addresses nowhere else.
+func (d *description) takeNetwork(name string, config *network.Config, err error) {
 	if d.setNetwork(name, config, err); err != nil {
 		return
 	}
-	// The platforms that have such a file give their addresses nowhere else.
 	for _, device := range config.Devices {
 		for _, prefix := range device.Addresses {
-			if addr := prefix.Addr(); addr.IsPrivate() {
-				d.addPrivate(addr.String())
-			} else if addr.IsGlobalUnicast() {
-				d.addPublic(addr.String())
-			}
+			d.addByRange(prefix.Addr().String())
 		}
 	}
 }
@@ -56,11 +58,24 @@ func (d *description) setNetwork(name string, config *network.Config, err error)
 		err = config.Validate()
 	}
 	if err != nil {
-		first, _, _ := strings.Cut(err.Error(), "\n")
-		d.warn("the network is left out: %s: %s", name, first)
+		d.fail("the network is left out: "+path.Base(name)+": ", err)
 	} else if len(config.Devices) > 0 || config.Disabled {
 		d.Network = config
 	}
+}
+
+// parseNetworkUnder reads the network-config that is the value of a key in a
+// larger document. The caller has had that document through parseYAML, which
+// bounds its cost.
+func parseNetworkUnder(key, document string) (*network.Config, error) {
+	var top map[string]yaml.Node
+	if yaml.Unmarshal([]byte(document), &top) == nil {
+		value := top[key]
+		if text, err := yaml.Marshal(&value); err == nil {
+			return network.Parse(text)
+		}
+	}
+	return nil, errors.New(key + " is not valid YAML")
 }
 
 // builder makes a network from a cloud's own document. It keeps the first
@@ -73,6 +88,13 @@ type builder struct {
 func (b *builder) check(what string, err error) {
 	if err != nil {
 		b.err = cmp.Or(b.err, fmt.Errorf("%s is not valid", what))
+	}
+}
+
+// decode reads the part of a JSON document that lists the cards, if it is there.
+func (b *builder) decode(part []byte, into any) {
+	if len(part) > 0 {
+		b.err = cmp.Or(b.err, decodeJSON("the document", part, into))
 	}
 }
 
@@ -138,4 +160,4 @@ func (b *builder) nameServers(addresses []string) {
 }
 
 // build hands the network over to a description.
-func (b *builder) build(d *description) { d.setNetwork("the list of cards", &b.Config, b.err) }
+func (b *builder) build(d *description) { d.setNetwork("cards", &b.Config, b.err) }

@@ -108,7 +108,7 @@ func FuzzMetaData(f *testing.F) {
 		if c, err := parseMetaData(data); err != nil && c != (seedConfig{}) {
 			t.Errorf("%+v with %v", c, err)
 		}
-		if id, err := openStackID(data); err == nil && (id == "" || strings.ContainsAny(id, "\n\x00")) {
+		if id, err := jsonID(t.Context(), anyFile(data), "meta_data.json", "uuid"); err == nil && (id == "" || strings.ContainsAny(id, "\n\x00")) {
 			t.Errorf("id %q", id)
 		}
 	})

@@ -4,8 +4,6 @@ package source
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -63,15 +61,7 @@ type openStackFiles struct {
 }
 
 func (o openStackFiles) id(ctx context.Context) (string, error) {
-	data, err := o.read(ctx, openStackMeta, metaLimit)
-	if err != nil {
-		return "", err
-	}
-	id, err := openStackID(data)
-	if err != nil {
-		return "", fmt.Errorf("meta_data.json: uuid: %w", err)
-	}
-	return id, nil
+	return jsonID(ctx, o.read, openStackMeta, "uuid")
 }
 
 func (o openStackFiles) userData(ctx context.Context) ([]byte, error) {
@@ -93,12 +83,4 @@ func (o openStackFiles) describe(ctx context.Context, d *description) {
 		d.setPlace("", meta.Zone)
 	}
 	d.readNetwork(ctx, o.read, "/openstack/latest/network_data.json", network.ParseOpenStack)
-}
-
-func openStackID(data []byte) (string, error) {
-	var meta struct{ UUID string }
-	if decodeJSON(openStackMeta, data, &meta) != nil {
-		return "", errors.New("the file is not a JSON object in which this is a string")
-	}
-	return cleanID(meta.UUID)
 }

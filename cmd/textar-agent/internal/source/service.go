@@ -199,5 +199,13 @@ func (s *service) readUserData(ctx context.Context, path string) ([]byte, error)
 
 // readBase64 reads user-data that is served in base64.
 func (s *service) readBase64(ctx context.Context, path string) ([]byte, error) {
-	return s.m.decodeBase64(s.read(ctx, path, s.m.encodedLimit()))
+	return s.m.decodeBase64(s.read(ctx, path, encodedSize(s.m.MaxSize)))
+}
+
+// patch sends a report in JSON.
+func (s *service) patch(ctx context.Context, path, body string) error {
+	_, err := s.request(ctx, path, fetch.Options{
+		Method: http.MethodPatch, Header: http.Header{"Content-Type": {"application/json"}}, Body: []byte(body), MaxSize: metaLimit,
+	})
+	return err
 }

@@ -11,6 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/textaragent/textar-agent/internal/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -25,7 +26,7 @@ func TestNoSource(t *testing.T) {
 func TestPolicyAcceptsEverySource(t *testing.T) {
 	for _, k := range table() {
 		item := k.name
-		if k.detect != nil {
+		if p, ok := platform.Named(k.name); ok && !p.Local {
 			item = "{name: " + k.name + ", endpoint: 'http://127.0.0.1'}"
 		}
 		text := "version: 1\nsignatures: {require: none}\nboot: {sources: [" + item + "]}\n"

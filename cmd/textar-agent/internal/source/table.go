@@ -40,6 +40,16 @@ func table() []kind {
 		{platform.OpenStack, onOpenStack, cloud(newOpenStack), nil},
 		{platform.DigitalOcean, onDigitalOcean, cloud(newDigitalOcean), nil},
 		{platform.Hetzner, onHetzner, cloud(newHetzner), nil},
+		{platform.Oracle, onOracle, cloud(newOracle), nil},
+		{platform.Vultr, onVultr, cloud(newVultr), nil},
+		{platform.Akamai, onAkamai, cloud(newAkamai), nil},
+		{platform.Scaleway, onScaleway, cloud(newScaleway), reportToScaleway},
+		{platform.Alibaba, onAlibaba, cloud(newAlibaba), nil},
+		{platform.UpCloud, onUpCloud, cloud(newUpCloud), nil},
+		{platform.Exoscale, onExoscale, cloud(newExoscale), nil},
+		{platform.CloudStack, onCloudStack, cloud(newCloudStack), nil},
+		{platform.VMware, onVMware, findVMware, nil},
+		{platform.LXD, onLXD, findLXD, reportToLXD},
 	}
 }
 
