@@ -79,6 +79,10 @@ type Action struct {
 	// pass the same checks. Planning takes them as empty, and the files that go
 	// there are checked again once the mount is there.
 	Mounts []string
+	// Forecast says what the action is expected to make of the files that decide
+	// who can log in, such as etc/passwd. Only Path and Edit count. Nothing is
+	// written: it informs [Request.Forecast] and the plan's account of logins.
+	Forecast []File
 }
 
 func (a *Action) validate() error {

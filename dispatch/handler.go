@@ -59,6 +59,7 @@ type Request struct {
 	DefaultUser string
 
 	planned  plannedRoot
+	routed   *routed
 	left     *budget
 	siblings map[string]*textar.Entry
 }
@@ -117,6 +118,17 @@ func (r *Request) Spend(bytes int64, entries int) error {
 // earlier handlers are written. The name is relative to the root.
 func (r *Request) ReadFile(name string) ([]byte, error) { return r.planned.ReadFile(name) }
 
+// Planned returns the paths that match a pattern of [path.Match], among those
+// that the plain entries and earlier handlers write or remove. They are sorted.
+func (r *Request) Planned(pattern string) []string { return r.routed.glob(pattern) }
+
+// Forecast is like [Request.ReadFile], with the [Action.Forecast] of earlier
+// handlers applied. A file that cannot be read counts as empty.
+func (r *Request) Forecast(name string) []byte {
+	data, _ := r.ReadFile(name)
+	return r.routed.forecasts.apply(name, data)
+}
+
 // Sibling returns the entry of that name in the same bundle or archive, earlier
 // or later, if it has the same media type. Otherwise it returns nil.
 func (r *Request) Sibling(name string) *textar.Entry {
@@ -143,6 +155,10 @@ type Effects struct {
 	Nested []Nested
 	// Warnings are shown with the plan.
 	Warnings []string
+	// Afterwards, if set, plans the same entry again once all entries have been
+	// planned. It is for what depends on files that a later entry may bring.
+	// An Afterwards in its own effects is not called.
+	Afterwards Handler
 }
 
 // Nested is a MIME or skip entry that a handler found inside its own.

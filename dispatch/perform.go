@@ -97,7 +97,8 @@ func (r *run) execute(ctx context.Context, s *step) error {
 	if s.Command != nil {
 		return e.exec(ctx, *s.Command)
 	}
-	err = s.Run(ctx, &Runner{root: r.target.root.FS(), instance: e.instance, log: e.log, once: r.once, exec: e.exec})
+	write := func(ctx context.Context, files []File) error { return r.writeFor(ctx, s, files) }
+	err = s.Run(ctx, &Runner{root: r.target.root.FS(), instance: e.instance, log: e.log, once: r.once, exec: e.exec, write: write})
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() != nil {
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)
 	}

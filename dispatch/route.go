@@ -29,6 +29,9 @@ type router struct {
 
 	actions []entryAction
 	skipped []Note
+	routed  routed
+	// afterwards holds the calls of handlers that wait for the last entry.
+	afterwards []func()
 	// networkFiles holds the plain entries that a network daemon reads.
 	networkFiles     []*origin
 	hasNetworkConfig bool
@@ -45,6 +48,7 @@ type entryAction struct {
 // handler can read them.
 func (r *router) route(ctx context.Context, bundle *admission) {
 	r.request.DefaultUser = r.policy.Handlers.DefaultUser
+	r.request.routed = &r.routed
 	r.request.left = &budget{
 		bytes:   r.policy.Limits.BundleSize - int64(len(bundle.archive.Data)),
 		entries: r.policy.Limits.Entries - len(bundle.archive.Entries),
@@ -54,7 +58,7 @@ func (r *router) route(ctx context.Context, bundle *admission) {
 	for e, grant := range bundle.authorised() {
 		o := &origin{entry: e, grant: grant}
 		if f, plain := plainFile(e); plain {
-			r.addFile(f.from(o))
+			r.add(f.from(o))
 			r.noteNetworkFile(o)
 			continue
 		}
@@ -64,6 +68,14 @@ func (r *router) route(ctx context.Context, bundle *admission) {
 	for _, o := range typed {
 		r.routeEntry(ctx, o, ".")
 	}
+	for _, call := range r.afterwards {
+		call()
+	}
+}
+
+func (r *router) add(f *layout.File) {
+	r.routed.files = append(r.routed.files, f)
+	r.addFile(f)
 }
 
 // plainFile returns the file, directory or link that an entry is, if it is one.
@@ -153,10 +165,13 @@ func (r *router) askHandler(ctx context.Context, o *origin, dir string, handler 
 		r.found.warnOf(o, warning)
 	}
 	for i := range effects.Files {
-		r.addFile(effects.Files[i].from(o))
+		r.add(effects.Files[i].from(o))
 	}
 	for _, action := range effects.Actions {
 		r.addAction(entryAction{Action: action, origin: o})
+	}
+	if effects.Afterwards != nil {
+		r.afterwards = append(r.afterwards, func() { r.askHandler(ctx, o, dir, effects.Afterwards) })
 	}
 	siblings := map[string]*textar.Entry{}
 	for _, nested := range effects.Nested {
@@ -174,6 +189,7 @@ func (r *router) addAction(a entryAction) {
 		return
 	}
 	r.actions = append(r.actions, a)
+	r.routed.forecasts.add(a.Forecast)
 }
 
 // routeNested authorises an entry that a handler found inside its own, by the

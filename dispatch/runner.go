@@ -13,6 +13,7 @@ type Runner struct {
 	log      io.Writer
 	once     map[string]error
 	exec     func(context.Context, Command) error
+	write    func(context.Context, []File) error
 }
 
 // Root returns a view of the root as [Request.Root] describes.
@@ -39,3 +40,8 @@ func (r *Runner) Once(key string, f func() error) error {
 // in the background, and kills the whole process group when ctx ends. If the
 // command fails, the error wraps an [*os/exec.ExitError].
 func (r *Runner) Exec(ctx context.Context, c Command) error { return r.exec(ctx, c) }
+
+// WriteFiles commits files whose content planning could not know, as one
+// transaction. They pass the same checks as the entry's other files. List their
+// paths in [Action.Creates], so that planning checks those.
+func (r *Runner) WriteFiles(ctx context.Context, files ...File) error { return r.write(ctx, files) }

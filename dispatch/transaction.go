@@ -3,6 +3,7 @@
 package dispatch
 
 import (
+	"context"
 	"errors"
 	"fmt"
 
@@ -38,6 +39,22 @@ func (r *run) layOut(s *step) (*layout.Layout, error) {
 		return nil, &placedError{text: err.Error()}
 	}
 	return l, nil
+}
+
+// writeFor commits the files that a running action hands in.
+func (r *run) writeFor(ctx context.Context, action *step, files []File) error {
+	var s step
+	for i := range files {
+		s.files = append(s.files, files[i].from(action.origin))
+	}
+	l, err := r.layOut(&s)
+	if err == nil {
+		err = r.commitError(l.Commit(ctx, rootfs.Hooks{Staging: r.recordStaging}))
+	}
+	if err == nil {
+		err = r.relabel(ctx, l)
+	}
+	return err
 }
 
 // recordStaging comes before a transaction's first write. The temporary

@@ -1,0 +1,50 @@
+package dispatch
+
+import (
+	"path"
+	"slices"
+
+	"github.com/textaragent/textar-agent/internal/layout"
+)
+
+// routed is what the entries so far have come to, for later handlers to ask about.
+type routed struct {
+	// files are those of the main transaction.
+	files     []*layout.File
+	forecasts forecasts
+}
+
+func (r *routed) glob(pattern string) []string {
+	var names []string
+	for _, f := range r.files {
+		if ok, _ := path.Match(pattern, f.Path); ok {
+			names = append(names, f.Path)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
+
+// forecasts holds the edits of [Action.Forecast] by their path, in order.
+type forecasts map[string][]func([]byte) ([]byte, error)
+
+func (f *forecasts) add(files []File) {
+	for _, file := range files {
+		if *f == nil {
+			*f = forecasts{}
+		}
+		if file.Edit != nil {
+			(*f)[file.Path] = append((*f)[file.Path], file.Edit)
+		}
+	}
+}
+
+// apply returns what is expected to become of a file. An edit that fails is passed over.
+func (f forecasts) apply(name string, data []byte) []byte {
+	for _, edit := range f[name] {
+		if edited, err := edit(data); err == nil {
+			data = edited
+		}
+	}
+	return data
+}
