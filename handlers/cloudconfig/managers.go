@@ -155,7 +155,7 @@ func (m *manager) run(t tools, args []string) error {
 		case code < 0:
 			return fmt.Errorf("%s: %w", m.program, err)
 		case m.busy == "" || !bytes.Contains(last, []byte(m.busy)):
-			return fmt.Errorf("%s ended with status %d; its output is in the log", m.program, code)
+			return fmt.Errorf("%s ended with status %d", m.program, code)
 		}
 		t.logf("waiting for another program to release the lock of %s", m.program)
 		select {

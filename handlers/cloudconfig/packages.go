@@ -129,10 +129,13 @@ func (packages) plan(p *planner) {
 	// An earlier entry's commands may add a repository, so each entry fetches
 	// the index for itself, once.
 	once := "cloud-config index " + strconv.Itoa(p.req.Entry.Line) + " " + p.req.Entry.Name
-	live := p.isLive
+	live, with := p.isLive, " with "+m.program
+	if p.noRoot {
+		with = ""
+	}
 	step := func(v value, id, summary string, decides []string, args []string) {
 		p.act(v, dispatch.Action{
-			ID: id, Input: input(decides...), Summary: summary + " with " + m.program, Needs: []string{m.program, "sh"},
+			ID: id, Input: input(decides...), Summary: summary + with, Needs: []string{m.program, "sh"},
 			Installs: args != nil,
 			Run: withTools(func(t tools) error {
 				err := t.Once(once, func() error { return m.run(t, m.update) })

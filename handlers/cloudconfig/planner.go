@@ -23,8 +23,9 @@ type planner struct {
 	isLive bool
 	// noRoot is set when the document is only checked. The plan is then an outline
 	// for an empty running system that has every tool, and planning finds no fault.
-	noRoot bool
-	distro distro
+	noRoot  bool
+	distro  distro
+	outside services
 
 	// stage is that of the module that is being planned.
 	stage   dispatch.Phase
@@ -45,8 +46,11 @@ type planner struct {
 	sshd *sshdConfig
 }
 
-func newPlanner(req *dispatch.Request, f *findings) *planner {
-	p := &planner{findings: f, req: req, root: req.Root, isLive: req.Live, planned: map[string][]dispatch.File{}}
+func newPlanner(req *dispatch.Request, f *findings, outside services) *planner {
+	p := &planner{
+		findings: f, req: req, root: req.Root, isLive: req.Live || req.NoRoot, noRoot: req.NoRoot, outside: outside,
+		planned: map[string][]dispatch.File{},
+	}
 	p.distro = p.readDistro()
 	p.software.manager = p.findManager()
 	return p

@@ -18,7 +18,9 @@ const (
 	// maxNames bounds the pieces that text is split into, which the limits on
 	// YAML's nodes do not see.
 	maxNames = 10_000
-	// maxProblems bounds the report.
+	// maxUnknownKeys bounds the search for what they were meant to be.
+	maxUnknownKeys = 1000
+	// maxProblems bounds the problems, and the warnings about the document itself.
 	maxProblems = 100
 )
 
@@ -37,6 +39,15 @@ func (f *findings) add(problem error) {
 		f.problems = append(f.problems, problem)
 	case f.count == maxProblems+1:
 		f.problems = append(f.problems, f.malformed(0, "more problems follow; fix the first %d and try again", maxProblems))
+	}
+}
+
+func (f *findings) warn(warning string) {
+	switch {
+	case len(f.warnings) < maxProblems:
+		f.warnings = append(f.warnings, warning)
+	case len(f.warnings) == maxProblems:
+		f.warnings = append(f.warnings, "more warnings follow")
 	}
 }
 
@@ -64,14 +75,18 @@ type reader struct {
 
 	// overLimit is set once gzip data has passed the budget.
 	overLimit bool
-	// names counts toward maxNames.
-	names int
+	// These count toward maxNames and maxUnknownKeys.
+	names, unknownKeys int
 	// sudoRule is compiled when it is first needed.
 	sudoRule *regexp.Regexp
 }
 
 func newReader(req *dispatch.Request) *reader {
-	return &reader{findings: &findings{malformed: req.Malformed}, budget: req, defaultUser: req.DefaultUser}
+	r := &reader{findings: &findings{malformed: req.Malformed}, budget: req, defaultUser: req.DefaultUser}
+	if req.NoRoot && r.defaultUser == "" {
+		r.defaultUser = "default" // the machine's policy may name one
+	}
+	return r
 }
 
 // read returns a task for each module that the document gives work to.

@@ -81,3 +81,8 @@ func (s *shape) isRead() bool {
 func (k keys) read() []string {
 	return slices.DeleteFunc(slices.Sorted(maps.Keys(k)), func(name string) bool { return !k[name].isRead() })
 }
+
+// actedOn returns the names of the keys that cloud-init would act on, sorted.
+func (k keys) actedOn() []string {
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(k)), func(name string) bool { return k[name].warning != "" })
+}

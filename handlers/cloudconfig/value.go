@@ -19,13 +19,14 @@ type value struct {
 }
 
 func (v value) warn(format string, args ...any) {
-	v.r.warnings = append(v.r.warnings, v.Describe(format, args...))
+	v.r.warn(v.Describe(format, args...))
 }
 
 func (v value) list() []value {
 	var items []value
 	for _, item := range v.List() {
 		items = append(items, value{item, v.r, v.orText().item})
+		items[len(items)-1].checkLoss("")
 	}
 	return items
 }

@@ -16,6 +16,7 @@ func writeFilesModule() module {
 	return module{keys{"write_files": listOf(object(keys{
 		"path": aText, "content": aText, "encoding": aText, "owner": aText, "permissions": aText, "append": aBool, "defer": aBool,
 		"source": unsupported(useFilesOrRuncmd),
+		"mode":   refused("did you mean permissions?"), "perms": refused("did you mean permissions?"),
 	}))}, dispatch.Late, readWriteFiles}
 }
 
