@@ -57,7 +57,10 @@ func (e ec2) describe(ctx context.Context, d *description) {
 	d.setHostname(name)
 	e.addKeys(ctx, d)
 	d.setPlace(get(Facts, "placement/region"), get(Facts, "placement/availability-zone"))
-	d.addPrivate(get(Facts, "local-ipv4"), get(Facts, "ipv6"))
+	d.addPrivate(get(Facts, "local-ipv4"))
+	if mac, err := network.ParseMAC(get(Facts, "mac")); err == nil {
+		d.addPrivate(strings.Fields(get(Facts, "network/interfaces/macs/"+mac.String()+"/ipv6s"))...)
+	}
 	d.addPublic(get(Facts, "public-ipv4"))
 	if d.wants(Network) {
 		e.network(ctx, d)

@@ -134,7 +134,7 @@ func TestDamagedDocuments(t *testing.T) {
 	forEachCloud(t, func(t *testing.T, c mockCloud, m *Machine) {
 		files := c.files(t)
 		for name := range files {
-			// Hetzner's and EC2's ids have files of their own, and a few files only switch something on.
+			// An id's own file is no part of a description, and a few files only rank or pick a card.
 			if name == "want" || strings.HasSuffix(name, "id") && name == c.idPath ||
 				strings.HasSuffix(name, "-number") || strings.HasSuffix(name, "/mac") || c.name == "alibaba" && strings.HasSuffix(name, "ipv6s") {
 				continue
