@@ -3,10 +3,7 @@
 // list, so it imports nothing of the project.
 package platform
 
-import (
-	"cmp"
-	"slices"
-)
+import "sort"
 
 // The platforms' names, as a policy writes them. They are stored in the state.
 const (
@@ -83,7 +80,7 @@ func Limits() (limits []Limit) {
 			limits = append(limits, p.Limit)
 		}
 	}
-	slices.SortStableFunc(limits, func(a, b Limit) int { return cmp.Compare(a.Bytes, b.Bytes) })
+	sort.SliceStable(limits, func(i, j int) bool { return limits[i].Bytes < limits[j].Bytes })
 	return limits
 }
 

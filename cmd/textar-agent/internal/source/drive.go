@@ -10,6 +10,7 @@ import (
 	"io/fs"
 	"os"
 	"slices"
+	"sort"
 	"strings"
 	"time"
 
@@ -145,7 +146,7 @@ func (m *Machine) scanDrives(ctx context.Context, probed map[string]bool) (found
 			waiting = nil
 		}
 	}
-	slices.SortFunc(found, func(a, b drive) int { return strings.Compare(a.name, b.name) })
+	sort.Slice(found, func(i, j int) bool { return found[i].name < found[j].name })
 	return found
 }
 

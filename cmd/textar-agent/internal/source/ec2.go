@@ -3,12 +3,11 @@
 package source
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"io/fs"
 	"net/netip"
-	"slices"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -121,7 +120,7 @@ func (e ec2) network(ctx context.Context, d *description) {
 			rank[c.mac] = number("network-card")*maxCards + number("device-number")
 		}
 	}
-	slices.SortStableFunc(cards, func(a, b listedCard) int { return cmp.Compare(rank[a.mac], rank[b.mac]) })
+	sort.SliceStable(cards, func(i, j int) bool { return rank[cards[i].mac] < rank[cards[j].mac] })
 	for i, c := range cards {
 		ipv4, ipv6 := c.words("local-ipv4s"), c.words("ipv6s")
 		// In an IPv6-only subnet, the first card's lease is what reaches the service.
