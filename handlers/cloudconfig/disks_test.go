@@ -3,10 +3,13 @@
 package cloudconfig
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
+	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/disk"
+	"github.com/textaragent/textar-agent/textar"
 )
 
 func TestBadDiskKeys(t *testing.T) {
@@ -57,8 +60,60 @@ mounts:
 	}
 }
 
+// outline returns the actions that a document comes to on a running system, with no look at any disk.
+func outline(t *testing.T, doc string) []string {
+	t.Helper()
+	bundle, err := textar.Parse(newMachine(t, nil).bundle(doc), 0)
+	must(t, err)
+	effects, err := plan(t.Context(), &dispatch.Request{Entry: bundle.Entries[0], NoRoot: true})
+	must(t, err)
+	var actions []string
+	for _, a := range effects.Actions {
+		actions = append(actions, strings.Join(strings.Fields(fmt.Sprint(a.Phase, " ", a.Frequency, " ", a.Summary, " ", a.Mounts, a.Creates)), " "))
+	}
+	return actions
+}
+
+func TestTheOrderOfDiskSteps(t *testing.T) {
+	got := outline(t, `
+packages: [nfs-common]
+users: [alice]
+swap: {filename: /home/swap, size: 1M}
+mounts: [[host:/a, /net, nfs], [LABEL=home, /home], [ephemeral0.1, /mnt]]
+fs_setup: [{device: ephemeral0.1, filesystem: ext4, label: None}, {device: sdb, filesystem: FAT, label: home, overwrite: true}]
+disk_setup: {ephemeral0: {layout: true}, sdc: {layout: false}}
+resize_rootfs: noblock
+bootcmd: ["true"]`)
+	want := []string{
+		"early per-boot run", "early per-boot grow / if there is room", "early per-boot ephemeral0 (not seen yet): make the partition table if it is blank",
+		"early per-boot ephemeral0 (not seen yet): make ext4 if", `early per-instance /dev/sdb (not seen yet): make vfat "home" unless it matches; MAY DESTROY`,
+		"early per-instance mount LABEL=home at /home [home]", "early per-boot mount ", "alice", "the swap file /home/swap, if it is missing [] [home/swap ", "package", "run mount -a and swapon -a",
+	}
+	rest := strings.Join(got, "\n")
+	for _, part := range want {
+		var found bool
+		if _, rest, found = strings.Cut(rest, part); !found {
+			t.Fatalf("no %q in its place among\n%s", part, strings.Join(got, "\n"))
+		}
+	}
+}
+
+func TestWhatGrows(t *testing.T) {
+	for doc, want := range map[string]string{
+		"growpart: {mode: auto}":                        "grow / if there is room [",
+		"growpart: {mode: off}":                         "grow / if there is room [",
+		"growpart: {devices: [/data, sdb1]}":            "grow /data if there is room, /dev/sdb1 if there is room, / if",
+		"resize_rootfs: false":                          "leave the root at its size",
+		"{growpart: {mode: false}, resize_rootfs: off}": "leave the root at its size",
+	} {
+		if got := outline(t, doc); len(got) != 1 || !strings.Contains(got[0], want) {
+			t.Errorf("%s: got %q, want %q", doc, got, want)
+		}
+	}
+}
+
 func TestWhichMountsAreEarly(t *testing.T) {
-	var all []localMount
+	var all []resolvedMount
 	for _, line := range []string{
 		"/data/docker /var/lib/docker none bind", "/dev/sdc /data/inner xfs defaults", "/dev/sdx /data ext4 noauto", "LABEL=a /data auto nofail",
 		"host:/a /net nfs defaults", "/dev/sdd /net/local ext4 defaults", "/net/a /a none bind", "/made/later /b none bind", "/srv /c none bind,ro",
@@ -66,15 +121,27 @@ func TestWhichMountsAreEarly(t *testing.T) {
 		"/dev/sdg /database auto x-systemd.requires=cloud-init.service",
 	} {
 		f := strings.Fields(line)
-		all = append(all, localMount{Mount: disk.Mount{Source: f[0], Dir: f[1], Type: f[2], Options: f[3]}})
+		all = append(all, resolvedMount{Mount: disk.Mount{Source: f[0], Dir: f[1], Type: f[2], Options: f[3]}})
 	}
-	early, late := splitMounts(all, func(name string) bool { return name == "/srv" })
+	early, late := splitMounts(inMountOrder(all), func(name string) bool { return name == "/srv" })
 	var got []string
-	for _, m := range append(append(early, localMount{Mount: disk.Mount{Dir: "|"}}), late...) {
+	for _, m := range append(append(early, resolvedMount{Mount: disk.Mount{Dir: "|"}}), late...) {
 		got = append(got, m.Dir)
 	}
 	if want := "/data /var/lib/docker /data/inner /c /cache /database | /net /net/local /a /b /iscsi /ntfs /loop"; strings.Join(got, " ") != want {
 		t.Errorf("got  %s\nwant %s", strings.Join(got, " "), want)
+	}
+}
+
+func TestFstabHasParentsFirst(t *testing.T) {
+	m := newMachine(t, nil)
+	m.applyTwice("mounts: [[/a/b/c, /c, none, bind], [sdc, /a/b], [sdd, none, swap], [sdb, /a]]")
+	var sources []string
+	for line := range strings.Lines(m.read("etc/fstab")) {
+		sources = append(sources, strings.Fields(line)[0])
+	}
+	if got := strings.Join(sources, " "); got != "/dev/sdd /dev/sdb /dev/sdc /a/b/c" {
+		t.Errorf("the order is %s", got)
 	}
 }
 

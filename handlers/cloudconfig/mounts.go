@@ -104,23 +104,26 @@ func (c mounts) plan(p *planner) {
 	// asWritten decides whether mount -a is run again, so it holds nothing that
 	// depends on the machine.
 	var lines, asWritten, commands []string
-	var local []localMount
+	var all []resolvedMount
 	for _, item := range c.items {
 		line, source, ok := item.resolve(p)
 		if !ok {
 			continue
 		}
-		lines, asWritten = append(lines, item.hidePassword(p, line).String()), append(asWritten, item.String())
+		m := newResolvedMount(item, line, source)
+		m.line = item.hidePassword(p, line).String()
+		all, asWritten = append(all, m), append(asWritten, item.String())
 		if item.mount[2] == "swap" {
 			commands = append(commands, "swapon")
-			continue
-		}
-		commands = append(commands, "mount")
-		if item.dir != "" {
-			local = append(local, newLocalMount(item, line, source))
+		} else {
+			commands = append(commands, "mount")
 		}
 	}
-	p.planMounts(local)
+	all = inMountOrder(all)
+	for _, m := range all {
+		lines = append(lines, m.line)
+	}
+	p.planMounts(all)
 	if file := c.swap.plan(p); file != "" {
 		line := mount{file, "none", "swap", "sw", "0", "0"}.String()
 		lines, asWritten, commands = append(lines, line), append(asWritten, line), append(commands, "swapon")
@@ -186,7 +189,7 @@ func (m mountItem) resolve(p *planner) (mount, deviceName, bool) {
 	}
 	// With nofail alone, systemd starts services without waiting for the mount.
 	if top, _, _ := strings.Cut(m.dir, "/"); (top == "var" || m.dir == "home") && options.Has("nofail") && !options.Has("x-systemd.before") &&
-		!name.scratch && newLocalMount(m, line, name).onLocalDisk() {
+		!name.scratch && newResolvedMount(m, line, name).onLocalDisk() {
 		line[3] += ",x-systemd.before=local-fs.target"
 	}
 	return line, name, true

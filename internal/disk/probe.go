@@ -66,6 +66,10 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 			d.signatures = append(d.signatures, s)
 		}
 	}
+	// The boot sector of NTFS and exFAT ends as an MBR does, and wipefs reports both.
+	if len(b.partitions()) == 0 && (d.holds(Filesystem{Type: "ntfs"}) || d.holds(Filesystem{Type: "exfat"})) {
+		d.signatures = slices.DeleteFunc(d.signatures, func(s Signature) bool { return s.Type == MBR })
+	}
 	switch {
 	case len(d.signatures) == 0:
 		err = m.probeData(f, d)

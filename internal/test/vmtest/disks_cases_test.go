@@ -174,7 +174,7 @@ mounts: [[LABEL=4k, /mnt/4k], [LABEL=huge, /mnt/huge]]`)
 
 func growCases(b *diskBench) {
 	b.Run(`cd /dev/disk/by-id; mkdir /mnt/grow
-		make() { printf "label: $2\n$3" | flock $1 sfdisk -q -W always $1 2>/dev/null; udevadm trigger --settle $1; }
+		make() { printf "label: $2\n$3" | flock $1 sfdisk -q -W always $1 2>/dev/null; udevadm trigger --settle $(realpath $1); }
 		make /dev/nvme0n1 dos ',400M\n'; mkfs.xfs -qf /dev/nvme0n1p1; mount /dev/nvme0n1p1 /mnt/4k
 		make virtio-huge gpt ',200M\n'; udevadm settle; mkfs.btrfs -qf virtio-huge-part1; mount virtio-huge-part1 /mnt/huge
 		make virtio-grow gpt 'start=1M,size=100M\nstart=600M,size=100M\n'; udevadm settle; mkfs.ext4 -q virtio-grow-part1; mount virtio-grow-part1 /mnt/grow

@@ -11,26 +11,31 @@ import (
 	"github.com/textaragent/textar-agent/internal/disk"
 )
 
-// A localMount is an item of mounts that may be mounted in the early stage.
-type localMount struct {
+// A resolvedMount is an item of mounts as it is on this machine.
+type resolvedMount struct {
 	disk.Mount
 	at   value
 	name deviceName
+	// line is its line of fstab.
+	line string
 }
 
-func newLocalMount(item mountItem, line mount, name deviceName) localMount {
-	return localMount{disk.Mount{Source: disk.Unescape(line[0]), Dir: "/" + item.dir, Type: line[2], Options: line[3]}, item.at, name}
+// hasDir is false for swap space and for the root itself.
+func (m resolvedMount) hasDir() bool { return m.Dir != "/" }
+
+func newResolvedMount(item mountItem, line mount, name deviceName) resolvedMount {
+	return resolvedMount{disk.Mount{Source: disk.Unescape(line[0]), Dir: "/" + item.dir, Type: line[2], Options: line[3]}, item.at, name, ""}
 }
 
 // waits reports whether an option asks for a later mount, or for none.
-func (m localMount) waits() bool {
+func (m resolvedMount) waits() bool {
 	return m.Has("noauto", "_netdev", "loop", "x-systemd.automount", "x-systemd.makefs") ||
 		// cloud-init's own default names its service, which says nothing about the disk.
 		m.Has("x-systemd.requires") && !strings.Contains(m.Options, "x-systemd.requires=cloud-init")
 }
 
 // onLocalDisk reports whether the kernel can mount it with no package and no network.
-func (m localMount) onLocalDisk() bool {
+func (m resolvedMount) onLocalDisk() bool {
 	types := []string{"auto", "ext2", "ext3", "ext4", "xfs", "btrfs", "f2fs", "vfat", "exfat", "ntfs3"}
 	return !m.waits() && disk.IsName(m.Source) && slices.Contains(types, m.Type)
 }
@@ -38,47 +43,56 @@ func (m localMount) onLocalDisk() bool {
 func beneath(name, dir string) bool { return strings.HasPrefix(name+"/", dir+"/") }
 
 // follows reports whether other has to be mounted first.
-func (m localMount) follows(other localMount) bool {
-	return m.Dir != other.Dir && (beneath(m.Dir, other.Dir) || m.IsBind() && beneath(path.Clean(m.Source), other.Dir))
+func (m resolvedMount) follows(other resolvedMount) bool {
+	return m.Dir != other.Dir && other.hasDir() && (beneath(m.Dir, other.Dir) || m.IsBind() && beneath(path.Clean(m.Source), other.Dir))
 }
 
-// splitMounts returns the mounts of the early stage in the order of mounting,
-// and the rest. The function exists says whether a path is in the root now.
-func splitMounts(all []localMount, exists func(path string) bool) (early, late []localMount) {
+// maxOrdered bounds the work of putting mounts in order. A longer list stays as it is.
+const maxOrdered = 200
+
+// inMountOrder moves each mount behind those that it needs, since mount -a
+// goes by the order of fstab. As in fstab, the last line for a mount point stands.
+func inMountOrder(all []resolvedMount) []resolvedMount {
+	if len(all) > maxOrdered {
+		return all
+	}
+	var rest, ordered []resolvedMount
 	for i, m := range all {
-		// As in fstab, the last line for a mount point stands.
-		if !slices.ContainsFunc(all[i+1:], func(later localMount) bool { return later.Dir == m.Dir }) {
+		if !m.hasDir() || !slices.ContainsFunc(all[i+1:], func(later resolvedMount) bool { return later.Dir == m.Dir }) {
+			rest = append(rest, m)
+		}
+	}
+	for len(rest) > 0 {
+		// In a cycle none is ready, and the first goes first.
+		i := max(0, slices.IndexFunc(rest, func(m resolvedMount) bool { return !slices.ContainsFunc(rest, m.follows) }))
+		ordered = append(ordered, rest[i])
+		rest = slices.Delete(rest, i, i+1)
+	}
+	return ordered
+}
+
+// splitMounts divides mounts that are in order into those of the early stage
+// and the rest. The function isDir says whether the root has a directory now.
+func splitMounts(all []resolvedMount, isDir func(path string) bool) (early, late []resolvedMount) {
+	for _, m := range all {
+		isEarly := m.onLocalDisk() || m.Type == "tmpfs"
+		if m.IsBind() {
+			isEarly = isDir(m.Source) || slices.ContainsFunc(early, func(e resolvedMount) bool { return beneath(path.Clean(m.Source), e.Dir) })
+		}
+		if isEarly && !m.waits() && !slices.ContainsFunc(late, m.follows) {
+			early = append(early, m)
+		} else {
 			late = append(late, m)
 		}
-	}
-	ready := func(m localMount) bool {
-		switch {
-		case m.waits() || slices.ContainsFunc(late, m.follows):
-			return false
-		case m.IsBind():
-			onNewDisk := func(e localMount) bool { return beneath(path.Clean(m.Source), e.Dir) }
-			return exists(m.Source) || slices.ContainsFunc(early, onNewDisk)
-		}
-		return m.onLocalDisk() || m.Type == "tmpfs"
-	}
-	for i := slices.IndexFunc(late, ready); i >= 0; i = slices.IndexFunc(late, ready) {
-		early = append(early, late[i])
-		late = slices.Delete(late, i, i+1)
 	}
 	return early, late
 }
 
-// maxMounts bounds the work of putting the mounts in order.
-const maxMounts = 500
-
-func (p *planner) planMounts(all []localMount) {
-	if len(all) > maxMounts {
-		p.refuse(all[0].at, "there are over %d mounts; put them in a file for /etc/fstab", maxMounts)
-		return
-	}
-	var early []localMount
+func (p *planner) planMounts(all []resolvedMount) {
+	all = slices.DeleteFunc(slices.Clone(all), func(m resolvedMount) bool { return !m.hasDir() })
+	var early []resolvedMount
 	late := all
-	if p.isLive {
+	if p.isLive && len(all) <= maxOrdered {
 		early, late = splitMounts(all, func(name string) bool {
 			info, err := fs.Stat(p.root, path.Clean("./"+name))
 			return err == nil && info.IsDir()
@@ -108,7 +122,7 @@ func (p *planner) putsBeneath(dir string) bool {
 // planEarly mounts before fstab is written. The action is planned only while the
 // filesystem is not mounted, and has then drifted: if the power goes before fstab
 // is written, the next boot mounts it again.
-func (m localMount) planEarly(p *planner) {
+func (m resolvedMount) planEarly(p *planner) {
 	_, formatted := p.disks.formats(m.name)
 	machine := &disk.Machine{}
 	if !p.noRoot {
@@ -167,7 +181,7 @@ func mountAllModule() module {
 
 // lateMounts is what the module of mounts leaves to [mountAllModule].
 type lateMounts struct {
-	mounts []localMount
+	mounts []resolvedMount
 	action *dispatch.Action
 }
 
