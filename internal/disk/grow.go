@@ -309,15 +309,14 @@ func (m *Machine) planFilesystem(plan *GrowPlan, b block, mount mounted, size in
 		return fmt.Errorf("%s is mounted read-only", mount.dir)
 	}
 	plan.add("the "+mount.fsType+" filesystem at "+mount.dir, now, size, func(ctx context.Context) error {
-		before := capacity(m.path(mount.dir))
 		if err := m.run(ctx, args...); err != nil {
 			return err
 		}
-		// A filesystem that is larger than its superblock says has grown since it was mounted.
-		if after := capacity(m.path(mount.dir)); after <= before && after <= now {
-			return fmt.Errorf("%s left it as it was", args[0])
+		after, _, err := m.filesystemSize(b, mount)
+		if err == nil && after <= now {
+			err = fmt.Errorf("%s left it as it was", args[0])
 		}
-		return nil
+		return err
 	}, args[0])
 	return nil
 }

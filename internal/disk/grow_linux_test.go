@@ -70,12 +70,12 @@ func TestGrowingHealsAndThenStartsNoProcess(t *testing.T) {
 		f.intercept = func(c command) (bool, error) { return c.args[0] == cut, errors.New("killed") }
 		_, err := f.Grow(t.Context(), root)
 		wantError(t, err, "killed")
-		// The fake cannot show df a larger filesystem, so the agent must notice no gain.
+		f.intercept = func(c command) (bool, error) { return c.args[0] == "resize2fs", nil }
+		_, err = f.Grow(t.Context(), root)
+		wantError(t, err, "resize2fs left it as it was")
 		f.intercept = nil
 		_, err = f.Grow(t.Context(), root)
-		if err != nil {
-			wantError(t, err, "resize2fs left it as it was")
-		}
+		f.must(err)
 		if got := f.sh("dumpe2fs -h vda1 2>/dev/null | sed -n 's/^Block count: *//p'"); got != "100352" {
 			t.Errorf("the filesystem has %s blocks of 1 KiB", got)
 		}

@@ -42,7 +42,9 @@ func (m *Machine) filesystemSize(b block, mount mounted) (size int64, grow []str
 			return 0, nil, err
 		}
 		const blockSize, blocks = 4, 8
-		return int64(be.Uint32(super[blockSize:])) * int64(be.Uint64(super[blocks:])), []string{"xfs_growfs", "-d", mount.dir}, nil
+		size := int64(be.Uint32(super[blockSize:])) * int64(be.Uint64(super[blocks:]))
+		// XFS writes its superblock long after it has grown, so the kernel knows better.
+		return max(size, xfsSize(m.path(mount.dir))), []string{"xfs_growfs", "-d", mount.dir}, nil
 	case "btrfs":
 		const superblock, deviceItem = 0x10000, 0xc9
 		item, err := m.readAt(b, superblock+deviceItem, 16)

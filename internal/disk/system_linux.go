@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"strings"
 	"syscall"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
@@ -59,11 +60,24 @@ func claimed(name string) bool {
 	return errors.Is(err, unix.EBUSY)
 }
 
-// capacity returns the size of the filesystem at dir as df gives it, or 0.
-func capacity(dir string) int64 {
-	var stat unix.Statfs_t
-	_ = unix.Statfs(dir, &stat)
-	return int64(stat.Blocks) * int64(stat.Bsize) //nolint:unconvert // the type differs by architecture
+// xfsSize asks the XFS that is mounted at dir for its size. It returns 0 if it cannot.
+func xfsSize(dir string) int64 {
+	f, err := os.Open(dir)
+	if err != nil {
+		return 0
+	}
+	defer f.Close()
+	const getGeometry = 0x8070587C // XFS_IOC_FSGEOMETRY_V4, which fills 112 bytes
+	var geometry struct {
+		blockSize uint32
+		_         [7]uint32
+		blocks    uint64
+		_         [9]uint64
+	}
+	if _, _, errno := unix.Syscall(unix.SYS_IOCTL, f.Fd(), getGeometry, uintptr(unsafe.Pointer(&geometry))); errno != 0 {
+		return 0
+	}
+	return int64(geometry.blockSize) * int64(geometry.blocks)
 }
 
 // syncFilesystem flushes the whole filesystem that holds dir.

@@ -182,7 +182,7 @@ func growCases(b *diskBench) {
 	b.apply("growpart: {devices: [/mnt/4k, /mnt/huge, /dev/disk/by-id/virtio-grow-part1, /run]}", "/run is on tmpfs")
 	b.expect(sizeInGiB("/mnt/4k")+";"+sizeInGiB("/mnt/huge")+"; cat /mnt/4k/file /mnt/huge/file /mnt/grow/file", "2G 3072G kept kept kept")
 	b.expect("lsblk -nro SIZE /dev/disk/by-id/virtio-grow; df -B100M --output=size /mnt/grow | tail -1", "1G 599M 100M 6")
-	b.apply("growpart: {devices: [/mnt/4k, /mnt/huge, /mnt/grow]}", "come after")
+	b.apply("growpart: {devices: [/mnt/4k, /mnt/huge, /mnt/grow]}", "come after", "grow /mnt/4k if there is room, /mnt/huge if there is room")
 	b.Run("umount /mnt/4k /mnt/huge /mnt/grow")
 }
 
