@@ -3,13 +3,13 @@
 package cloudconfig
 
 import (
+	"context"
 	"fmt"
 	"strings"
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/disk"
-	"github.com/textaragent/textar-agent/textar"
 )
 
 func TestBadDiskKeys(t *testing.T) {
@@ -63,10 +63,14 @@ mounts:
 // outline returns the actions that a document comes to on a running system, with no look at any disk.
 func outline(t *testing.T, doc string) []string {
 	t.Helper()
-	bundle, err := textar.Parse(newMachine(t, nil).bundle(doc), 0)
-	must(t, err)
-	effects, err := plan(t.Context(), &dispatch.Request{Entry: bundle.Entries[0], NoRoot: true})
-	must(t, err)
+	m := newMachine(t, nil)
+	var effects dispatch.Effects
+	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (_ dispatch.Effects, err error) {
+		req.NoRoot = true
+		effects, err = plan(ctx, req)
+		return dispatch.Effects{}, err
+	}))
+	must(t, m.tryPlan(doc))
 	var actions []string
 	for _, a := range effects.Actions {
 		actions = append(actions, strings.Join(strings.Fields(fmt.Sprint(a.Phase, " ", a.Frequency, " ", a.Summary, " ", a.Mounts, a.Creates)), " "))
@@ -87,7 +91,8 @@ bootcmd: ["true"]`)
 	want := []string{
 		"early per-boot run", "early per-boot grow / if there is room", "early per-boot ephemeral0 (not seen yet): make the partition table if it is blank",
 		"early per-boot ephemeral0 (not seen yet): make ext4 if", `early per-instance /dev/sdb (not seen yet): make vfat "home" unless it matches; MAY DESTROY`,
-		"early per-instance mount LABEL=home at /home [home]", "early per-boot mount ", "alice", "the swap file /home/swap, if it is missing [] [home/swap ", "package", "run mount -a and swapon -a",
+		"early per-instance mount LABEL=home at /home [home]", "early per-boot mount ephemeral0 at /mnt",
+		"late make the swap file /home/swap, if it is missing [] [home/swap ", "early create the user alice", "install nfs-common", "run mount -a and swapon -a",
 	}
 	rest := strings.Join(got, "\n")
 	for _, part := range want {

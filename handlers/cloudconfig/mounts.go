@@ -168,7 +168,9 @@ func (m mountItem) resolve(p *planner) (mount, deviceName, bool) {
 		}
 	}
 	line[0] = disk.PartitionName(name.device, name.partition)
-	if disk.IsScratch(name.device) && !p.noRoot {
+	if disk.IsScratch(name.device) && p.noRoot {
+		line[0] = name.device
+	} else if disk.IsScratch(name.device) {
 		stable, present := "", false
 		if looks {
 			stable, present = machine.StableName(name.device, name.partition)

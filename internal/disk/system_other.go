@@ -16,5 +16,5 @@ func execute(context.Context, command) error { return errors.ErrUnsupported }
 func tryLock(*os.File) bool                  { return false }
 func deviceNumber(fs.FileInfo) string        { return "" }
 func claimed(string) bool                    { return true }
-func xfsSize(string)  int64                  { return 0 }
+func xfsSize(string) int64                   { return 0 }
 func syncFilesystem(string) error            { return errors.ErrUnsupported }
