@@ -1,5 +1,3 @@
-//go:build linux
-
 // Package handlers wires in the built-in handlers. Each of its subpackages
 // handles one family of MIME types, and can also be registered alone.
 package handlers

@@ -1,5 +1,3 @@
-//go:build linux
-
 // Package metastore handles text/x-metastore entries: the files in which
 // metastore(1) records what git does not, in the binary version 0 or the text
 // version 1.

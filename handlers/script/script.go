@@ -1,5 +1,3 @@
-//go:build linux
-
 // Package script handles shell scripts and boothooks, under the types that
 // cloud-init gives them. A script runs with the interpreter on its #! line, or
 // else with /bin/sh.

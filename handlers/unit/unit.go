@@ -1,5 +1,3 @@
-//go:build linux
-
 // Package unit handles application/x-systemd-unit: it installs a unit or a
 // drop-in, and enables, starts or masks the unit.
 //

@@ -1,5 +1,3 @@
-//go:build linux
-
 // Package unpack handles entries that hold an archive: tar, zip, car, Ponzu,
 // cimabafiaw or textar.
 //
