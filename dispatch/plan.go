@@ -25,6 +25,9 @@ const (
 	Replace   Op = "replace"
 	Update    Op = "update" // only attributes change, in place
 	Remove    Op = "remove"
+	// A [Checker] has no root to compare with, and gives these in place of the first three.
+	Write Op = "write"
+	Edit  Op = "edit" // part of a file changes
 )
 
 // A PlannedFile is a path as it will be.

@@ -4,7 +4,6 @@ package dispatch
 
 import (
 	"io/fs"
-	"strconv"
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/layout"
@@ -53,13 +52,7 @@ func (d *describer) describe(c layout.Change) PlannedFile {
 		f.Was = &PathState{Type: typeName(place.Mode.Type()), Mode: d.mode(place.Mode), Target: place.Target}
 		f.Was.Owner, f.Was.Group = d.layout.AccountNames(place.UID, place.GID)
 	}
-	f.Attributes = file.XattrNames()
-	if len(file.ACLPosix) > 0 {
-		f.Attributes = append(f.Attributes, "aclposix1e")
-	}
-	if len(file.ACLNFSv4) > 0 {
-		f.Attributes = append(f.Attributes, "aclnfsv4")
-	}
+	f.Attributes = attributeNames(file)
 	if d.diff {
 		f.Diff, f.NoDiff = d.layout.Diff(c, d.sealed)
 	}
@@ -69,7 +62,7 @@ func (d *describer) describe(c layout.Change) PlannedFile {
 // mode returns four octal digits.
 func (d *describer) mode(mode fs.FileMode) string {
 	if d.modes[mode] == "" {
-		d.modes[mode] = strconv.FormatUint(uint64(0o10000|rootfs.UnixMode(mode)), 8)[1:]
+		d.modes[mode] = octalMode(mode)
 	}
 	return d.modes[mode]
 }
@@ -83,15 +76,4 @@ func (d *describer) parentPath(c layout.Change) string {
 		d.parents[p] = name
 	}
 	return d.parents[c.Place]
-}
-
-func typeName(fileType fs.FileMode) string {
-	switch fileType {
-	case fs.ModeDir:
-		return "directory"
-	case fs.ModeSymlink:
-		return "symlink"
-	default:
-		return "file"
-	}
 }

@@ -66,7 +66,7 @@ Exit codes: 0 done or nothing to do; 1 failed; 2 bad usage or bad policy;
 		SilenceUsage:  true,
 	}
 	addAgentCommands(root, c)
-	root.AddCommand(verifyCommand(c), policyCommand(c))
+	root.AddCommand(checkCommand(c), verifyCommand(c), policyCommand(c))
 	root.AddCommand(authoringCommands(c)...)
 	return root
 }

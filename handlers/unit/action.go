@@ -47,10 +47,10 @@ type runner interface {
 func (p *planner) planAction() {
 	c := &p.change
 	c.spare(systemd.UnitName)
-	if !p.req.Live {
+	if !p.req.Live && !p.req.NoRoot {
 		return
 	}
-	if !systemd.Booted() {
+	if p.req.Live && !systemd.Booted() {
 		if len(c.start) > 0 {
 			p.warn("systemd is not running, so nothing is started")
 		}

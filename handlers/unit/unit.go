@@ -154,6 +154,12 @@ func (p *planner) withoutDefinition(err error) error {
 	masked, missing := errors.Is(err, errMasked), errors.Is(err, errNoUnit)
 	idle := p.params.start != yes && (p.params.enable == no || p.params.enable == unset && p.subject.dropIn)
 	switch {
+	case missing && p.req.NoRoot:
+		// The machine may well have the unit.
+		if !idle && p.params.start != no && !p.subject.unit.isTemplate() {
+			p.change.start = []name{p.subject.unit}
+		}
+		return nil
 	case (masked || missing) && idle:
 		p.warn("%v, so its links are left as they are", err)
 		return nil
@@ -193,7 +199,9 @@ func (p *planner) link(unit name, first installation) (wanted []name, err error)
 				return nil, fmt.Errorf("Also= leads to more than %d units", maxAlso) //nolint:staticcheck // a key's name
 			}
 			def, err := p.define(other)
-			if errors.Is(err, errNoUnit) || errors.Is(err, errMasked) {
+			if errors.Is(err, errNoUnit) && p.req.NoRoot {
+				continue
+			} else if errors.Is(err, errNoUnit) || errors.Is(err, errMasked) {
 				p.warn("Also= is passed over: %v", err)
 				continue
 			} else if err != nil {
@@ -247,7 +255,7 @@ func (p *planner) chooseStarts(in installation, wanted []name) error {
 		if !slices.Contains(wanted, in.unit) {
 			wanted = append(wanted, in.unit)
 		}
-	case static && in.unit.isPlain() && !p.subject.dropIn && !p.triggered(in.unit):
+	case static && in.unit.isPlain() && !p.subject.dropIn && !p.triggered(in.unit) && !p.req.NoRoot:
 		p.warn("the unit has no [Install] section, so it is neither enabled nor started; add start=yes to start it, or start=no if that is meant")
 	}
 	p.change.start = wanted

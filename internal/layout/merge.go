@@ -57,7 +57,7 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 			}
 		}
 	case earlier.Path == later.Path:
-		return malformedf("it clashes with the entry %s at line %d, which writes the same path; remove one", earlier.Source.Label(), earlier.Source.Line())
+		return errSamePath(earlier.File)
 	default:
 		return fmt.Errorf("it clashes with %s at line %d, as both land at %s; remove one", earlier.Path, earlier.Source.Line(), later.real)
 	}

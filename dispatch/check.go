@@ -1,0 +1,159 @@
+package dispatch
+
+import (
+	"context"
+	"fmt"
+	"io/fs"
+	"slices"
+	"testing/fstest"
+	"time"
+
+	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/policy"
+)
+
+// A Checker finds what is wrong with a bundle in itself. It needs no root, so it
+// works on every operating system. Its fields are as in Agent.
+type Checker struct {
+	Policy   *policy.Policy
+	Handlers *Registry
+}
+
+// Check verifies a bundle and asks the handlers about its entries, with
+// [Request.NoRoot] set. It starts no program, not even a plugin's check.
+//
+// The plan has no Root. Its files are those that the bundle asks for, with the
+// Op [Write], [Edit], [Update] or [Remove], and with only the attributes that it
+// gives them. A real root may come to other files and steps. The error is the
+// plan's Problems, or else that of the context.
+func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Plan, error) {
+	bundle := admit(c.Policy, name, userData, time.Time{})
+	found := bundle.found
+	if c.Policy.Signatures.Require == policy.RequireNone && len(c.Policy.Keys) == 0 {
+		found.warnings = slices.DeleteFunc(found.warnings, bundle.isAboutSignatures)
+	}
+
+	o := &outliner{found: found, main: layout.NewOutline(c.Policy)}
+	r := &router{
+		policy: c.Policy, handlers: c.Handlers, found: found, handlerErrors: found,
+		request: Request{Root: fstest.MapFS{}, NoRoot: true, planned: o.main},
+		addFile: func(f *layout.File) { o.mainFiles = append(o.mainFiles, o.add(o.main, f)...) },
+	}
+	if bundle.archive != nil {
+		r.route(ctx, bundle)
+	}
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+
+	plan := &Plan{Files: []PlannedFile{}, Steps: []Step{}, Skipped: append([]Note{}, r.skipped...)}
+	slices.SortStableFunc(r.actions, func(a, b entryAction) int { return a.Phase.order() - b.Phase.order() })
+	early := 0
+	for _, a := range r.actions {
+		step := a.describe()
+		step.Status = Pending
+		plan.Steps = append(plan.Steps, step)
+		plan.Files = append(plan.Files, o.checkAction(a, layout.NewOutline(c.Policy))...)
+		if a.Phase.order() < Files.order() {
+			early = len(plan.Files)
+		}
+	}
+	plan.Files = slices.Insert(plan.Files, early, o.finish(o.main, o.mainFiles, Files, false)...)
+
+	var err error
+	plan.Verdict, err = bundle.conclude()
+	return plan, err
+}
+
+// isAboutSignatures reports whether a warning of the admission's says that no
+// signature was required, or that one could not be verified.
+func (a *admission) isAboutSignatures(warning Note) bool {
+	for _, s := range a.sigs.Signatures {
+		if s.Entry.Line == warning.Line {
+			return true
+		}
+	}
+	return warning.Line == 0
+}
+
+// An outliner checks files and actions with no root.
+type outliner struct {
+	found *findings
+	// main is the main transaction, and mainFiles those of its files that passed.
+	main      *layout.Outline
+	mainFiles []*layout.File
+}
+
+// add puts a file into a transaction, and returns it unless it has a problem.
+func (o *outliner) add(transaction *layout.Outline, f *layout.File) []*layout.File {
+	if malformed, err := transaction.Add(f); err != nil {
+		o.found.failFile(f, malformed, err)
+		return nil
+	}
+	return []*layout.File{f}
+}
+
+// checkAction checks an action, and returns the files that it writes.
+func (o *outliner) checkAction(a entryAction, transaction *layout.Outline) []PlannedFile {
+	if a.Command != nil {
+		if _, err := a.Command.start(); err != nil {
+			o.found.fail(a.origin, max(a.Line, 1), true, err)
+		}
+	}
+	for _, name := range slices.Concat(a.Creates, a.Mounts) {
+		if err := transaction.CheckCreate(a.origin, name); err != nil {
+			o.found.fail(a.origin, a.Line, false, fmt.Errorf("%s: %w", name, err))
+		}
+	}
+	var files []*layout.File
+	for i := range a.Files {
+		files = append(files, o.add(transaction, a.Files[i].from(a.origin))...)
+	}
+	return o.finish(transaction, files, a.Phase, a.Phase.order() >= Files.order())
+}
+
+// finish checks a transaction's files against one another, and describes them.
+func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, phase Phase, deferred bool) []PlannedFile {
+	rows := make([]PlannedFile, 0, len(files))
+	for _, f := range files {
+		if err := transaction.CheckParents(f); err != nil {
+			o.found.failFile(f, true, err)
+			continue
+		}
+		row := outlineFile(f)
+		row.Phase, row.Deferred = phase, deferred
+		rows = append(rows, row)
+	}
+	return rows
+}
+
+func outlineFile(f *layout.File) PlannedFile {
+	row := PlannedFile{
+		Path: f.Path, Op: Write, Type: "file", Owner: f.Owner, Group: f.Group, Target: f.Target,
+		Attributes: attributeNames(f), Entry: f.Source.Label(), Line: f.Source.Line(),
+	}
+	if f.Group == ":" {
+		row.Group = f.Owner
+	}
+	if f.HasMode {
+		row.Mode = octalMode(f.Mode)
+	}
+	if f.Content != nil {
+		row.Size = f.Content.Size()
+	}
+	switch {
+	case f.Edit != nil:
+		row.Op = Edit
+	case f.Kind == layout.Directory:
+		row.Type = typeName(fs.ModeDir)
+	case f.Kind == layout.Symlink:
+		row.Type = typeName(fs.ModeSymlink)
+	case f.Kind == layout.Hardlink:
+		row.Type = "hardlink"
+	case f.Kind == layout.Metadata:
+		row.Op, row.Type = Update, typeName(f.Expect)
+	case f.Kind == layout.Absent:
+		row.Op = Remove
+	}
+	return row
+}
