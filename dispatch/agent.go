@@ -34,6 +34,9 @@ type Agent struct {
 	Force bool
 	// Diff fills in [PlannedFile.Diff].
 	Diff bool
+	// Facts are for templates and scripts, by names such as "region". They win
+	// over the platform's, and need no setting in the policy.
+	Facts map[string]string
 	// Boot is set for a run that is part of a machine's start.
 	Boot *Boot
 
@@ -61,6 +64,10 @@ type Boot struct {
 	Source string
 	// InstanceID, if it differs from the last, starts a new instance.
 	InstanceID string
+	// Facts are what the platform says of the machine. They count only under the
+	// policy's platform.facts. The first boot of a bundle stores them, and later
+	// boots and explicit runs use those.
+	Facts map[string]string
 	// SameMachine says that a new InstanceID came to the same machine, and not to
 	// a clone. The last bundle's date then still holds against older ones.
 	SameMachine bool

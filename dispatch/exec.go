@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/textaragent/textar-agent/internal/facts"
 	"github.com/textaragent/textar-agent/internal/proc"
 )
 
@@ -49,7 +50,7 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 	} else if !t.root.Exists() {
 		spec.Dir = "/"
 	}
-	spec.Env = slices.Concat(e.environment(root), c.Env)
+	spec.Env = slices.Concat(e.environment(root), facts.Environment(t.facts), c.Env)
 	var found bool
 	if spec.Path, found = lookPath(args[0], executable); !found {
 		return fmt.Errorf("%.200s is not installed", args[0])

@@ -21,6 +21,7 @@ type router struct {
 	handlers *Registry
 	// request holds what every handler is told about the root.
 	request Request
+	facts   factSource
 	// found takes the problems and warnings, and handlerErrors the problems that
 	// handlers report. They are the same unless the caller judges those apart.
 	found, handlerErrors *findings
@@ -123,7 +124,7 @@ func (r *router) routeEntry(ctx context.Context, o *origin, dir string) {
 		r.addAction(entryAction{Action{ID: "plugin", Summary: "hand it to " + plugin.Exec[0], Command: command}, o, plugin})
 	case handler != nil:
 		r.checkNetworkConfig(o)
-		r.askHandler(ctx, o, dir, handler)
+		r.askHandler(ctx, o, dir, withTemplates(handler, e, r.facts))
 	default:
 		r.unhandled(o, fmt.Sprintf("nothing handles the type %.100q", mediaType), "add a plugin for it to the policy, or drop the type to extract it as a file")
 	}

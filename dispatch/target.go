@@ -23,6 +23,8 @@ type target struct {
 	// preview is a dry run on the running system by a user who could not
 	// apply it. What only that user lacks is no reason to refuse.
 	preview bool
+	// facts are those that commands get, once planning has settled them.
+	facts map[string]string
 }
 
 func (a *Agent) open() (*target, error) {

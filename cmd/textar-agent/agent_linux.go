@@ -41,6 +41,7 @@ func (f *placeFlags) check(cmd *cobra.Command) error {
 // runFlags are shared by applying a bundle and by boot.
 type runFlags struct {
 	placeFlags
+	facts                     factFlags
 	policy, scripts           string
 	dryRun, diff, force, json bool
 }
@@ -71,7 +72,7 @@ func (f *runFlags) check(cmd *cobra.Command) error {
 func (f *runFlags) agent(c *console, pol *policy.Policy) dispatch.Agent {
 	return dispatch.Agent{
 		Policy: pol, Handlers: handlers.Builtin(), Root: f.root, StateDir: f.stateDir,
-		Scripts: dispatch.Scripts(f.scripts), Force: f.force, Diff: f.diff,
+		Scripts: dispatch.Scripts(f.scripts), Force: f.force, Diff: f.diff, Facts: f.facts,
 		Waiting: c.noteWaiting,
 	}
 }

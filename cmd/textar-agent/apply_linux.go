@@ -19,6 +19,7 @@ import (
 func makeApplyCommand(cmd *cobra.Command, c *console) {
 	var f runFlags
 	f.add(cmd)
+	f.facts.add(cmd)
 	cmd.SuggestionsMinimumDistance = 2
 	cmd.Args = func(cmd *cobra.Command, args []string) error {
 		if len(args) == 0 {

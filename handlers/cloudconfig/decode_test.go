@@ -38,7 +38,6 @@ func badDocuments() map[string]string {
 		"users: [{name: a, shel: SECRET}]":           "users[0].shel: did you mean shell?",
 		"landscape: {mode: SECRET}":                  "landscape: this cloud-init key is not supported",
 		"users: [{name: a, ssh-import-id: SECRET}]":  "not supported",
-		"## template: jinja\nhostname: {{ SECRET }}": "## template: jinja",
 		"#cloud-config\n##template:Jinja\na: SECRET": "## template: jinja",
 		"hostname: a\nhostname: SECRET":              "hostname: is given twice",
 		"ssh_pwauth: no\nssh-pwauth: SECRET":         "two spellings",

@@ -3,6 +3,8 @@ package cloudconfig
 import (
 	"cmp"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/facts"
 )
 
 // A family is a group of distributions that keep things in the same places.
@@ -24,13 +26,13 @@ type distro struct {
 }
 
 func (p *planner) readDistro() distro {
-	text := cmp.Or(p.read("etc/os-release"), p.read("usr/lib/os-release"))
-	d := distro{codename: cmp.Or(variable(text, "VERSION_CODENAME"), variable(text, "UBUNTU_CODENAME"))}
+	release, _ := facts.OSRelease(func(name string) ([]byte, error) { return []byte(p.read(name)), nil })
+	d := distro{codename: cmp.Or(release["VERSION_CODENAME"], release["UBUNTU_CODENAME"])}
 	families := map[string]family{
 		"debian": debian, "ubuntu": debian, "rhel": redHat, "fedora": redHat, "centos": redHat,
 		"suse": suse, "opensuse": suse, "sles": suse, "alpine": alpine, "arch": arch,
 	}
-	for id := range strings.FieldsSeq(variable(text, "ID") + " " + variable(text, "ID_LIKE")) {
+	for id := range strings.FieldsSeq(release["ID"] + " " + release["ID_LIKE"]) {
 		d.family = cmp.Or(d.family, families[id])
 	}
 	return d

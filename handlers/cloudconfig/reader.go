@@ -113,7 +113,7 @@ func (r *reader) parse(entry *textar.Entry) yamldoc.Value {
 	}
 	text := savedtext.UTF8(entry.Bytes())
 	if isTemplate(string(text[:min(len(text), 1024)])) {
-		r.add(r.malformed(1, `"## template: jinja" is not supported; render the template before you sign the bundle`))
+		r.add(r.malformed(1, `"## template: jinja" counts only as the very first line; move it there`))
 		return yamldoc.Value{}
 	}
 	return yamldoc.Parse(text, yamldoc.Limits{Indicators: maxIndicators, Expansion: maxExpansion}, func(p yamldoc.Problem) {

@@ -87,6 +87,8 @@ type Progress struct {
 	Bundle    string   `json:"bundle"`              // the SHA-256 of what its signatures cover
 	Committed []string `json:"committed,omitempty"` // the transactions that are done
 	Complete  bool     `json:"complete,omitempty"`  // only per-boot actions are left
+	// Facts are those that the bundle was accepted with.
+	Facts map[string]string `json:"facts,omitzero"`
 	// Due names the actions that a later boot still has to run. It is nil if
 	// the agent that wrote the state kept no such list.
 	Due []string `json:"due,omitzero"`
@@ -159,10 +161,14 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting })
 }
 
-// StartBundle begins the boots of another bundle. Each action gets its tries
+// StartBundle begins the boots of another bundle, or starts the same one over. Each action gets its tries
 // afresh, since the new bundle may bring what it lacked.
 func (s *State) StartBundle(digest string) {
-	s.Progress = Progress{Bundle: digest}
+	facts := s.Progress.Facts
+	if digest != s.Progress.Bundle {
+		facts = nil
+	}
+	s.Progress = Progress{Bundle: digest, Facts: facts}
 	for key, record := range s.Steps {
 		if record.Result != Done {
 			record.Tries, record.RanToEnd = 0, false

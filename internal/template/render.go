@@ -92,6 +92,7 @@ func (r *renderer) fail(err error) {
 	if err != nil && r.failure == nil {
 		r.failure = errorf(r.current.line, "%v", err)
 		_, r.failure.Fact = errors.AsType[factError](err)
+		r.failure.ByValue = r.readFact
 	}
 }
 

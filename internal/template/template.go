@@ -28,6 +28,8 @@ type Error struct {
 	Message string
 	// Fact is set if the template is in order, and a fact is to blame.
 	Fact bool
+	// ByValue is set if other facts might have rendered without the error.
+	ByValue bool
 }
 
 func (e *Error) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e.Message) }
