@@ -122,6 +122,10 @@ type plans struct {
 	*dispatch.Plan
 	// Stored is for the bundle that a boot goes on with after refusing an update.
 	Stored *dispatch.Plan `json:"stored,omitempty"`
+	// Jobs and Unsigned are for the dry run of a boot: what it would do besides
+	// the bundle, and what it believes of the platform.
+	Jobs     []string        `json:"jobs,omitempty"`
+	Unsigned []unsignedInput `json:"unsigned,omitempty"`
 }
 
 // finish prints a run's JSON, if that is wanted, and gives the error its exit code.

@@ -14,12 +14,14 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/systemd"
 )
 
 func bootCommand(c *console) *cobra.Command {
 	var f runFlags
+	var networkStage bool
 	cmd := &cobra.Command{
 		Use:   "boot",
 		Short: "Find this machine's user-data and apply it; the systemd unit runs this",
@@ -32,17 +34,21 @@ No user-data, or user-data that is not a bundle, is a success.`,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var p plans
 			err := f.check(cmd)
+			if err == nil && networkStage && (f.dryRun || f.json || f.force) {
+				err = usagef("--network-stage does not go with --dry-run, --json or --force")
+			}
 			if err == nil {
-				p, err = f.boot(cmd.Context(), c)
+				p, err = f.boot(cmd.Context(), c, networkStage)
 			}
 			return f.finish(c, p, err)
 		},
 	}
 	f.add(cmd)
+	cmd.Flags().BoolVar(&networkStage, "network-stage", false, "do only what comes before the network daemon; textar-agent-network.service runs this")
 	return cmd
 }
 
-func (f *runFlags) boot(ctx context.Context, c *console) (p plans, err error) {
+func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p plans, err error) {
 	ctx, release := untilStopped(ctx)
 	defer release()
 	root, err := rootfs.RealPath(f.root)
@@ -57,25 +63,31 @@ func (f *runFlags) boot(ctx context.Context, c *console) (p plans, err error) {
 		Agent: f.agent(c, pol), DryRun: f.dryRun, NoPolicy: policyErr,
 		Machine:  &source.Machine{Root: root, Credentials: os.Getenv("CREDENTIALS_DIRECTORY"), MaxSize: pol.Limits.BundleSize, Log: c.notef},
 		Warn:     func(message string) { c.warnf("%s", message) },
+		Note:     func(message string) { c.notef("%s", message) },
+		Announce: func(message string) { c.notef("%s", message) },
 		FellBack: func(stored *dispatch.Plan) { p.Stored = stored },
 	}
 	// An image may hold the agent and no policy, as long as no bundle comes.
 	if policyErr != nil && (f.policy != "" || !errors.Is(policyErr, fs.ErrNotExist)) {
+		if networkStage {
+			return p, nil // the rest of the boot reports it
+		}
 		return p, errors.Join(policyErr, b.Fail(ctx, policyErr))
+	}
+	if networkStage {
+		if os.Getenv("JOURNAL_STREAM") != "" {
+			logToJournal(b)
+		}
+		return p, b.RunNetwork(ctx)
 	}
 	if f.dryRun {
 		if b.NoPolicy = nil; policyErr != nil {
 			c.warnUnverified()
 		}
+		b.Note = func(message string) { p.Jobs = append(p.Jobs, message) }
 		p.Plan, err = b.Run(ctx)
-		switch f.showPlan(c, p.Plan); {
-		case f.json:
-		case p.Stored != nil:
-			fmt.Fprint(c.out, "\nThe boot would go on with the stored bundle:\n\n")
-		case p.Plan == nil && err == nil:
-			fmt.Fprintln(c.out, "No source has a bundle, so there is nothing to do.")
-		}
-		f.showPlan(c, p.Stored)
+		p.Unsigned = believedInputs(pol, boot.CloudInitActive(os.DirFS(root)))
+		f.showBoot(c, p, err)
 		return p, err
 	}
 
@@ -104,4 +116,35 @@ func (f *runFlags) boot(ctx context.Context, c *console) (p plans, err error) {
 		err = nil // the next boot goes on, and the unit has not failed
 	}
 	return p, err
+}
+
+// showBoot prints a dry run.
+func (f *runFlags) showBoot(c *console, p plans, err error) {
+	if f.json {
+		return
+	}
+	switch f.showPlan(c, p.Plan); {
+	case p.Stored != nil:
+		fmt.Fprint(c.out, "\nThe boot would go on with the stored bundle:\n\n")
+	case p.Plan == nil && err == nil && p.Jobs == nil:
+		fmt.Fprintln(c.out, "No source has a bundle, so there is nothing to do.")
+	case p.Plan == nil && err == nil:
+		fmt.Fprintln(c.out, "No source has a bundle.")
+	}
+	f.showPlan(c, p.Stored)
+	if p.Jobs != nil || p.Unsigned != nil {
+		fmt.Fprintln(c.out, "\nBy the policy")
+	}
+	for _, job := range p.Jobs {
+		fmt.Fprintln(c.out, "  "+safetext.Escape(job))
+	}
+	printUnsigned(c, p.Unsigned)
+}
+
+// believedInputs leaves out the inputs that an active cloud-init sees to in the agent's place.
+func believedInputs(pol *policy.Policy, besideCloudInit bool) []unsignedInput {
+	if besideCloudInit {
+		pol = &policy.Policy{Platform: policy.Platform{Facts: pol.Platform.Facts}}
+	}
+	return unsignedInputs(pol)
 }

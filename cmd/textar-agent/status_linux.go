@@ -32,11 +32,16 @@ type statusDocument struct {
 	Steps    []state.Step `json:"steps"`
 	Error    string       `json:"error,omitempty"`
 	Warnings []string     `json:"warnings"`
+	// Unsigned is what the policy believes of the platform. CloudInit says that
+	// cloud-init is active, and so keeps the jobs that the policy gives the agent.
+	Unsigned  []unsignedInput `json:"unsigned"`
+	CloudInit bool            `json:"cloud_init"`
 }
 
 func statusCommand(c *console) *cobra.Command {
 	var f placeFlags
 	var wait, asJSON bool
+	var policyPath string
 	cmd := &cobra.Command{
 		Use:     "status",
 		Short:   "Show how the last run went",
@@ -53,9 +58,7 @@ func statusCommand(c *console) *cobra.Command {
 			for ; wait && (doc.Result == state.Running || doc.Result == notRun && !supervises(root)); doc = readStatus(cmd.Context(), root, dir) {
 				time.Sleep(200 * time.Millisecond)
 			}
-			if boot.CloudInitRunsUserData(root.FS()) {
-				doc.Warnings = append(doc.Warnings, "cloud-init is installed and runs unsigned user-data; set allow_userdata: false in /etc/cloud/cloud.cfg.d")
-			}
+			doc.addUnsigned(root, policyPath)
 			if asJSON {
 				err = printJSON(c, doc)
 			} else {
@@ -69,8 +72,23 @@ func statusCommand(c *console) *cobra.Command {
 	}
 	cmd.Flags().BoolVar(&wait, "wait", false, "wait until the run has ended, well or not")
 	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON document")
+	addPolicyFlag(cmd, &policyPath)
 	f.add(cmd)
 	return cmd
+}
+
+// addUnsigned adds what has an effect on the machine without being signed.
+func (doc *statusDocument) addUnsigned(root *rootfs.Root, policyPath string) {
+	doc.CloudInit, doc.Unsigned = boot.CloudInitActive(root.FS()), []unsignedInput{}
+	if pol, err := loadPolicy(policyPath); err == nil {
+		doc.Unsigned = append(doc.Unsigned, believedInputs(pol, doc.CloudInit)...)
+	} else if policyPath != "" { // a boot reports what is wrong with the machine's own
+		doc.Warnings = append(doc.Warnings, err.Error())
+	}
+	if inputs := boot.CloudInitRunsUnsigned(root.FS()); inputs != nil {
+		doc.Warnings = append(doc.Warnings, "cloud-init is installed and runs unsigned "+strings.Join(inputs, " and ")+
+			"; copy /usr/share/textar-agent/90-textar-agent.cfg into /etc/cloud/cloud.cfg.d, to switch off allow_userdata, vendor_data and vendor_data2")
+	}
 }
 
 // open returns the root, and the path of its state directory.
@@ -107,7 +125,7 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 		doc.Result, doc.Error = state.Failed, err.Error()
 		return doc
 	}
-	doc.Instance = journal.Instance
+	doc.Instance, doc.Warnings = journal.Instance, append(doc.Warnings, journal.Setup.Warnings...)
 	if run := journal.Last; run != nil {
 		doc.Result, doc.Boot, doc.Source, doc.Error = run.Result, run.Boot, run.Source, run.Error
 		doc.Started, doc.Finished = run.Started, run.Finished
@@ -146,6 +164,12 @@ func (doc *statusDocument) print(c *console) {
 	}
 	for line := range strings.Lines(doc.Error) {
 		field("Cause", strings.TrimSuffix(line, "\n"))
+	}
+	for _, in := range doc.Unsigned {
+		field("Unsigned", in.What+" ("+in.Setting+")")
+	}
+	if doc.CloudInit {
+		field("Beside", "cloud-init, which keeps the network, host name, SSH keys and growing")
 	}
 	if len(doc.Steps) > 0 {
 		p.section("Steps")

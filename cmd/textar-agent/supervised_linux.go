@@ -16,17 +16,24 @@ import (
 // readiness, on top of any wait of which the agent knows the end.
 const allowance = 5 * time.Minute
 
-// A supervised boot reports to systemd. Only its failure goes to the console.
+// A supervised boot reports to systemd. Only its failure, and what it announces, goes to the console.
 // A report that is lost is no reason to stop, so their errors are dropped.
 type supervised struct {
 	source string
 }
 
-func superviseBoot(b *boot.Boot) *supervised {
+// logToJournal sends a boot's messages to the journal, and so keeps them off the console.
+func logToJournal(b *boot.Boot) *supervised {
 	s := &supervised{}
 	b.Warn = func(message string) { s.log(systemd.Warning, message, map[string]string{}) }
+	b.Note = func(message string) { s.log(systemd.Info, message, map[string]string{}) }
 	b.Machine.Log = func(format string, args ...any) { s.status(fmt.Sprintf(format, args...), map[string]string{}) }
 	b.Agent.Accepted, b.Agent.Notify = s.accepted, s.step
+	return s
+}
+
+func superviseBoot(b *boot.Boot) *supervised {
+	s := logToJournal(b)
 	b.Hooks.Ready = func() { _ = systemd.Ready() }
 	_ = systemd.Status("looking for user-data")
 	// A clone may search twice.

@@ -3,6 +3,7 @@ package cloudconfig
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"strings"
 
@@ -29,7 +30,7 @@ func hostnameModule() module {
 	return module{keys{
 		"hostname": aText, "fqdn": aText, "preserve_hostname": aBool, "prefer_fqdn_over_hostname": aBool, "create_hostname_file": aBool,
 		"manage_etc_hosts": either(aBool, oneOf("localhost", "template")),
-	}, dispatch.Early, readHostname}
+	}, dispatch.Network, readHostname} // so that the first DHCP request has the name
 }
 
 // hostname is what the keys that name the machine come to.
@@ -102,6 +103,13 @@ func (h hostname) setName(p *planner, name string) {
 	}
 	if h.createFile || p.exists("etc/hostname") {
 		p.put(h.at, "etc/hostname", 0o644, name+"\n")
+		if p.has("NetworkManager") {
+			// It sends the name in the file, and starts before the bundle's files are written.
+			a.Creates = []string{"etc/hostname"}
+			a.Run = func(ctx context.Context, r *dispatch.Runner) error {
+				return errors.Join(setHostname(name), r.WriteFiles(ctx, wholeFile("etc/hostname", 0o644, name+"\n")))
+			}
+		}
 	} else {
 		a.Frequency = dispatch.PerBoot // nothing else would bring the name back
 	}

@@ -31,6 +31,8 @@ type Boot struct {
 	Accepted time.Time `json:"accepted"`
 	// Limited is set when it rests on keys with paths or types.
 	Limited bool `json:"limited,omitempty"`
+	// Network is set when it has actions for the network stage of every boot.
+	Network bool `json:"network,omitempty"`
 }
 
 // Digest returns the name by which the state knows some bytes.

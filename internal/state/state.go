@@ -46,6 +46,8 @@ type State struct {
 	// Staging and Scratch are the last run's temporary directories.
 	Staging []Staging `json:"staging,omitempty"`
 	Scratch []string  `json:"scratch,omitempty"`
+	// Setup is kept by the boot, which also decides when it starts afresh.
+	Setup Setup `json:"setup,omitzero"`
 	// Last is the latest run, or nil before the first.
 	Last *Run `json:"last,omitempty"`
 }

@@ -31,6 +31,7 @@ type machine struct {
 	template Boot
 	ops, web *testsign.Signer
 	warnings []string
+	console  []string
 	err      error // of the last boot
 
 	mu       sync.Mutex
@@ -265,21 +266,26 @@ func TestDryRun(t *testing.T) {
 	}
 }
 
-func TestCloudInitRunsUserData(t *testing.T) {
+func TestCloudInitRunsUnsigned(t *testing.T) {
+	dropIn, err := os.ReadFile("../packaging/90-textar-agent.cfg")
+	if err != nil {
+		t.Fatal(err)
+	}
 	root := fstest.MapFS{}
-	for _, tt := range []struct {
-		name, content string
-		want          bool
-	}{
-		{"etc/cloud/cloud.cfg", "users: [default]", false},
-		{"usr/bin/cloud-init", "", true},
-		{"etc/cloud/cloud.cfg.d/90.cfg", "allow_userdata: no", false},
-		{"etc/cloud/cloud.cfg.d/99.cfg", "allow_userdata: true", true},
-		{"etc/cloud/cloud-init.disabled", "", false},
+	for _, tt := range []struct{ name, content, want string }{
+		{"etc/cloud/cloud.cfg", "users: [default]", ""},
+		{"usr/bin/cloud-init", "", "user-data vendor-data"},
+		{"etc/cloud/cloud.cfg.d/80.cfg", "allow_userdata: no", "vendor-data"},
+		{"etc/cloud/cloud.cfg.d/81.cfg", "vendor_data: {enabled: false}", "vendor-data"},
+		{"etc/cloud/cloud.cfg.d/90.cfg", string(dropIn), ""},
+		{"etc/cloud/cloud.cfg.d/91.cfg", "vendor_data: {prefix: []}", ""},
+		{"etc/cloud/cloud.cfg.d/92.cfg", "vendor_data: 7\nvendor_data2: {enabled: 1}", "vendor-data"},
+		{"etc/cloud/cloud.cfg.d/99.cfg", "allow_userdata: 'no'", "user-data vendor-data"},
+		{"etc/cloud/cloud-init.disabled", "", ""},
 	} {
 		root[tt.name] = &fstest.MapFile{Data: []byte(tt.content)}
-		if got := CloudInitRunsUserData(root); got != tt.want {
-			t.Errorf("after %s: got %v", tt.name, got)
+		if got := strings.Join(CloudInitRunsUnsigned(root), " "); got != tt.want {
+			t.Errorf("after %s: got %q", tt.name, got)
 		}
 	}
 }

@@ -4,23 +4,107 @@ package boot
 
 import (
 	"context"
+	"errors"
 	"net"
+	"os"
 	"slices"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/network"
 	"github.com/textaragent/textar-agent/systemd"
 )
 
-const networkWait = 30 * time.Second
+const (
+	networkWait = 30 * time.Second
+	// carrierWait gives a switch time to negotiate. The network stage waits less,
+	// since the rest of the boot asks again.
+	carrierWait      = 10 * time.Second
+	earlyCarrierWait = 3 * time.Second
+	// noCardWait is for a service on the machine itself, and a driver that is late.
+	noCardWait = 2 * time.Second
+	linkPoll   = 100 * time.Millisecond
+)
+
+var errNoCarrier = errors.New("no network card has a carrier")
+
+// interfaces returns those of the running system, without loopback.
+func interfaces() []net.Interface {
+	all, _ := net.Interfaces() // none, if they cannot be listed
+	return slices.DeleteFunc(all, func(i net.Interface) bool { return i.Flags&net.FlagLoopback != 0 })
+}
+
+// unplugged reports whether a card is up, and none has a carrier. Wi-Fi gets one
+// only once it has joined a network, which can take long.
+func unplugged(all []net.Interface) bool {
+	return slices.ContainsFunc(all, func(i net.Interface) bool { return i.Flags&net.FlagUp != 0 }) &&
+		!slices.ContainsFunc(all, func(i net.Interface) bool {
+			_, err := os.Stat("/sys/class/net/" + i.Name + "/wireless")
+			return i.Flags&net.FlagRunning != 0 || err == nil
+		})
+}
+
+// whileWired returns a context that ends with errNoCarrier once the machine has
+// been without a carrier for a while, or sooner if it has no card.
+func whileWired(ctx context.Context, patience time.Duration) (context.Context, func()) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	go func() {
+		for since, tick := time.Now(), time.Tick(linkPoll); ; {
+			select {
+			case <-ctx.Done():
+				return
+			case <-tick:
+			}
+			switch all := interfaces(); {
+			case len(all) > 0 && !unplugged(all):
+				since = time.Now()
+			case time.Since(since) > patience, len(all) == 0 && time.Since(since) > noCardWait:
+				cancel(errNoCarrier)
+			}
+		}
+	}()
+	return ctx, func() { cancel(nil) }
+}
 
 // WaitForNetwork waits a while for the running system to be online, unless it
 // has only loopback.
 func WaitForNetwork(ctx context.Context) error {
-	interfaces, _ := net.Interfaces() // none, if they cannot be listed
-	if !slices.ContainsFunc(interfaces, func(i net.Interface) bool { return i.Flags&net.FlagLoopback == 0 }) {
+	if len(interfaces()) == 0 {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, networkWait)
 	defer cancel()
-	return systemd.WaitOnline(ctx)
+	ctx, stop := whileWired(ctx, carrierWait)
+	defer stop()
+	err := systemd.WaitOnline(ctx)
+	// Where the daemon's wait-online unit is not enabled, the target is reached at once.
+	if err == nil && !slices.ContainsFunc(interfaces(), hasAddress) && configured() {
+		for tick := time.Tick(linkPoll); err == nil && !slices.ContainsFunc(interfaces(), hasAddress); {
+			select {
+			case <-ctx.Done():
+				err = errors.New("no network card has got an address")
+			case <-tick:
+			}
+		}
+	}
+	if err != nil && errors.Is(context.Cause(ctx), errNoCarrier) {
+		return errNoCarrier
+	}
+	return err
+}
+
+// configured reports whether anything is going to give a card an address.
+func configured() bool {
+	root := os.DirFS("/")
+	system := network.Inspect(root)
+	_, ok := system.Configured(network.Cards(root))
+	return ok || system.Daemon == network.NetworkManager // it needs no file for DHCP
+}
+
+// hasAddress reports whether an interface works, and has an address that reaches past its link.
+func hasAddress(i net.Interface) bool {
+	addresses, _ := i.Addrs() // none, if they cannot be listed
+	return i.Flags&net.FlagRunning != 0 && slices.ContainsFunc(addresses, func(a net.Addr) bool {
+		subnet, ok := a.(*net.IPNet)
+		return ok && subnet.IP.IsGlobalUnicast()
+	})
 }

@@ -16,9 +16,28 @@ import (
 
 // A finding is what a source says of this machine. Any part may be missing.
 type finding struct {
-	source   source.Source
-	instance string
-	data     []byte // a bundle
+	// Name and Ref are the source's.
+	Name, Ref string
+	Instance  string
+	// Same says that this is the instance of the stored bundle. A bundle in the
+	// finding is then an update.
+	Same bool
+	// Moved says that the source vouches for the instance under a new DMI UUID.
+	Moved bool
+
+	data []byte // a bundle
+}
+
+func findingOf(src source.Source, instance string, data []byte) finding {
+	return finding{Name: src.Name(), Ref: src.Ref(), Instance: instance, data: data}
+}
+
+// find asks the sources which instance this is, and for its bundle if that is not stored.
+func (b *Boot) find(ctx context.Context, stored *state.Boot) (finding, error) {
+	if stored == nil {
+		return b.search(ctx)
+	}
+	return b.revisit(ctx, stored)
 }
 
 // search returns the first source's bundle or, with none, the first instance id.
@@ -36,7 +55,7 @@ func (b *Boot) search(ctx context.Context) (finding, error) {
 			b.Warn(fmt.Sprintf("%s: %v", src.Name(), err))
 			continue
 		case err != nil:
-			return finding{}, fmt.Errorf("%s: %w", src.Name(), err)
+			return finding{}, fmt.Errorf("%s: %w", src.Name(), b.explainUnreachable(err))
 		case data == nil:
 			first = cmp.Or(first, src)
 			continue
@@ -45,7 +64,7 @@ func (b *Boot) search(ctx context.Context) (finding, error) {
 		if err != nil {
 			return finding{}, fmt.Errorf("%s: read the instance id: %w", src.Name(), err)
 		}
-		return finding{src, instance, data}, nil
+		return findingOf(src, instance, data), nil
 	}
 	// If time ran out, sources may have gone unseen.
 	if err := context.Cause(ctx); err != nil || first == nil {
@@ -54,7 +73,7 @@ func (b *Boot) search(ctx context.Context) (finding, error) {
 	ctx, cancel = b.briefly(ctx)
 	defer cancel()
 	instance, _ := first.InstanceID(ctx) // there is nothing to do either way
-	return finding{source: first, instance: instance}, nil
+	return findingOf(first, instance, nil), nil
 }
 
 func (b *Boot) briefly(ctx context.Context) (context.Context, context.CancelFunc) {
@@ -63,7 +82,7 @@ func (b *Boot) briefly(ctx context.Context) (context.Context, context.CancelFunc
 
 // bundleOf returns a source's user-data, or nil if that is of another kind.
 func (b *Boot) bundleOf(ctx context.Context, src source.Source) ([]byte, error) {
-	data, err := src.UserData(ctx)
+	data, err := ask(ctx, b, src, src.UserData)
 	if errors.Is(err, source.ErrTooLarge) {
 		return nil, fmt.Errorf("%w; raise limits.bundle_size in the policy", err)
 	} else if err != nil || len(data) == 0 {
@@ -71,21 +90,22 @@ func (b *Boot) bundleOf(ctx context.Context, src source.Source) ([]byte, error) 
 	}
 	pol := b.Agent.Policy
 	if envelope.Foreign(data, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt}) {
+		b.foreign = cmp.Or(b.foreign, src.Name()+": "+describeForeign(data))
 		return nil, nil
 	}
 	return data, nil
 }
 
 // revisit finds out whether the machine is still the same instance as on record.
-// If so, a bundle in the finding is an update, and there is no error.
-func (b *Boot) revisit(ctx context.Context, stored *state.Boot) (found finding, same bool, err error) {
+// If so, there is no error, and the finding names the source only if that said so.
+func (b *Boot) revisit(ctx context.Context, stored *state.Boot) (found finding, err error) {
 	settings := b.Agent.Policy.Boot
 	uuid := b.Machine.UUID()
 	moved := stored.UUID != "" && uuid != "" && b.Machine.Changed(stored.UUID, uuid)
 	if moved {
 		// The disk may be a clone's, whose user-data is anywhere.
-		if found, err = b.search(ctx); found.data != nil && b.Machine.Changed(stored.Instance, found.instance) {
-			return found, false, nil
+		if found, err = b.search(ctx); found.data != nil && b.Machine.Changed(stored.Instance, found.Instance) {
+			return found, nil
 		} else if err != nil {
 			b.Warn(err.Error())
 		}
@@ -96,26 +116,27 @@ func (b *Boot) revisit(ctx context.Context, stored *state.Boot) (found finding, 
 	src, err := b.Machine.Find(asking, settings.Sources, stored.Source)
 	var instance string
 	if err == nil {
-		instance, err = src.InstanceID(asking)
+		instance, err = ask(asking, b, src, src.InstanceID)
 	}
 	switch {
 	case errors.Is(err, source.ErrNotPresent):
-		return finding{}, true, nil
+		return finding{Same: true}, nil
 	case err != nil:
 		b.Warn(fmt.Sprintf("%s: going on as the same instance, since its id cannot be read: %v", stored.SourceName, err))
-		return finding{}, true, nil
+		return finding{Same: true}, nil
 	case b.Machine.Changed(stored.Instance, instance):
 		if found, err = b.search(ctx); found.data == nil {
-			return finding{source: src, instance: instance}, false, err
-		} else if b.Machine.Changed(stored.Instance, found.instance) {
-			return found, false, nil
+			return findingOf(src, instance, nil), err
+		} else if b.Machine.Changed(stored.Instance, found.Instance) {
+			return found, nil
 		}
-		return finding{}, true, nil // a source of higher rank still has the old id
+		return finding{Same: true}, nil // a source of higher rank still has the old id
 	}
-	if b.uuidConfirmed = moved; !settings.ApplyUpdates {
-		return finding{}, true, nil
+	found = findingOf(src, stored.Instance, nil)
+	if found.Same, found.Moved = true, moved; settings.ApplyUpdates {
+		found.data = b.changedBundle(ctx, src, stored)
 	}
-	return finding{src, stored.Instance, b.changedBundle(ctx, src, stored)}, true, nil
+	return found, nil
 }
 
 // changedBundle returns the source's bundle if it differs from the stored one.

@@ -30,7 +30,10 @@ export VERSION SOURCE_DATE_EPOCH
 
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
-cp -R cmd/textar-agent/internal/packaging/. systemd/textar-agent.service "$stage"
+cp -R cmd/textar-agent/internal/packaging/. systemd/*.service "$stage"
+mkdir "$stage/doc"
+cp -R README.md docs "$stage/doc"
+chmod -R u=rwX,go=rX "$stage/doc"
 gzip -9n "$stage/textar-agent.8"
 
 compile() {
