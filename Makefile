@@ -1,4 +1,4 @@
-.PHONY: build test lint deb rpm vmtest torture fuzz bench
+.PHONY: build test lint deb rpm vmtest torture mutate fuzz bench
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)" ./cmd/textar-agent
@@ -19,6 +19,10 @@ vmtest:
 torture:
 	go test -tags torture -timeout 3h -v ./internal/test/torture/...
 	go test -tags vmtest -count=1 -timeout 2h -v -run PowerCuts ./internal/test/vmtest
+
+# Needs root. Choose guards with RUN, as in: make mutate RUN=layout/guard
+mutate:
+	go run ./internal/test/mutate '$(RUN)'
 
 fuzz:
 	internal/test/torture/fuzz.sh

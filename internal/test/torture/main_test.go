@@ -164,7 +164,7 @@ type process struct {
 // command prepares the agent for the machine's root. Scripts run on the host.
 func (m *machine) command(args ...string) *process {
 	words := slices.Concat(m.wrapper, []string{os.Getenv(binaryVar)}, args, []string{"--root", m.root})
-	if args[0] != "status" {
+	if args[0] != "status" && args[0] != "clean" {
 		words = append(words, "--policy", m.policy, "--scripts", "host")
 	}
 	ctx, cancel := context.WithTimeout(m.t.Context(), 5*time.Minute) // so that a hang is a failure
