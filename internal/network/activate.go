@@ -75,6 +75,12 @@ func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 		}
 	}
 	p.rename(run)
+	// networkd neither changes nor removes a virtual device that exists.
+	for _, name := range p.obsolete {
+		if exists(p.system.root, "sys/class/net/"+name) {
+			_, _ = run("networkctl", "delete", name) // failing that, it lasts until the next boot
+		}
+	}
 	if len(p.cards) > 1 && p.system.enabled(waitOnline) && slices.ContainsFunc(p.Files, func(f File) bool { return path.Dir(f.Path) == waitOnlineDir }) {
 		_, _ = run("systemctl", "daemon-reload") // without it, this one boot may wait for every card
 	}
@@ -128,10 +134,6 @@ func (p *Plan) rename(run runFunc) {
 }
 
 func (p *Plan) reloadNetworkd(run runFunc) error {
-	// networkd neither changes nor removes a virtual device that exists.
-	for _, name := range p.obsolete {
-		_, _ = run("networkctl", "delete", name) // it may never have been made
-	}
 	if _, err := run("networkctl", "reload"); err == nil {
 		return nil
 	}

@@ -1,10 +1,10 @@
 package network
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"os"
 	"path"
 	"slices"
@@ -68,8 +68,10 @@ func (p *Plan) CheckWithNetplan(ctx context.Context, run Exec) error {
 	if err := os.WriteFile(path.Join(dir, netplanFile), p.Files[i].Content, 0o600); err != nil {
 		return err
 	}
-	if _, err := run(ctx, "netplan", "get", "--root-dir", dir); err != nil {
-		return fmt.Errorf("netplan refuses the document: %w", err)
+	// This command exits with 0 on a mistake too, but then prints no configuration.
+	out, err := run(ctx, "netplan", "get", "--root-dir", dir)
+	if err == nil && !bytes.Contains(out, []byte("network:")) {
+		return errors.New("netplan refuses the document, and the network is as it was")
 	}
-	return nil
+	return err
 }

@@ -116,6 +116,7 @@ func TestRivals(t *testing.T) {
 	warns(t, newRoot(debianRoot, defaultNetplan).signed(t, static), "it may be that /etc/netplan/90-default.yaml:3 also")
 	warns(t, newRoot(debianRoot, defaultNetplan).signed(t, "ethernets: {eth0: {dhcp4: true}}"), "")
 	warns(t, newRoot(networkdRoot, files(networkdDir+"/00.network=[Match]\nName=ens3")).signed(t, static, ens3), "wins, since its name sorts first")
+	warns(t, newRoot(debianRoot, files(networkdDir+"/10-a.network=[Match]\nName=ens3")).signed(t, wifi, ens3), "wins, since its name sorts first")
 	warns(t, newRoot(networkdRoot, nmRoot, files(networkdDir+"/50.network=[Match]\nName=ens3")).signed(t, static, ens3), "has systemd-networkd set it up as well")
 	warns(t, newRoot(networkdRoot).signed(t, static, ens4), "lan matches no card of this machine, which has ens4 (52:54:00:00:00:02)")
 
@@ -235,7 +236,7 @@ func TestActivate(t *testing.T) {
 		}
 		return strings.Join(ran, "\n")
 	}
-	root, up := newRoot(networkdRoot), ens3
+	root, up := newRoot(networkdRoot, files("sys/class/net/v")), ens3
 	up.Up, up.Carrier = true, true
 	equal(t, "early in the boot", commands(root.signed(t, renamed, ens3), "inactive", "udevadm"),
 		"udevadm control --reload\nsystemctl start --no-block systemd-networkd.service")

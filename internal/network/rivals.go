@@ -43,7 +43,10 @@ func (p *Plan) checkCards(c *Config, links []link, from origin) error {
 
 // meet reports what comes of a link and another file that may claim its card.
 func (p *Plan) meet(l *link, from origin, rival claim, sure bool) {
-	outcome := "is overridden"
+	outcome, ours := "is overridden", from.stem(l)
+	if p.netplan {
+		ours = "10-netplan-" + l.ID
+	}
 	switch {
 	case rival.daemon != p.system.Daemon && !p.netplan:
 		outcome = fmt.Sprintf("has %s set it up as well; remove one of the two", rival.daemon)
@@ -52,9 +55,9 @@ func (p *Plan) meet(l *link, from origin, rival claim, sure bool) {
 	case p.netplan && rival.netplanID != "" && rival.daemon == Networkd:
 		p.hide(rival.netplanID)
 		outcome = "is switched off, for all its cards"
-	case p.netplan:
+	case p.netplan && path.Ext(rival.file) != ".network":
 		outcome = "competes with netplan's file for it; remove one of the two"
-	case path.Ext(rival.file) == ".network" && path.Base(rival.file) < from.stem(l):
+	case path.Ext(rival.file) == ".network" && path.Base(rival.file) < ours:
 		outcome = "wins, since its name sorts first"
 	}
 	p.warn("%s%s also configures %s, and %s", when(!sure, "it may be that "), rival.place(), l.ID, outcome)
