@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/check"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/safetext"
@@ -31,7 +32,8 @@ func packCommand(c *console) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "pack INPUT... -o FILE [--key FILE | --gpg KEYID]",
 		Short: "Make a bundle of cloud-config, scripts, units and files, and sign it",
-		Long: `Make a bundle, and sign it if --key or --gpg is given. An INPUT is one of these:
+		Long: `Make a bundle, warn of what check finds in it, and sign it if --key or --gpg is
+given. An INPUT is one of these:
 
   a directory      stands for the machine's root: DIR/etc/motd becomes /etc/motd
   an archive       the same: tar, zip, car, Ponzu, cimabafiaw or textar
@@ -108,10 +110,13 @@ func (f *packFlags) run(ctx context.Context, c *console, inputs []string) error 
 	}
 	warnings = append(warnings, sizeWarnings(bundle)...)
 	warnings = append(warnings, f.packer.Warnings()...)
-	for _, w := range pack.Lint(bundle.Bundle) {
-		warnings = append(warnings, bundle.SourceOfLine(w.Line).String()+": "+w.Msg)
+	done := c.busy("checking")
+	found, err := check.New().Packed(ctx, bundle)
+	done()
+	if err != nil {
+		return err
 	}
-	if err := c.warnOrStop(warnings, f.strict); err != nil {
+	if err := c.warnOrStop(warnings, found, f.strict); err != nil {
 		return err
 	}
 
@@ -199,13 +204,20 @@ func sizeWarnings(b *pack.Bundle) []string {
 	return nil
 }
 
-// warnOrStop prints warnings. If there are any and strict is set, it returns an error.
-func (c *console) warnOrStop(warnings []string, strict bool) error {
+// warnOrStop prints warnings, and the findings of check as further ones. If there
+// are any and strict is set, it returns an error.
+func (c *console) warnOrStop(warnings []string, found []check.Finding, strict bool) error {
 	for _, w := range warnings {
 		c.warnf("%s", w)
 	}
-	if strict && len(warnings) > 0 {
-		return withExit(exitMalformed, fmt.Errorf("nothing was written, because of --strict and %s", count(len(warnings), "warning")))
+	for _, f := range found {
+		c.warnf("%s", f.Text())
+	}
+	if n := len(warnings) + len(found); strict && n > 0 {
+		return withExit(exitMalformed, fmt.Errorf("nothing was written, because of --strict and %s", count(n, "warning")))
+	}
+	if errs, _ := check.Count(found); errs > 0 {
+		c.warnf("a machine would refuse this bundle, because of %s above; --strict stops at such mistakes", count(errs, "mistake"))
 	}
 	return nil
 }

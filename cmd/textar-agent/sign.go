@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/check"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/fetch"
@@ -28,6 +29,7 @@ func signCommand(c *console) *cobra.Command {
 		Use:   "sign (--key FILE | --gpg KEYID | --attach SIGFILE) BUNDLE",
 		Short: "Append a signature to a bundle",
 		Long: `Append a signature over all that is in BUNDLE, and replace the file in one step.
+What check finds in it is printed as warnings.
 Signing again with another key co-signs. With - as BUNDLE, read standard input and write standard output.
 
 The passphrase comes from --passphrase-file, else from ` + passphraseVariable + `, else from the terminal.`,
@@ -80,11 +82,7 @@ func (f *signFlags) run(ctx context.Context, c *console, bundle string) error {
 	if err != nil {
 		return malformedBundle(bundle, err)
 	}
-	var warnings []string
-	for _, w := range append(draft.Warnings, pack.Lint(draft.Bundle)...) {
-		warnings = append(warnings, atBundleLine(bundle, w))
-	}
-	if err := c.warnOrStop(warnings, f.strict); err != nil {
+	if err := f.review(ctx, c, bundle, draft); err != nil {
 		return err
 	}
 	sig, err := f.signature(ctx, c, draft.Message)
@@ -121,6 +119,23 @@ func (f *signFlags) run(ctx context.Context, c *console, bundle string) error {
 		c.warnf("%s does not list this key, so the signature counts for nothing under it", f.policy)
 	}
 	return nil
+}
+
+// review shows what is wrong with the bundle, before any passphrase is asked for.
+func (f *signFlags) review(ctx context.Context, c *console, bundle string, draft *signing.Draft) error {
+	done := c.busy("checking")
+	found, err := check.New().Bundle(ctx, inputName(bundle), draft.Bundle)
+	done()
+	if err != nil {
+		return err
+	}
+	var warnings []string
+	for _, w := range draft.Warnings {
+		if !slices.ContainsFunc(found, func(f check.Finding) bool { return f.Line == w.Line && f.Message == w.Msg }) {
+			warnings = append(warnings, atBundleLine(bundle, w))
+		}
+	}
+	return c.warnOrStop(warnings, found, f.strict)
 }
 
 // watchBundleFile returns a test of whether the file is still as it is now.

@@ -40,7 +40,7 @@ func ParseGlob(text string) (Glob, error) {
 	}
 	switch {
 	case strings.HasPrefix(text, "!"):
-		return Glob{}, errors.New(`a glob cannot be negated; write \! for a name that starts with !`)
+		return Glob{}, errors.New(`a glob cannot be negated; if the name starts with "!", put a backslash before it`)
 	case strings.Trim(text, "./") == "", !doublestar.ValidatePattern(pattern):
 		return Glob{}, errors.New("not a valid glob; write one such as *.log, build/ or etc/app/**")
 	}
