@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"path"
 	"slices"
+	"sort"
 	"strings"
 	"time"
 )
@@ -122,7 +123,11 @@ func (p *Plan) relabel(run runFunc) {
 // failure costs only the name, and only until the next boot.
 func (p *Plan) rename(run runFunc) {
 	args := []string{"udevadm", "trigger", "--action=add", "--settle"}
-	down := filter(p.renamed, func(c Card) bool { return !c.Up })
+	// A card may have been up only for a temporary lease when the plan was made.
+	down := filter(p.renamed, func(c Card) bool {
+		now, _ := readCard(p.system.root, c.Name)
+		return !now.Up
+	})
 	for _, card := range down {
 		args = append(args, "/sys/class/net/"+card.Name)
 	}
@@ -149,7 +154,8 @@ func (p *Plan) reloadNetworkManager(run runFunc) error {
 		return err
 	}
 	var errs []error
-	for _, next := range slices.SortedStableFunc(slices.Values(p.profiles), func(a, b profile) int { return a.order - b.order }) {
+	sort.SliceStable(p.profiles, func(i, j int) bool { return p.profiles[i].order < p.profiles[j].order })
+	for _, next := range p.profiles {
 		args := []string{"nmcli", "--wait", "0", "connection", "up", next.by, next.name}
 		if next.card != "" {
 			args = append(args, "ifname", next.card)

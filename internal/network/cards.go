@@ -5,6 +5,8 @@ import (
 	"io/fs"
 	"path"
 	"slices"
+	"sort"
+	"strconv"
 	"strings"
 )
 
@@ -41,7 +43,7 @@ func Cards(root fs.FS) []Card {
 		synthetic[card.MAC] = synthetic[card.MAC] || card.Driver == "hv_netvsc"
 	}
 	cards = slices.DeleteFunc(cards, func(c Card) bool { return synthetic[c.MAC] && c.Driver != "hv_netvsc" })
-	slices.SortFunc(cards, func(a, b Card) int { return cmp.Compare(sortKey(a.Name), sortKey(b.Name)) })
+	sort.Slice(cards, func(i, j int) bool { return sortKey(cards[i].Name) < sortKey(cards[j].Name) })
 	return cards
 }
 
@@ -61,7 +63,8 @@ func readCard(root fs.FS, name string) (Card, bool) {
 		}
 	}
 	card := Card{Name: name, MAC: mac, Carrier: read("carrier") == "1", Virtual: !exists(root, dir+"device")}
-	card.Up = strings.ContainsAny(read("flags")[max(len(read("flags"))-1, 0):], "13579bdf") // IFF_UP is the lowest bit
+	flags, _ := strconv.ParseUint(read("flags"), 0, 32)
+	card.Up = flags&1 != 0 // IFF_UP
 	if driver, err := fs.ReadLink(root, dir+"device/driver"); err == nil {
 		card.Driver = path.Base(driver)
 	}

@@ -19,6 +19,11 @@ type link struct {
 
 // links resolves a valid Config, and returns warnings about it.
 func (c *Config) links(cards []Card) (links []link, warnings []string) {
+	carried := map[*Device][]Route{}
+	for _, r := range c.Routes {
+		d := c.carrier(r)
+		carried[d] = append(carried[d], r)
+	}
 	for i := range c.Devices {
 		d := &c.Devices[i]
 		l := link{Device: *d}
@@ -39,12 +44,7 @@ func (c *Config) links(cards []Card) (links []link, warnings []string) {
 			l.DHCP4, l.DHCP6, l.AcceptRA, l.LinkLocal4, l.LinkLocal6 = DHCP{}, DHCP{}, Off, Off, Off
 			l.Addresses, l.Routes, l.Rules, l.DNS = nil, nil, nil, DNS{}
 		}
-		l.Routes = slices.Clone(l.Routes)
-		for _, r := range c.Routes {
-			if c.carrier(r) == d {
-				l.Routes = append(l.Routes, r)
-			}
-		}
+		l.Routes = slices.Concat(l.Routes, carried[d])
 		l.inheritDNS(c.DNS)
 		l.settleRoutes()
 		l.Addresses = distinct(l.Addresses)

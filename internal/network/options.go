@@ -94,7 +94,7 @@ func (r *reader) v2BondKeys(b *BondOptions) keys {
 	return known
 }
 
-func v1BridgeKeys(b *BridgeOptions) keys {
+func (r *reader) v1BridgeKeys(b *BridgeOptions) keys {
 	return keys{
 		"bridge_stp":        set(&b.STP, readToggle),
 		"bridge_bridgeprio": set(&b.Priority, readOptional),
@@ -102,7 +102,9 @@ func v1BridgeKeys(b *BridgeOptions) keys {
 		"bridge_hello":      set(&b.HelloTime, readSeconds),
 		"bridge_maxage":     set(&b.MaxAge, readSeconds),
 		"bridge_ageing":     set(&b.Ageing, readSeconds),
-	}
+	}.with("bridge_gcint bridge_hw bridge_maxwait bridge_pathcost bridge_portprio bridge_ports bridge_waitport", func(v yamldoc.Value) {
+		r.warn(v, "is not supported, and is ignored")
+	})
 }
 
 func (r *reader) v2BridgeKeys(b *BridgeOptions) keys {

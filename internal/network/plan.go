@@ -137,6 +137,9 @@ func (p *Plan) addLink(l *link, from origin, all []link) {
 			p.warn("%s keeps its name, since udev cannot rename a virtual card; its settings apply all the same", card.Name)
 		default:
 			p.renamed = append(p.renamed, card)
+			if card.Up {
+				p.warn("%s is up, so it may not be named %s until the next boot; its settings apply all the same", card.Name, l.Rename)
+			}
 		}
 	}
 }
@@ -162,7 +165,10 @@ func (p *Plan) addResolver(links []link, from origin) {
 		dns = DNS{distinct(append(dns.Servers, l.DNS.Servers...)), distinct(append(dns.Search, l.DNS.Search...))}
 	}
 	_, err := fs.ReadLink(s.root, resolvConf)
+	old := string(s.read(resolvConf))
 	switch isLink := err == nil; {
+	case from == platform && len(s.written(platform)) > 0 && strings.Contains(old, "nameserver") && !strings.HasPrefix(old, from.header()):
+		// A bundle or an administrator has replaced the file since.
 	case len(dns.Servers) > 0 && !isLink:
 		text := from.header() + "nameserver " + join(dns.Servers, "\nnameserver ") + "\n" + when(len(dns.Search) > 0, "search "+strings.Join(dns.Search, " ")+"\n")
 		p.Files = append(p.Files, File{Path: resolvConf, Content: []byte(text), Mode: 0o644})

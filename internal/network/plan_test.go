@@ -3,6 +3,7 @@ package network
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"strings"
 	"testing"
@@ -178,6 +179,14 @@ func TestNameServersWithoutResolved(t *testing.T) {
 	root := newRoot(enabledUnit(Networkd.unit()))
 	root.signed(t, static)
 	equal(t, "resolv.conf", string(root["etc/resolv.conf"].Data), signed.header()+"nameserver 192.0.2.53\n")
+
+	root = newRoot(enabledUnit(Networkd.unit()), files("etc/resolv.conf=nameserver 10.0.0.1 # of the machine that built the image"))
+	root.platform(t, static)
+	equal(t, "resolv.conf", string(root["etc/resolv.conf"].Data), platform.header()+"nameserver 192.0.2.53\n")
+	root["etc/resolv.conf"].Data = []byte("nameserver 10.0.0.2 # from a bundle")
+	if root.platform(t, static).Changed {
+		t.Error("the platform's name servers replace the bundle's")
+	}
 	warns(t, newRoot(enabledUnit(Networkd.unit()), files("etc/resolv.conf->/run/resolvconf/resolv.conf")).signed(t, static), "will not be used")
 }
 
@@ -242,6 +251,8 @@ func TestActivate(t *testing.T) {
 		"udevadm control --reload\nsystemctl start --no-block systemd-networkd.service")
 	equal(t, "a rename", commands(root.signed(t, renamed, ens3), "inactive", ""),
 		"udevadm control --reload\nudevadm trigger --action=add --settle /sys/class/net/ens3\nsystemctl start --no-block systemd-networkd.service")
+	maps.Copy(root, newRoot(files("sys/class/net/ens3/type=1", "sys/class/net/ens3/address=52:54:00:00:00:01", "sys/class/net/ens3/flags=0x1003")))
+	warns(t, root.signed(t, renamed, up), "ens3 is up, so it may not be named lan0 until the next boot")
 	equal(t, "a changed VLAN", commands(root.signed(t, strings.Replace(renamed, "id: 7", "id: 8", 1), up), "active", ""),
 		"networkctl delete v\nnetworkctl reload")
 	equal(t, "no D-Bus", commands(root.signed(t, strings.Replace(renamed, "id: 7", "id: 8", 1), up), "active", "networkctl"),

@@ -135,6 +135,9 @@ func TestMistakesHaveTheirLine(t *testing.T) {
 func TestUnsignedDocumentLosesWhatTheModelLacks(t *testing.T) {
 	c := mustParse(t, "ethernets:\n  eth0: {dhcp4: true, colour: red, routes: [{to: 10.0.0.0/8, type: blackhole}]}\nwifis: {wlan0: {}}")
 	equal(t, "devices", summary(c), "eth0: DHCPv4")
+	if bridge := mustParse(t, "config: [{type: bridge, name: br0, params: {bridge_hw: x}}]"); len(bridge.Warnings) != 1 {
+		t.Errorf("a bridge's option for ifupdown gives %v", bridge.Warnings)
+	}
 	equal(t, "warnings", strings.Join(c.Warnings, "\n"), `line 2: ethernets.eth0.colour: is not a known key, and is ignored
 line 2: ethernets.eth0.routes[0].type: is ignored, as it can only be used in a signed document
 line 3: wifis: is ignored, as it can only be used in a signed document`)

@@ -62,7 +62,7 @@ func (r *reader) v1Device(v yamldoc.Value, kind Kind) {
 		known["params"] = func(v yamldoc.Value) { r.fields(v, false, v1BondKeys(&d.Bond)) }
 	case Bridge:
 		known["bridge_interfaces"] = each(&d.Members, readName)
-		known["params"] = func(v yamldoc.Value) { r.fields(v, false, v1BridgeKeys(&d.Bridge)) }
+		known["params"] = func(v yamldoc.Value) { r.fields(v, false, r.v1BridgeKeys(&d.Bridge)) }
 	case VLAN:
 		known["vlan_link"], known["vlan_id"] = set(&d.Parent, readName), set(&d.VLANID, readVLANID)
 		need(v, "vlan_link", "vlan_id")

@@ -49,12 +49,15 @@ func TestNoFieldCarriesText(t *testing.T) {
 	}
 }
 
+var (
+	plainLine = regexp.MustCompile(`^(|# Written by textar-agent [a-zA-Z' .]+|\[[A-Za-z0-9]+\]|[A-Za-z0-9_-]+=[\w .:,;/*?+=\[\]-]+|(nameserver|search) [\w .:-]+)$`)
+	plainName = regexp.MustCompile(`^etc/(resolv.conf|(systemd/network|NetworkManager/system-connections)/\d\d-textar-[\w.-]+)$`)
+)
+
 // checkFiles plans a Config for both daemons, and requires each line of each
 // file to be one that the writers mean to print.
 func checkFiles(t *testing.T, c *Config) {
 	t.Helper()
-	line := regexp.MustCompile(`^(|# Written by textar-agent [a-zA-Z' .]+|\[[A-Za-z0-9]+\]|[A-Za-z0-9_-]+=[\w .:,;/*?+=\[\]-]+|(nameserver|search) [\w .:-]+)$`)
-	name := regexp.MustCompile(`^etc/(resolv.conf|(systemd/network|NetworkManager/system-connections)/\d\d-textar-[\w.-]+)$`)
 	for _, daemon := range []string{"systemd-networkd.service", "NetworkManager.service"} {
 		root := newRoot(enabledUnit(daemon))
 		p, err := root.inspect().PlanPlatform(c, []Card{ens3, ens4})
@@ -63,12 +66,12 @@ func checkFiles(t *testing.T, c *Config) {
 		}
 		seen := map[string]bool{}
 		for _, f := range p.Files {
-			if !name.MatchString(f.Path) || seen[f.Path] {
+			if !plainName.MatchString(f.Path) || seen[f.Path] {
 				t.Errorf("the plan writes %q", f.Path)
 			}
 			seen[f.Path] = true
 			for text := range strings.SplitSeq(string(f.Content), "\n") {
-				if !line.MatchString(text) {
+				if !plainLine.MatchString(text) {
 					t.Errorf("%s holds %q", f.Path, text)
 				}
 			}
@@ -82,25 +85,47 @@ func FuzzParse(f *testing.F) {
 	for _, tc := range goodDocuments {
 		f.Add(tc.text)
 	}
-	f.Fuzz(func(t *testing.T, text string) {
-		if c, err := Parse([]byte(text)); err == nil {
-			checkFiles(t, c)
+	f.Fuzz(checkDocument)
+}
+
+func checkDocument(t *testing.T, text string) {
+	if c, err := Parse([]byte(text)); err == nil {
+		checkFiles(t, c)
+	}
+	if doc, err := ParseSigned([]byte(text)); err == nil {
+		if _, err := newRoot(debianRoot, defaultNetplan).inspect().PlanSigned(doc, nil); err != nil {
+			t.Errorf("a valid document does not plan: %v", err)
 		}
-		if doc, err := ParseSigned([]byte(text)); err == nil {
-			if _, err := newRoot(debianRoot, defaultNetplan).inspect().PlanSigned(doc, nil); err != nil {
-				t.Errorf("a valid document does not plan: %v", err)
-			}
-		}
-	})
+	}
 }
 
 func FuzzParseOpenStack(f *testing.F) {
 	f.Add(openStackData)
-	f.Fuzz(func(t *testing.T, text string) {
-		if c, err := ParseOpenStack([]byte(text)); err == nil {
-			checkFiles(t, c)
+	f.Fuzz(checkOpenStack)
+}
+
+func checkOpenStack(t *testing.T, text string) {
+	if c, err := ParseOpenStack([]byte(text)); err == nil {
+		checkFiles(t, c)
+	}
+}
+
+// TestEachWordDamaged replaces each key and value of some documents in turn.
+// Whatever is accepted must still give sound files.
+func TestEachWordDamaged(t *testing.T) {
+	word := regexp.MustCompile(`"[^"]*"|[\w./+-]+`)
+	damage := func(text string, check func(*testing.T, string)) {
+		for _, at := range word.FindAllStringIndex(text, -1) {
+			for _, bad := range []string{`"a\n[Network]\nDNS=192.0.2.66"`, `"../a"`, "null", "[{a: []}]", "0"} {
+				check(t, text[:at[0]]+bad+text[at[1]:])
+			}
 		}
-	})
+	}
+	damage(everything, checkDocument)
+	damage(wifi, checkDocument)
+	damage(goodDocuments["a bond that shares a member's MAC"].text, checkDocument)
+	damage(goodDocuments["Proxmox's seed, whose global name server must reach the links"].text, checkDocument)
+	damage(openStackData, checkOpenStack)
 }
 
 // FuzzInspect gives the image's own files any content.
