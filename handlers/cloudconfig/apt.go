@@ -2,77 +2,173 @@ package cloudconfig
 
 import (
 	"cmp"
-	"io/fs"
-	"path"
+	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
-const aptSourcesDir = "etc/apt/sources.list.d"
-
 func aptModule() module {
-	later := unsupported(useFilesOrRuncmd)
 	source := object(keys{"source": aText, "key": aText, "keyid": aText, "keyserver": aText, "filename": aText, "append": aBool})
-	return module{keys{"apt": object(keys{
-		"sources": mapOf(source), "conf": aText, "preserve_sources_list": aBool,
-		"proxy": aText, "http_proxy": aText, "https_proxy": aText, "ftp_proxy": aText,
-		"primary": later, "security": later, "disable_suites": later, "sources_list": later, "debconf_selections": later,
-		"add_apt_repo_match": later, "generate_mirrorlists": later,
-	})}, dispatch.Late, readApt}
+	mirrors := listOf(object(keys{
+		"arches": oneOrMore(aText), "uri": aText, "search": oneOrMore(aText), "search_dns": aBool,
+		"key": aText, "keyid": aText, "keyserver": aText,
+	}))
+	shortForms := ignored("is ignored; the only short form of a source is ppa:")
+	return module{keys{
+		"apt": object(keys{
+			"sources": mapOf(source), "primary": mirrors, "security": mirrors,
+			"sources_list": aText, "disable_suites": oneOrMore(aText), "preserve_sources_list": aBool,
+			"conf": aText, "proxy": aText, "http_proxy": aText, "https_proxy": aText, "ftp_proxy": aText,
+			"debconf_selections": either(aText, mapOf(aText)), "add_apt_repo_match": shortForms,
+			"generate_mirrorlists": ignored("is ignored; primary and security go into the sources themselves"),
+		}),
+		"apt_pipelining": aText,
+		// These are the older names of keys under apt.
+		"apt_sources": either(listOf(source), mapOf(source)), "apt_mirror": aText, "apt_mirror_search": oneOrMore(aText),
+		"apt_proxy": aText, "apt_http_proxy": aText, "apt_https_proxy": aText, "apt_ftp_proxy": aText,
+		"apt_preserve_sources_list": aBool, "apt_custom_sources_list": aText, "add_apt_repo_match": shortForms,
+	}, dispatch.Late, readApt}
 }
 
+// apt is what the keys that configure apt come to.
 type apt struct {
-	at, confAt, sourcesAt value
-	conf, proxies         string
-	sources               []aptSource
+	at                           value
+	conf, pipelining, selections setting
+	proxies                      []aptProxy
+	sourcesAt                    value
+	sources                      []aptSource
+	own                          ownSources
 }
 
-// An aptSource is one item of apt.sources.
-type aptSource struct {
-	at, keyAt value
-	// file has no extension yet.
-	file, source, key string
-	deb822, append    bool
+// A setting is text that was read, and the key that it came from.
+type setting struct {
+	at   value
+	text string
 }
+
+type aptProxy struct{ scheme, url string }
 
 func readApt(doc fields) config {
-	v := doc.get("apt")
-	f := v.fields()
+	a := apt{at: doc.get("apt")}
+	f := a.at.fields()
+	for _, names := range [][2]string{
+		{"apt_sources", "sources"}, {"apt_proxy", "proxy"}, {"apt_http_proxy", "http_proxy"}, {"apt_https_proxy", "https_proxy"},
+		{"apt_ftp_proxy", "ftp_proxy"}, {"apt_preserve_sources_list", "preserve_sources_list"}, {"apt_custom_sources_list", "sources_list"},
+		{"apt_mirror", "uri"}, {"apt_mirror_search", "search"}, {"apt_pipelining", "pipelining"},
+	} {
+		old, name := doc.get(names[0]), names[1]
+		switch {
+		case !old.Given():
+		case f.get(name).Given() && !old.Equal(f.get(name).Value):
+			old.Fail("is the older name of apt.%s, which is given too; keep that one", name)
+		default:
+			if f[name] = old; !a.at.Given() {
+				a.at = old
+			}
+		}
+	}
 	if len(f) == 0 {
 		return nil
 	}
-	if preserve := f.get("preserve_sources_list"); !preserve.Bool(true) {
-		preserve.warn("the root's own sources are always kept")
-	}
-	a := apt{at: v, confAt: f.get("conf"), sourcesAt: f.get("sources"), conf: endLine(f.get("conf").Text()), proxies: readAptProxies(f)}
-	for _, kv := range a.sourcesAt.pairs() {
-		a.sources = append(a.sources, readAptSource(kv))
-	}
+	a.conf = setting{f.get("conf"), endLine(f.get("conf").Text())}
+	a.pipelining = readPipelining(f.get("pipelining"))
+	a.selections = readSelections(f.get("debconf_selections"))
+	a.proxies = readAptProxies(f)
+	a.sourcesAt, a.sources = f.get("sources"), readAptSources(f.get("sources"))
+	a.own = readOwnSources(f)
 	return a
 }
 
+func readPipelining(v value) setting {
+	switch {
+	case !v.Given(), v.Is("os"), v.Is("none"), v.Is("unchanged"):
+		return setting{}
+	case v.IsFalse():
+		return setting{v, "0"}
+	}
+	return setting{v, strconv.FormatInt(v.Int(0, 1000), 10)}
+}
+
+// readSelections joins the sets of answers in the order of their names.
+func readSelections(v value) setting {
+	sets := []pair{{val: v}}
+	if !v.IsScalar() {
+		sets = v.pairs()
+		slices.SortFunc(sets, func(a, b pair) int { return cmp.Compare(a.key.Raw(), b.key.Raw()) })
+	}
+	var all strings.Builder
+	for _, set := range sets {
+		text := endLine(set.val.Text())
+		for line := range strings.Lines(strings.ReplaceAll(text, "\\\n", "")) {
+			if words := strings.Fields(line); len(words) > 0 && len(words) < 3 && words[0][0] != '#' {
+				set.val.Fail("each line must be: package question type answer")
+				break
+			}
+		}
+		all.WriteString(text)
+	}
+	return setting{v, all.String()}
+}
+
+func readAptProxies(f fields) (proxies []aptProxy) {
+	for _, key := range []string{"proxy", "http_proxy", "https_proxy", "ftp_proxy"} {
+		address := f.get(key).OneLine()
+		if strings.ContainsAny(address, `" `) {
+			f.get(key).Fail("is not a URL; percent-encode its quotes and spaces")
+		}
+		if address != "" {
+			proxies = append(proxies, aptProxy{cmp.Or(strings.TrimSuffix(strings.TrimSuffix(key, "proxy"), "_"), "http"), address})
+		}
+	}
+	return proxies
+}
+
 func (a apt) plan(p *planner) {
-	if !p.software.uses("apt-get") {
+	usesApt := p.software.uses("apt-get")
+	if !usesApt {
 		p.warn(a.at, "the root does not use apt, so nothing reads these files")
 	}
-	if a.confAt.Given() {
-		p.file(a.confAt, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf), a.conf))
+	a.planConf(p)
+	if a.selections.text != "" && usesApt {
+		p.act(a.selections.at, dispatch.Action{
+			ID: "apt/debconf_selections", Input: input(a.selections.text), Summary: "give debconf the answers for packages to come",
+			Needs: []string{debconfSet}, Run: withTools(func(t tools) error { return t.feed(a.selections.text, debconfSet) }),
+		})
 	}
-	if a.proxies != "" {
-		p.file(a.at, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, a.proxies), a.proxies))
-	}
-	if len(a.sources) == 0 {
+	if len(a.sources) == 0 && !a.own.at.Given() {
 		return
 	}
-	variables := p.aptVariables()
+	variables := a.own.plan(p)
 	for _, s := range a.sources {
 		s.plan(p, variables)
 	}
-	if !p.software.update.Given() && p.software.uses("apt-get") {
-		p.software.update = a.sourcesAt // as in cloud-init
+	// As in cloud-init, new sources call for a new index.
+	if !p.software.update.Given() && len(a.sources) > 0 && usesApt {
+		p.software.update = a.sourcesAt
+	}
+}
+
+const debconfSet = "debconf-set-selections"
+
+func (a apt) planConf(p *planner) {
+	if a.conf.at.Given() {
+		if len(urlsWithLogins(a.conf.text)) > 0 {
+			p.warn(a.conf.at, "holds a password, which every user can read; give the URL as a proxy or a source, which keeps it private")
+		}
+		p.file(a.conf.at, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf.text), a.conf.text))
+	}
+	if a.pipelining.text != "" {
+		p.put(a.pipelining.at, "etc/apt/apt.conf.d/90textar-pipelining", 0o644, `Acquire::http::Pipeline-Depth "`+a.pipelining.text+"\";\n")
+	}
+	var conf string
+	for _, proxy := range a.proxies {
+		conf += "Acquire::" + proxy.scheme + `::Proxy "` + proxy.url + "\";\n"
+	}
+	if conf != "" {
+		p.file(a.at, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, p.hideLogins(a.at, "proxy", conf)), conf))
 	}
 }
 
@@ -82,165 +178,44 @@ func secretIfCredentials(f dispatch.File, text string) dispatch.File {
 	return f
 }
 
-func readAptProxies(keys fields) (conf string) {
-	for _, key := range []string{"proxy", "http_proxy", "https_proxy", "ftp_proxy"} {
-		url := keys.get(key).OneLine()
-		if strings.ContainsAny(url, `" `) {
-			keys.get(key).Fail("is not a URL; percent-encode its quotes and spaces")
+// hideLogins returns text without the logins in its URLs. It plans a private
+// file for them, since every user can read apt's other files.
+func (p *planner) hideLogins(at value, name, text string) string {
+	var logins string
+	for _, u := range urlsWithLogins(text) {
+		user, password, _ := strings.Cut(u.login, ":")
+		user, _ = url.PathUnescape(user)
+		password, _ = url.PathUnescape(password)
+		// apt_auth.conf(5) has no quotes or escapes.
+		if user == "" || password == "" || strings.ContainsFunc(user+password, func(r rune) bool { return r <= ' ' }) {
+			p.warn(at, "every user can read the login in this URL; apt can keep one private only if it has a user, a password and no space")
+			continue
 		}
-		if scheme := cmp.Or(strings.TrimSuffix(strings.TrimSuffix(key, "proxy"), "_"), "http"); url != "" {
-			conf += "Acquire::" + scheme + `::Proxy "` + url + "\";\n"
-		}
+		text = strings.Replace(text, u.whole, u.public, 1)
+		logins += "machine " + u.public + " login " + user + " password " + password + "\n"
 	}
-	return conf
+	file := "etc/apt/auth.conf.d/textar-" + name + ".conf"
+	if logins != "" {
+		f := wholeFile(file, 0o600, logins)
+		f.Secret = true
+		p.file(at, f)
+	} else if present(p.root, file) && len(p.planned[file]) == 0 {
+		p.file(at, dispatch.File{Path: file, Kind: dispatch.Absent, Override: true, Secret: true})
+	}
+	return text
 }
 
-func readAptSource(kv pair) aptSource {
-	keys := kv.val.fields()
-	name := kv.key
-	if keys.get("filename").Given() {
-		name = keys.get("filename")
-	}
-	// apt skips files with other characters in their names.
-	file := strings.TrimSuffix(strings.TrimSuffix(name.Word("a file name that apt reads", "_.-/"), ".list"), ".sources")
-	if !path.IsAbs(file) {
-		if strings.Contains(file, "/") {
-			name.Fail("must be a plain file name, or a path that starts with /")
-		}
-		file = aptSourcesDir + "/" + file
-	}
-	s := aptSource{
-		at: keys.get("source"), keyAt: keys.get("key"), file: name.part(file).rootPath(),
-		source: strings.TrimSpace(keys.get("source").Text()), append: keys.get("append").Bool(true),
-	}
-	if key := s.keyAt; key.Given() {
-		text := mapLines(strings.TrimSpace(key.Text()), strings.TrimSpace)
-		if !strings.HasPrefix(text, "-----BEGIN PGP PUBLIC KEY BLOCK-----\n") || !strings.HasSuffix(text, "\n-----END PGP PUBLIC KEY BLOCK-----\n") {
-			key.Fail("is not an armored public key; give the output of gpg --export --armor, as a | block")
-		}
-		s.key = text
-	}
-	for _, v := range []value{keys.get("keyid"), keys.get("keyserver")} {
-		if v.Given() && keys.get("key").Given() {
-			v.warn("is not used, because key is given")
-		} else if v.Given() {
-			v.Fail("fetching a key is not supported, because the signature would not cover it; give the key itself as key")
-		}
-	}
-	if s.source == "" && (kv.val.IsMap() && !s.keyAt.Given() && !keys.get("keyid").Given() || !kv.val.Given()) {
-		kv.val.Fail("needs the key source or key")
-	}
-	if s.usesKeyFile() && !s.keyAt.Given() {
-		s.at.Fail("uses $KEY_FILE, but has no key beside it")
-	}
-	if s.source != "" {
-		examples := map[string]string{"RELEASE": "stable", "MIRROR": "http://a", "PRIMARY": "http://a", "SECURITY": "http://a"}
-		s.deb822 = s.at.isDeb822(expand(s.source, func(name string) (string, bool) { return examples[name], examples[name] != "" }))
-	}
-	return s
-}
+// A loginURL is a URL as it is written, its user:password, and the URL without that.
+type loginURL struct{ whole, login, public string }
 
-func (s aptSource) usesKeyFile() bool {
-	return strings.Contains(s.source, "$KEY_FILE") || strings.Contains(s.source, "${KEY_FILE}")
-}
-
-func (s aptSource) plan(p *planner, variables map[string]string) {
-	if s.key != "" {
-		dir := "etc/apt/trusted.gpg.d/"
-		if s.usesKeyFile() {
-			dir = "etc/apt/keyrings/" // trusted for this source alone
-		}
-		keyFile := dir + path.Base(s.file) + ".asc"
-		p.put(s.keyAt, keyFile, 0o644, s.key)
-		variables["KEY_FILE"] = "/" + keyFile
-		p.software.sources = append(p.software.sources, s.key)
-	}
-	if s.source == "" {
-		return
-	}
-	v, file := s.at, s.file+".list"
-	source := expand(s.source, func(name string) (string, bool) {
-		with, known := variables[name]
-		if known && with == "" {
-			p.refuse(v, "the root does not tell what $%s is; write it out", name)
-		}
-		return with, known
-	}) + "\n"
-	if s.deb822 {
-		// A blank line keeps the stanza apart from the one before it.
-		file, source = s.file+".sources", "\n"+source
-	}
-	f := wholeFile(file, 0o644, source)
-	if s.append {
-		f = p.editedFile(file, 0o644, func(old string) string { return appendOnce(endLine(old), source) })
-	}
-	p.file(v, secretIfCredentials(f, source))
-	p.software.sources = append(p.software.sources, source)
-}
-
-// isDeb822 tells the two forms of sources.list(5) apart, and reports text that
-// is neither, since one bad line stops apt altogether.
-func (v value) isDeb822(source string) bool {
-	if strings.ContainsFunc(source, func(r rune) bool { return yamldoc.IsControl(r) && r != '\n' && r != '\t' }) {
-		v.Fail("holds a control character; remove it")
-	}
-	if lower := "\n" + strings.ToLower(source); strings.Contains(lower, "\ntypes:") {
-		if !strings.Contains(lower, "\nuris:") || !strings.Contains(lower, "\nsuites:") {
-			v.Fail("needs the fields Types, URIs and Suites")
-		}
-		return true
-	}
-	for line := range strings.Lines(source) {
-		line, _, _ = strings.Cut(line, "#")
-		if uri, _ := debLine(line); uri == "" && strings.TrimSpace(line) != "" {
-			v.Fail(`must be "deb [options] URI suite components" or a deb822 stanza; short forms such as ppa: are not supported`)
-			break
+// urlsWithLogins returns the URLs in text that have user:password@.
+func urlsWithLogins(text string) (all []loginURL) {
+	for word := range strings.FieldsFuncSeq(text, func(r rune) bool { return r <= ' ' || r == '"' }) {
+		scheme, after, _ := strings.Cut(word, "://")
+		authority, _, _ := strings.Cut(after, "/")
+		if at := strings.LastIndex(authority, "@"); at >= 0 {
+			all = append(all, loginURL{word, authority[:at], scheme + "://" + after[at+1:]})
 		}
 	}
-	return false
-}
-
-// debLine returns the URI and suite of a one-line source, or nothing.
-func debLine(line string) (uri, suite string) {
-	kind := firstField(line)
-	line = strings.TrimSpace(strings.TrimPrefix(strings.TrimSpace(line), kind))
-	if strings.HasPrefix(line, "[") {
-		_, line, _ = strings.Cut(line, "]")
-	}
-	f := strings.Fields(line)
-	// An exact path takes no components, and a suite needs some.
-	if kind != "deb" && kind != "deb-src" || len(f) < 2 || !strings.Contains(f[0], ":") || strings.HasSuffix(f[1], "/") != (len(f) == 2) {
-		return "", ""
-	}
-	return f[0], f[1]
-}
-
-// aptVariables takes the mirrors from the distribution's own sources.
-func (p *planner) aptVariables() map[string]string {
-	var primary, security string
-	note := func(uri string, suites ...string) {
-		if slices.Contains(suites, p.distro.codename) {
-			primary = cmp.Or(primary, uri)
-		}
-		if slices.Contains(suites, p.distro.codename+"-security") {
-			security = cmp.Or(security, uri)
-		}
-	}
-	for line := range strings.Lines(p.read("etc/apt/sources.list")) {
-		note(debLine(line))
-	}
-	for _, pattern := range []string{"*debian.sources", "ubuntu.sources"} {
-		names, _ := fs.Glob(p.root, aptSourcesDir+"/"+pattern)
-		for _, name := range names {
-			for stanza := range strings.SplitSeq(p.read(name), "\n\n") {
-				field := func(name string) string {
-					_, rest, _ := strings.Cut("\n"+stanza, "\n"+name+":")
-					rest, _, _ = strings.Cut(rest, "\n")
-					return rest
-				}
-				note(firstField(field("URIs")), strings.Fields(field("Suites"))...)
-			}
-		}
-	}
-	return map[string]string{"RELEASE": p.distro.codename, "MIRROR": primary, "PRIMARY": primary, "SECURITY": cmp.Or(security, primary)}
+	return all
 }

@@ -3,7 +3,7 @@ package cloudconfig
 import (
 	"cmp"
 	"crypto/sha256"
-	"crypto/x509"
+	"encoding/asn1"
 	"encoding/pem"
 	"fmt"
 	"strings"
@@ -91,16 +91,25 @@ func (c caCerts) plan(p *planner) {
 		}
 		return
 	}
+	distrustNew := remove.Given() && p.has(debconfSet)
 	p.act(v, dispatch.Action{
 		ID: "ca_certs", Input: input(append(names, fmt.Sprint(len(steps) > 1))...), Summary: "rebuild the trust store with " + program,
-		Needs: []string{program}, Run: withTools(func(t tools) error { return t.runAll(steps...) }),
+		Needs: []string{program}, Run: withTools(func(t tools) error {
+			// Otherwise an upgrade of Debian's package trusts the authorities that it brings.
+			if distrustNew {
+				if err := t.feed("ca-certificates ca-certificates/trust_new_crts select no\n", debconfSet); err != nil {
+					return err
+				}
+			}
+			return t.runAll(steps...)
+		}),
 	})
 }
 
 func (v value) certificates() (all [][]byte) {
 	text := mapLines(v.Text(), strings.TrimSpace)
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
-		if _, err := x509.ParseCertificate(block.Bytes); err == nil {
+		if isCertificate(block.Bytes) {
 			all = append(all, block.Bytes)
 		}
 	}
@@ -108,4 +117,23 @@ func (v value) certificates() (all [][]byte) {
 		v.Fail("must be whole PEM certificates and nothing else, as a | block")
 	}
 	return all
+}
+
+// isCertificate checks the outline alone. Go's own parser refuses certificates
+// that OpenSSL trusts, such as those with a negative serial number.
+func isCertificate(der []byte) bool {
+	var certificate struct {
+		Signed struct {
+			Version                                   int `asn1:"optional,explicit,tag:0"`
+			Serial, Scheme, Issuer, Validity, Subject asn1.RawValue
+			Key                                       struct {
+				Scheme asn1.RawValue
+				Bits   asn1.BitString
+			}
+		}
+		Scheme    asn1.RawValue
+		Signature asn1.BitString
+	}
+	rest, err := asn1.Unmarshal(der, &certificate)
+	return err == nil && len(rest) == 0
 }

@@ -1,6 +1,7 @@
 package cloudconfig
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
@@ -38,6 +39,9 @@ type commands struct {
 // from one item to the next.
 func (c commands) plan(p *planner) {
 	v, lines := c.at, c.lines
+	if !p.has("cloud-init") && slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(firstField(line), "'") == "cloud-init" }) {
+		p.warn(v, "runs cloud-init, which the root does not have; remove that command")
+	}
 	script := shellScript(lines...)
 	p.act(v, dispatch.Action{
 		ID: v.Path, Input: script, Summary: "run " + count(len(lines), "command") + " of " + v.Path,
@@ -49,6 +53,8 @@ func shellScript(lines ...string) dispatch.Bytes {
 	return dispatch.Bytes("#!/bin/sh\n" + strings.Join(lines, "\n") + "\n")
 }
 
+func shellQuote(word string) string { return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'" }
+
 // shellCommand reads shell text, or a list of arguments, which it quotes.
 func (v value) shellCommand() string {
 	var command string
@@ -59,7 +65,7 @@ func (v value) shellCommand() string {
 			if !arg.Given() {
 				text = arg.Raw() // ~ and null are arguments like any other
 			}
-			words = append(words, "'"+strings.ReplaceAll(text, "'", `'\''`)+"'")
+			words = append(words, shellQuote(text))
 		}
 		command = strings.Join(words, " ")
 	} else {

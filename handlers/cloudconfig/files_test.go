@@ -249,8 +249,9 @@ apt:
     three: {key: %[1]q, source: "Types: deb\nURIs: $PRIMARY\nSuites: ./\n"}
 yum_repos:
   my repo: {baseurl: "http://r/$basearch", enabled: no, gpg-check: yes, priority: 10, gpgkey: [a, b], password: x}`, armoredKey))
-	m.want("etc/apt/sources.list.d/one.list", "deb [signed-by=/etc/apt/keyrings/one.asc] http://mirror bookworm-backports main\ndeb http://security $(ARCH)/\n")
-	m.want("etc/apt/sources.list.d/three.sources", "\nTypes: deb\nURIs: http://mirror\nSuites: ./\n")
+	wantText(t, m.read("etc/apt/sources.list.d/one.list"),
+		"\ndeb [signed-by=/etc/apt/keyrings/one.asc] http://mirror bookworm-backports main\n", "\ndeb http://security $(ARCH)/\n")
+	wantText(t, m.read("etc/apt/sources.list.d/three.sources"), "\n\nTypes: deb\nURIs: http://mirror\nSuites: ./\n")
 	m.want("etc/apt/keyrings/one.asc", armoredKey)
 	m.want("etc/apt/trusted.gpg.d/three.asc", armoredKey)
 	m.want("etc/apt/apt.conf.d/90textar-proxy", "Acquire::http::Proxy \"http://proxy:3128\";\n")

@@ -52,6 +52,27 @@ func setLines(old string, key func(line string) string, lines ...string) string 
 	return b.String()
 }
 
+// blockMark starts the comment above each block of ours.
+const blockMark = "# Begin of textar-agent's "
+
+func blockStart(label string) string { return blockMark + label + "\n" }
+func blockEnd(label string) string   { return "# End of textar-agent's " + label + "\n" }
+
+// setBlock keeps lines between two comments that bear a label: in the place of
+// the old ones, or else at the end. With no lines, it removes the block.
+func setBlock(old, label, lines string) string {
+	start, end := blockStart(label), blockEnd(label)
+	if lines != "" {
+		lines = start + lines + end
+	}
+	before, rest, _ := strings.Cut(endLine(old), start)
+	if _, after, whole := strings.Cut(rest, end); whole {
+		return before + lines + after
+	}
+	// Half a block must not pair with the new one, and take what lies between.
+	return strings.NewReplacer(start, "#\n", end, "#\n").Replace(endLine(old)) + lines
+}
+
 // mapLines replaces each line of old, without its newline, by change's result.
 func mapLines(old string, change func(line string) string) string {
 	var b strings.Builder
@@ -68,6 +89,12 @@ func firstField(line string) string {
 		return field
 	}
 	return ""
+}
+
+// variableName returns the name in a line such as NAME=value.
+func variableName(line string) string {
+	name, _, _ := strings.Cut(strings.TrimPrefix(line, "export "), "=")
+	return name
 }
 
 // variable returns the value of NAME=value in a file such as os-release.

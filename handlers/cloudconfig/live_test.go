@@ -53,7 +53,7 @@ func TestLive(t *testing.T) {
 	}
 	const apt = "apt-get -q -y -o DPkg::Lock::Timeout=-1 -o Dpkg::Use-Pty=0 -o Dpkg::Options::=--force-confold "
 	m.want("calls", `swapon /swap.img
-`+apt+`update
+`+apt+`-o APT::Update::Error-Mode=any update
 `+apt+`install a
 systemctl reboot
 next boot

@@ -47,10 +47,7 @@ func (l locale) plan(p *planner) {
 		file = "etc/locale.conf"
 	}
 	p.edit(v, file, 0o644, func(old string) string {
-		return setLines(old, func(line string) string {
-			name, _, _ := strings.Cut(strings.TrimPrefix(line, "export "), "=")
-			return name
-		}, assign+name)
+		return setLines(old, variableName, assign+name)
 	})
 	if name != "C" && name != "POSIX" && !strings.HasPrefix(name, "C.") {
 		p.generateLocale(v, name)

@@ -22,6 +22,8 @@ type manager struct {
 	// options come before each of the commands below.
 	options                  []string
 	update, upgrade, install []string
+	// strict makes update fail when a repository cannot be reached, which it would otherwise pass over.
+	strict []string
 	// pin joins a name and a version; downgrade lets that version be an older one.
 	pin, downgrade string
 	// busy is what it says when it gives up on a held lock. Even those that
@@ -31,19 +33,21 @@ type manager struct {
 
 func managers() []*manager {
 	words := strings.Fields
-	const rpmBusy = "transaction lock"
+	const rpmBusy, rpmStrict = "transaction lock", "--setopt=*.skip_if_unavailable=0"
 	return []*manager{{
 		program: "apt-get", family: debian,
 		env:     words("DEBIAN_FRONTEND=noninteractive APT_LISTCHANGES_FRONTEND=none APT_LISTBUGS_FRONTEND=none NEEDRESTART_SUSPEND=1 UCF_FORCE_CONFFOLD=1"),
 		options: words("-q -y -o DPkg::Lock::Timeout=-1 -o Dpkg::Use-Pty=0 -o Dpkg::Options::=--force-confold"),
 		update:  words("update"), upgrade: words("dist-upgrade"), install: words("install"), pin: "=", downgrade: "--allow-downgrades",
-		busy: "E: Could not get lock",
+		strict: words("-o APT::Update::Error-Mode=any"), busy: "E: Could not get lock",
 	}, {
 		program: "dnf", family: redHat, options: words("-y"),
 		update: words("makecache --refresh"), upgrade: words("upgrade"), install: words("install"), pin: "-", busy: rpmBusy,
+		strict: words(rpmStrict),
 	}, {
 		program: "yum", family: redHat, options: words("-y"),
-		update: words("makecache"), upgrade: words("update"), install: words("install"), pin: "-", busy: rpmBusy,
+		update: words("makecache"), upgrade: words("update"), install: words("--setopt=skip_missing_names_on_install=0 install"),
+		pin: "-", busy: rpmBusy, strict: words(rpmStrict),
 	}, {
 		program: "zypper", family: suse, env: words("ZYPP_LOCK_TIMEOUT=-1"), options: words("--non-interactive"),
 		update: words("refresh"), upgrade: words("update --auto-agree-with-licenses"), install: words("install --auto-agree-with-licenses"),
@@ -84,6 +88,24 @@ func (m *manager) installArgs(wanted []pkg) []string {
 		return slices.Concat(m.install, []string{m.downgrade}, names)
 	}
 	return slices.Concat(m.install, names)
+}
+
+// refresh fetches the index of every repository. It tries for a while, since a
+// new machine's network or mirror may need time.
+func (m *manager) refresh(t tools, outside services) error {
+	for try := 1; ; try++ {
+		err := m.run(t, slices.Concat(m.strict, m.update))
+		if err == nil || t.ctx.Err() != nil {
+			return err
+		}
+		if try == networkTries {
+			return fmt.Errorf("the package index could not be updated in %d tries; check the network and the sources: %w", try, err)
+		}
+		t.logf("%v; trying again in %v", err, outside.pause(try))
+		if stopped := sleep(t.ctx, outside.pause(try)); stopped != nil {
+			return errors.Join(err, stopped)
+		}
+	}
 }
 
 // change runs a command that installs packages, and so runs their scripts.
@@ -158,10 +180,8 @@ func (m *manager) run(t tools, args []string) error {
 			return fmt.Errorf("%s ended with status %d", m.program, code)
 		}
 		t.logf("waiting for another program to release the lock of %s", m.program)
-		select {
-		case <-t.ctx.Done():
-			return fmt.Errorf("the lock of %s is still held; stop the program that has it, or raise handlers.timeout: %w", m.program, t.ctx.Err())
-		case <-time.After(pause):
+		if err := sleep(t.ctx, pause); err != nil {
+			return fmt.Errorf("the lock of %s is still held; stop the program that has it, or raise handlers.timeout: %w", m.program, err)
 		}
 	}
 }

@@ -1,6 +1,9 @@
 package cloudconfig
 
 import (
+	"io/fs"
+	"maps"
+	"path"
 	"slices"
 	"strings"
 
@@ -41,7 +44,7 @@ func ntpModule() module {
 	hosts := oneOrMore(aText)
 	return module{keys{"ntp": object(keys{
 		"enabled": aBool, "ntp_client": oneOf("auto", "chrony", "ntp", "openntpd", timesyncd),
-		"servers": hosts, "pools": hosts, "peers": hosts, "allow": hosts, "config": unsupported(useFilesOrRuncmd),
+		"servers": hosts, "pools": hosts, "peers": hosts, "allow": hosts, "config": unsupported("write the client's file with write_files, and restart it from runcmd"),
 	})}, dispatch.Late, readNTP}
 }
 
@@ -120,6 +123,9 @@ func (s *timeSync) plan(p *planner) {
 		f := p.editedFile(name, 0o644, func(old string) string {
 			return setTimeSources(old, lines, len(s.servers)+len(s.pools) > 0)
 		})
+		if len(s.servers)+len(s.pools) > 0 {
+			s.planIncludes(p, name)
+		}
 		if s.client.name == timesyncd {
 			f = wholeFile(name, 0o644, "[Time]\nNTP=\nNTP="+strings.Join(slices.Concat(s.servers, s.pools), " ")+"\n")
 		}
@@ -175,27 +181,65 @@ func (s *timeSync) lines() (lines []string) {
 	return lines
 }
 
-// setTimeSources keeps our lines in one block at the end, and the rest of the
-// distribution's file. With replace, its own sources are commented out.
+// setTimeSources keeps our lines in one block, and the rest of the distribution's
+// file. With replace, its own sources are commented out.
 func setTimeSources(old string, lines []string, replace bool) string {
-	const begin, end = "# Begin of textar-agent's time sources\n", "# End of textar-agent's time sources\n"
-	old = endLine(old)
-	if before, rest, ok := strings.Cut(old, begin); ok {
-		if _, after, ok := strings.Cut(rest, end); ok {
-			old = before + after
-		}
+	const label = "time sources"
+	if old = setBlock(old, label, ""); replace {
+		old = withoutTimeSources(old)
 	}
-	old = mapLines(old, func(line string) string {
-		keyword := firstField(line)
-		switch {
-		case line+"\n" == begin || line+"\n" == end:
-			return "#" // half a block, which must not pair with the new one
-		case replace && (keyword == "server" || keyword == "servers" || keyword == "pool"),
+	return setBlock(old, label, strings.Join(lines, "\n")+"\n")
+}
+
+func withoutTimeSources(conf string) string {
+	return mapLines(conf, func(line string) string {
+		switch keyword := firstField(line); {
+		case keyword == "server", keyword == "servers", keyword == "pool", keyword == "sourcedir",
 			// Debian's ntpsec would not set the clock from fewer than three sources.
-			replace && keyword == "tos" && strings.Contains(line, "minsane"):
+			keyword == "tos" && strings.Contains(line, "minsane"):
 			return "#" + line
 		}
 		return line
 	})
-	return old + begin + strings.Join(lines, "\n") + "\n" + end
+}
+
+// planIncludes deals with the time sources in the files that the client reads beside its main one.
+func (s *timeSync) planIncludes(p *planner, main string) {
+	var patterns []string
+	for line := range strings.Lines(p.read(main)) {
+		words := strings.Fields(line)
+		for _, name := range words[min(1, len(words)):] {
+			switch name = path.Clean("/" + name)[1:]; words[0] {
+			case "include", "includefile":
+				patterns = append(patterns, name)
+			case "confdir":
+				patterns = append(patterns, name+"/*.conf")
+			case "sourcedir":
+				for _, file := range slices.Sorted(maps.Keys(p.planned)) {
+					if path.Dir(file) == name {
+						p.warn(s.at, "the sources in /%s are not used, since only the listed ones are", file)
+					}
+				}
+			}
+		}
+	}
+	for _, pattern := range patterns {
+		files, _ := fs.Glob(p.root, pattern)
+		for _, file := range files {
+			if conf := endLine(p.read(file)); withoutTimeSources(conf) != conf && file != main {
+				p.edit(s.at, file, 0o644, withoutTimeSources)
+			}
+		}
+	}
+	if s.client.name != timesyncd {
+		return
+	}
+	for _, dir := range []string{"etc", "usr/lib"} {
+		files, _ := fs.Glob(p.root, dir+"/systemd/timesyncd.conf.d/*.conf")
+		for _, file := range files {
+			if path.Base(file) > path.Base(main) && variable(p.read(file), "NTP") != "" {
+				p.warn(s.at, "the root's /%s is read later, and names time servers too", file)
+			}
+		}
+	}
 }

@@ -51,8 +51,7 @@ func otherKeys() keys {
 	add("autoinstall", refused("is for Ubuntu's installer, which this is not; move the keys under its user-data to the top level"))
 
 	add(`allow_public_ssh_keys authkey_hash disable_root_opts no_ssh_fingerprints ssh ssh_fp_console_blacklist ssh_import_id
-		ssh_key_console_blacklist ssh_publish_hostkeys ssh_quiet_keygen system_info
-		manage_resolv_conf resolv_conf keyboard rsyslog snap apt_pipelining apt_sources phone_home disable_ec2_metadata`, unsupported(useFilesOrRuncmd))
+		ssh_key_console_blacklist ssh_publish_hostkeys ssh_quiet_keygen system_info`, unsupported(useFilesOrRuncmd))
 	return all
 }
 

@@ -10,7 +10,7 @@ import (
 
 func packagesModule() module {
 	aPackage := oneOrMore(aText)
-	byManager := object(keys{"apt": either(aText, listOf(aPackage)), "snap": unsupported(useFilesOrRuncmd)})
+	byManager := object(keys{"apt": either(aText, listOf(aPackage)), "snap": either(aText, listOf(aPackage))})
 	return module{keys{
 		"packages":       either(aText, listOf(either(aPackage, byManager))),
 		"package_update": aBool, "package_upgrade": aBool, "package_reboot_if_required": aBool,
@@ -21,9 +21,9 @@ func packagesModule() module {
 
 // packages is what the document asks of the package manager.
 type packages struct {
-	wanted []pkg
+	wanted, snaps []pkg
 	// Each of these is the key that asked, or absent.
-	install, update, upgrade, reboot, onlyApt value
+	install, update, upgrade, reboot, onlyApt, onlySnap value
 }
 
 // software is the work of the package manager. Other modules read it to learn
@@ -33,6 +33,8 @@ type software struct {
 	manager *manager // nil if the root has none
 	// sources is what the repository keys wrote, which calls for a new index.
 	sources []string
+	// keyFiles holds the paths of the apt keys that are planned.
+	keyFiles map[string]bool
 }
 
 // add has a package installed on behalf of v.
@@ -67,7 +69,11 @@ func readPackages(doc fields) config {
 			c.wanted = append(c.wanted, item.pkg())
 			continue
 		}
-		if only := item.fields().get("apt"); only.Given() {
+		f := item.fields()
+		for _, snap := range f.get("snap").oneOrMore() {
+			c.onlySnap, c.snaps = f.get("snap"), append(c.snaps, snap.snapPackage())
+		}
+		if only := f.get("apt"); only.Given() {
 			c.onlyApt = only
 			for _, item := range only.oneOrMore() {
 				c.wanted = append(c.wanted, item.pkg())
@@ -129,7 +135,7 @@ func (packages) plan(p *planner) {
 	// An earlier entry's commands may add a repository, so each entry fetches
 	// the index for itself, once.
 	once := "cloud-config index " + strconv.Itoa(p.req.Entry.Line) + " " + p.req.Entry.Name
-	live, with := p.isLive, " with "+m.program
+	live, outside, with := p.isLive, p.outside, " with "+m.program
 	if p.noRoot {
 		with = ""
 	}
@@ -138,7 +144,12 @@ func (packages) plan(p *planner) {
 			ID: id, Input: input(decides...), Summary: summary + with, Needs: []string{m.program, "sh"},
 			Installs: args != nil,
 			Run: withTools(func(t tools) error {
-				err := t.Once(once, func() error { return m.run(t, m.update) })
+				err := t.Once(once, func() error { return m.refresh(t, outside) })
+				if err != nil && id == "packages" && t.ctx.Err() == nil {
+					// An installation shows by itself whether it had what it needs.
+					t.logf("the index is incomplete; going on with what there is")
+					err = m.run(t, m.update)
+				}
 				if err != nil || args == nil {
 					return err
 				}

@@ -141,7 +141,7 @@ func TestPacman(t *testing.T) {
 func TestManagersWithStandIns(t *testing.T) {
 	for _, c := range []struct{ id, program, then, want string }{
 		{"alpine", "apk", "", "apk --wait 86400 update\napk --wait 86400 upgrade\napk --wait 86400 add a b=1.10\n"},
-		{"centos", "yum", "", "yum -y makecache\nyum -y update\nyum -y install a b-1.10\n"},
+		{"centos", "yum", "", "yum -y --setopt=*.skip_if_unavailable=0 makecache\nyum -y update\nyum -y --setopt=skip_missing_names_on_install=0 install a b-1.10\n"},
 		{"sles", "zypper", "[ $2 != update ] || [ -e /again ] || { : >/again; exit 103; }; [ $2 != install ] || exit 102",
 			"zypper --non-interactive refresh\n" + strings.Repeat("zypper --non-interactive update --auto-agree-with-licenses\n", 2) +
 				"zypper --non-interactive install --auto-agree-with-licenses --oldpackage a b=1.10\n"},

@@ -35,8 +35,7 @@ type planner struct {
 
 	// The rest is what modules tell one another.
 	software software
-	// deferred holds the files of write_files that wait for the packages.
-	deferred []dispatch.File
+	later    laterFiles
 	// homes holds the home directories of the document's users.
 	homes []string
 	// disks is nil unless the document names or sets up a disk.
@@ -64,10 +63,10 @@ func (p *planner) plan(tasks []*task) dispatch.Effects {
 		}
 	}
 	for _, t := range tasks {
-		effects, deferred := p.effects, p.deferred
+		effects, later := p.effects, p.later
 		p.stage = t.stage
 		if p.fails(func() { t.plan(p) }) || t.failed {
-			p.effects, p.deferred = effects, deferred
+			p.effects, p.later = effects, later
 		}
 	}
 	return p.effects

@@ -15,20 +15,41 @@ import (
 func writeFilesModule() module {
 	return module{keys{"write_files": listOf(object(keys{
 		"path": aText, "content": aText, "encoding": aText, "owner": aText, "permissions": aText, "append": aBool, "defer": aBool,
-		"source": unsupported(useFilesOrRuncmd),
+		"source": object(keys{"uri": aText, "headers": mapOf(aText)}),
 		"mode":   refused("did you mean permissions?"), "perms": refused("did you mean permissions?"),
 	}))}, dispatch.Late, readWriteFiles}
 }
 
-// deferredFilesModule is the second half of write_files, and has no keys of its own.
+// laterFiles is the part of write_files that waits for other modules. The two
+// rows of the table below have no keys of their own, and give it its places.
+type laterFiles struct {
+	// fetched waits for the name servers and the trust store.
+	fetched []dispatch.Action
+	// These wait for the packages.
+	deferred        []dispatch.File
+	deferredFetched []dispatch.Action
+}
+
+func fetchedFilesModule() module {
+	return module{nil, dispatch.Late, func(fields) config { return fetchedFiles{} }}
+}
+
 func deferredFilesModule() module {
 	return module{nil, dispatch.Late, func(fields) config { return deferredFiles{} }}
 }
 
-type deferredFiles struct{}
+type (
+	fetchedFiles  struct{}
+	deferredFiles struct{}
+)
+
+func (fetchedFiles) plan(p *planner) {
+	p.effects.Actions = append(p.effects.Actions, p.later.fetched...)
+}
 
 func (deferredFiles) plan(p *planner) {
-	p.afterPackages("write_files", "write the deferred files", p.deferred...)
+	p.afterPackages("write_files", "write the deferred files", p.later.deferred...)
+	p.effects.Actions = append(p.effects.Actions, p.later.deferredFetched...)
 }
 
 type writeFiles []writeFile
@@ -42,6 +63,9 @@ type writeFile struct {
 	hasMode          bool
 	owner, group     string
 	append, deferred bool
+	// With a source, the content is for when that fails, if hasContent is set.
+	source     *fileSource
+	hasContent bool
 }
 
 func readWriteFiles(doc fields) config {
@@ -63,6 +87,10 @@ func readWriteFiles(doc fields) config {
 		if w.hasMode = get("permissions").Given(); w.hasMode {
 			w.mode = get("permissions").permissions()
 		}
+		w.source, w.hasContent = readFileSource(get("source")), get("content").Given()
+		if w.source != nil && w.mode&^fs.ModePerm != 0 {
+			get("permissions").Fail("cannot have a set-id or sticky bit together with source; put the file in the bundle")
+		}
 		if w.owner, w.group = get("owner").owner(); w.name != "" {
 			all = append(all, w)
 		}
@@ -73,6 +101,13 @@ func readWriteFiles(doc fields) config {
 func (all writeFiles) plan(p *planner) {
 	seenDeferred := map[string]bool{}
 	for _, w := range all {
+		if w.source != nil && w.deferred {
+			p.later.deferredFetched = append(p.later.deferredFetched, w.fetchAction(p))
+			continue
+		} else if w.source != nil {
+			p.later.fetched = append(p.later.fetched, w.fetchAction(p))
+			continue
+		}
 		f := dispatch.File{Path: w.name, Content: dispatch.Bytes(w.content), Mode: 0o644, HasMode: true, Override: true}
 		if w.append {
 			f = p.editedFile(w.name, 0o644, func(old string) string { return appendOnce(old, string(w.content)) })
@@ -88,7 +123,7 @@ func (all writeFiles) plan(p *planner) {
 		f.Secret = bytes.Contains(w.content, []byte("PRIVATE KEY"))
 		if w.deferred {
 			seenDeferred[w.name] = true
-			p.deferred = append(p.deferred, f)
+			p.later.deferred = append(p.later.deferred, f)
 		} else {
 			p.file(w.at, f)
 		}

@@ -60,7 +60,7 @@ func (c yumRepos) plan(p *planner) {
 	}
 	for _, repo := range c.repos {
 		f := secretIfCredentials(wholeFile(dir+"/"+repo.id+".repo", 0o644, repo.content), repo.content)
-		if repo.hasPassword {
+		if repo.hasPassword || len(urlsWithLogins(repo.content)) > 0 {
 			f.Mode, f.Secret = 0o600, true
 		}
 		p.file(repo.at, f)

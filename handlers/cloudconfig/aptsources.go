@@ -1,0 +1,220 @@
+package cloudconfig
+
+import (
+	"cmp"
+	"fmt"
+	"path"
+	"strconv"
+	"strings"
+
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
+)
+
+const aptSourcesDir = "etc/apt/sources.list.d"
+
+// An aptSource is one item of apt.sources.
+type aptSource struct {
+	at value
+	// name tells it from the other sources of its file, and is fit for a file name.
+	name string
+	// file has no extension yet.
+	file, source   string
+	key            aptKey
+	deb822, append bool
+}
+
+func readAptSources(v value) (all []aptSource) {
+	if !v.IsList() || v.shape.item == nil {
+		for _, p := range v.pairs() {
+			all = append(all, readAptSource(p.val, p.key, p.key.Raw()))
+		}
+		return all
+	}
+	// The older form is a list, whose items share a file unless they name one.
+	for i, item := range v.list() {
+		all = append(all, readAptSource(item, item.part("cloud_config_sources"), "apt_sources-"+strconv.Itoa(i)))
+	}
+	return all
+}
+
+func readAptSource(v, filename value, name string) aptSource {
+	f := v.fields()
+	if f.get("filename").Given() {
+		filename = f.get("filename")
+	}
+	s := aptSource{
+		at: f.get("source"), name: fileWord(name), file: filename.sourceFile(),
+		source: strings.TrimSpace(f.get("source").Text()), key: readAptKey(f), append: f.get("append").Bool(true),
+	}
+	switch ppa, isPPA := strings.CutPrefix(s.source, "ppa:"); {
+	case s.source == "":
+		if !s.key.at.Given() && (v.IsMap() || !v.Given()) {
+			v.Fail("needs the key source, key or keyid")
+		}
+	case isPPA:
+		owner, archive, _ := strings.Cut(ppa, "/")
+		archive = cmp.Or(strings.TrimPrefix(archive, "ubuntu/"), "ppa")
+		if !yamldoc.IsWord(owner, "+.-") || !yamldoc.IsWord(archive, "+.-") || owner[0] == '.' || archive[0] == '.' {
+			s.at.Fail("must be ppa:OWNER/NAME")
+		}
+		s.key.at, s.key.ppaOwner, s.key.ppaName = cmp.Or(s.key.at, s.at), owner, archive
+	case usesKeyFile(s.source) && !s.key.at.Given():
+		s.at.Fail("uses $KEY_FILE, but has no key or keyid beside it")
+	default:
+		s.deb822 = s.at.isDeb822(withExamples(s.source))
+	}
+	return s
+}
+
+// sourceFile reads the name of a file of sources, and returns its path with no extension.
+func (v value) sourceFile() string {
+	// apt skips files with other characters in their names.
+	file := strings.TrimSuffix(strings.TrimSuffix(v.Word("a file name that apt reads", "_.-/"), ".list"), ".sources")
+	if !path.IsAbs(file) {
+		if strings.Contains(file, "/") {
+			v.Fail("must be a plain file name, or a path that starts with /")
+		}
+		file = aptSourcesDir + "/" + file
+	}
+	return v.part(file).rootPath()
+}
+
+// fileWord replaces the characters that apt does not take in a file's name.
+func fileWord(name string) string {
+	return strings.Map(func(r rune) rune {
+		if isAlnum(r) || r == '.' || r == '-' {
+			return r
+		}
+		return '_'
+	}, name[:min(len(name), 100)])
+}
+
+func usesKeyFile(source string) bool {
+	return strings.Contains(source, "$KEY_FILE") || strings.Contains(source, "${KEY_FILE}")
+}
+
+// aptVariables gives the values of $RELEASE and its like, by their names in
+// upper case. One that the root does not tell is "".
+type aptVariables map[string]string
+
+func (vars aptVariables) lookup(name string) (string, bool) {
+	if name == strings.ToLower(name) {
+		name = strings.ToUpper(name)
+	}
+	with, known := vars[name]
+	return with, known
+}
+
+// fill expands the variables in text.
+func (vars aptVariables) fill(p *planner, at value, text string) string {
+	return expand(text, func(name string) (string, bool) {
+		with, known := vars.lookup(name)
+		if known && with == "" {
+			p.refuse(at, "the root does not tell what $%s is; write it out", name)
+		}
+		return with, known
+	})
+}
+
+// withExamples fills in the variables well enough for text to be checked with no root.
+func withExamples(text string) string {
+	return expand(text, aptVariables{"MIRROR": "http://a", "PRIMARY": "http://a", "SECURITY": "http://a"}.lookup)
+}
+
+func (s aptSource) plan(p *planner, vars aptVariables) {
+	source := s.source
+	if s.key.ppaOwner != "" {
+		if p.distro.ubuntuCodename == "" {
+			p.refuse(s.at, "a PPA has packages for Ubuntu's releases only, and the root is not one; give a deb line for one of them, with its keyid")
+		}
+		source = fmt.Sprintf("deb [signed-by=$KEY_FILE] %s/%s/%s/ubuntu %s main", p.outside.ppas, s.key.ppaOwner, s.key.ppaName, p.distro.ubuntuCodename)
+	}
+	if s.key.at.Given() {
+		file := s.keyFile(p, usesKeyFile(source))
+		s.key.plan(p, file)
+		vars["KEY_FILE"] = "/" + file
+	}
+	if source == "" {
+		return
+	}
+
+	source = vars.fill(p, s.at, source) + "\n"
+	file, otherForm := s.file+".list", s.file+".sources"
+	if s.deb822 {
+		// A blank line keeps the stanza apart from the one before it.
+		file, otherForm, source = otherForm, file, "\n"+source
+	}
+	p.software.sources = append(p.software.sources, source)
+	public := p.hideLogins(s.at, "source-"+s.name, source)
+	f := wholeFile(file, 0o644, public)
+	if s.append {
+		f = p.editedFile(file, 0o644, func(old string) string { return setBlock(withoutUnmarked(old, source), s.label(), public) })
+	}
+	p.file(s.at, secretIfCredentials(f, source+p.read(file)))
+	if strings.Contains(p.read(otherForm), blockStart(s.label())) {
+		p.edit(s.at, otherForm, 0o644, func(old string) string { return setBlock(old, s.label(), "") })
+	}
+}
+
+// label marks the source's block, so that an edited source replaces it.
+func (s aptSource) label() string { return "source " + s.name }
+
+// withoutUnmarked removes a source from a file that has no blocks of ours yet,
+// since apt complains of a repeat.
+func withoutUnmarked(old, source string) string {
+	if strings.Contains(old, blockMark) {
+		return old
+	}
+	return strings.Replace("\n"+endLine(old), "\n"+strings.TrimPrefix(source, "\n"), "\n", 1)[1:]
+}
+
+// keyFile names the key after the file of sources. Where several sources share
+// that, all but the first add their own name.
+func (s aptSource) keyFile(p *planner, forThisSource bool) string {
+	name := "etc/apt/trusted.gpg.d/" + path.Base(s.file)
+	if forThisSource {
+		name = "etc/apt/keyrings/" + path.Base(s.file)
+	}
+	above, _, _ := strings.Cut(p.read(s.file+".list")+p.read(s.file+".sources"), blockStart(s.label()))
+	if strings.Contains(above, blockMark) || p.software.keyFiles[name+".asc"] {
+		name += "-" + s.name
+	}
+	return name + ".asc"
+}
+
+// isDeb822 tells the two forms of sources.list(5) apart, and reports text that
+// is neither, since one bad line stops apt altogether.
+func (v value) isDeb822(source string) bool {
+	if strings.ContainsFunc(source, func(r rune) bool { return yamldoc.IsControl(r) && r != '\n' && r != '\t' }) {
+		v.Fail("holds a control character; remove it")
+	}
+	if lower := "\n" + strings.ToLower(source); strings.Contains(lower, "\ntypes:") {
+		if !strings.Contains(lower, "\nuris:") || !strings.Contains(lower, "\nsuites:") {
+			v.Fail("needs the fields Types, URIs and Suites")
+		}
+		return true
+	}
+	for line := range strings.Lines(source) {
+		line, _, _ = strings.Cut(line, "#")
+		if uri, _ := debLine(line); uri == "" && strings.TrimSpace(line) != "" {
+			v.Fail(`must be "deb [options] URI suite components", a deb822 stanza, or ppa:OWNER/NAME`)
+			break
+		}
+	}
+	return false
+}
+
+// debLine returns the URI and suite of a one-line source, or nothing.
+func debLine(line string) (uri, suite string) {
+	kind := firstField(line)
+	line = strings.TrimSpace(strings.TrimPrefix(strings.TrimSpace(line), kind))
+	if strings.HasPrefix(line, "[") {
+		_, line, _ = strings.Cut(line, "]")
+	}
+	f := strings.Fields(line)
+	// An exact path takes no components, and a suite needs some.
+	if kind != "deb" && kind != "deb-src" || len(f) < 2 || !strings.Contains(f[0], ":") || strings.HasSuffix(f[1], "/") != (len(f) == 2) {
+		return "", ""
+	}
+	return f[0], f[1]
+}

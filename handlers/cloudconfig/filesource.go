@@ -1,0 +1,105 @@
+package cloudconfig
+
+import (
+	"bytes"
+	"cmp"
+	"fmt"
+	"io/fs"
+	"maps"
+	"net/http"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/fetch"
+)
+
+// maxFetchedFile bounds a file that write_files fetches, which is held in memory.
+const maxFetchedFile = 256 << 20
+
+// A fileSource is where an item of write_files gets its content.
+type fileSource struct {
+	at value
+	// One of these is set. local is a path in the root.
+	url, local string
+	header     http.Header
+}
+
+func readFileSource(v value) *fileSource {
+	if !v.Given() {
+		return nil
+	}
+	f := v.fields()
+	if !f.need(v, "uri") {
+		return nil
+	}
+	uri := f.get("uri")
+	s := &fileSource{at: v, url: uri.OneLine(), header: http.Header{}}
+	if name := strings.TrimPrefix(s.url, "file://"); path.IsAbs(name) {
+		s.url, s.local = "", uri.part(name).rootPath()
+	} else if err := fetch.CheckURL(s.url); err != nil && uri.IsScalar() {
+		uri.Fail("%v", err)
+	} else if strings.HasPrefix(strings.ToLower(s.url), "http:") {
+		uri.warn("is plain HTTP, and the signature does not cover what is fetched, so anyone on the way can change the file; use https")
+	}
+	for _, p := range f.get("headers").pairs() {
+		s.header.Add(p.key.Word("a header's name", "-_"), p.val.OneLine())
+	}
+	return s
+}
+
+// fetchAction makes an action of a file with a source, since its content is not
+// known at planning.
+func (w writeFile) fetchAction(p *planner) dispatch.Action {
+	s, outside := w.source, p.outside
+	decides := []string{s.url, s.local, string(w.content), fmt.Sprint(w.mode, w.hasMode, w.append), w.owner, w.group}
+	for _, name := range slices.Sorted(maps.Keys(s.header)) {
+		decides = append(append(decides, name), s.header[name]...)
+	}
+	return dispatch.Action{
+		ID: "write_files/" + w.name, Input: input(decides...), Line: w.at.Line, Drifted: !present(p.root, w.name),
+		Summary: "fetch /" + w.name + " from " + cmp.Or(hostOf(s.url), "/"+s.local), Creates: []string{w.name}, Needs: []string{"sh"},
+		Run: withTools(func(t tools) error {
+			content, err := s.get(t, outside)
+			if err != nil && (!w.hasContent || t.ctx.Err() != nil) {
+				return err
+			}
+			if err != nil {
+				t.logf("%v; using the item's own content", err)
+				content = w.content
+			}
+			return w.write(t, content)
+		}),
+	}
+}
+
+func (s *fileSource) get(t tools, outside services) ([]byte, error) {
+	if s.local != "" {
+		return fs.ReadFile(t.Root(), s.local)
+	}
+	return outside.download(t, s.url, fetch.Options{MaxSize: maxFetchedFile, Header: s.header})
+}
+
+// write puts fetched content in place.
+func (w writeFile) write(t tools, content []byte) error {
+	mode, owner := fs.FileMode(0o644), w.owner
+	if w.group != "" {
+		owner += ":" + w.group
+	}
+	if info, err := fs.Stat(t.Root(), w.name); err == nil && w.append {
+		old, err := fs.ReadFile(t.Root(), w.name)
+		if err != nil {
+			return err
+		}
+		if mode = info.Mode(); bytes.HasSuffix(old, content) {
+			content = old
+		} else {
+			content = append([]byte(endLine(string(old))), content...)
+		}
+	}
+	if w.hasMode {
+		mode = w.mode
+	}
+	return t.writeFile(w.name, content, mode, owner)
+}

@@ -1,0 +1,64 @@
+package cloudconfig
+
+import (
+	"cmp"
+	"path"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+func keyboardModule() module {
+	return module{keys{"keyboard": object(keys{"layout": aText, "model": aText, "variant": aText, "options": aText})}, dispatch.Late, readKeyboard}
+}
+
+type keyboard struct {
+	at                              value
+	layout, model, variant, options string
+}
+
+func readKeyboard(doc fields) config {
+	v := doc.get("keyboard")
+	if !v.Given() {
+		return nil
+	}
+	f := v.fields()
+	word := func(key string) string {
+		if f.get(key).Is("") && key != "layout" {
+			return ""
+		}
+		return f.get(key).Word("a name of XKB's", "_-,:+()")
+	}
+	f.need(v, "layout")
+	return keyboard{v, word("layout"), cmp.Or(word("model"), "pc105"), word("variant"), word("options")}
+}
+
+func (k keyboard) plan(p *planner) {
+	const symbols = "usr/share/X11/xkb/symbols/"
+	for layout := range strings.SplitSeq(k.layout, ",") {
+		if layout, _, _ = strings.Cut(layout, "("); p.exists(symbols+"us") && !p.exists(symbols+layout) {
+			p.refuse(k.at, "the layout is not in the root's /%s; give a name such as us, gb or de", path.Clean(symbols))
+		}
+	}
+	command := []string{"localectl", "set-x11-keymap", k.layout, k.model, k.variant, k.options}
+	switch p.distro.family {
+	case debian:
+		// Debian's localectl may not write this file, which both X and the console read.
+		p.edit(k.at, "etc/default/keyboard", 0o644, func(old string) string {
+			return setLines(old, variableName, `XKBMODEL="`+k.model+`"`, `XKBLAYOUT="`+k.layout+`"`, `XKBVARIANT="`+k.variant+`"`, `XKBOPTIONS="`+k.options+`"`)
+		})
+		if !p.has("setupcon") && !p.software.lists("console-setup") {
+			p.warn(k.at, "is set, but the console keeps its layout, since the root has no setupcon; add console-setup to packages")
+			return
+		}
+		command = []string{"setupcon", "--force", "--keyboard-only", "--save"}
+	case alpine:
+		command = []string{"setup-keymap", k.layout, cmp.Or(k.variant, k.layout)}
+	}
+	if p.live(k.at, "running "+command[0]) {
+		p.act(k.at, dispatch.Action{
+			ID: "keyboard", Input: input(k.layout, k.model, k.variant, k.options), Summary: "switch the keyboard to the layout " + k.layout,
+			Needs: command[:1], Run: withTools(func(t tools) error { return t.run(command...) }),
+		})
+	}
+}

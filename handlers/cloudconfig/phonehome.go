@@ -1,0 +1,95 @@
+package cloudconfig
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/fetch"
+)
+
+func phoneHomeFields() []string {
+	return []string{"pub_key_rsa", "pub_key_ecdsa", "pub_key_ed25519", "instance_id", "hostname", "fqdn"}
+}
+
+func phoneHomeModule() module {
+	post := either(oneOf("all"), listOf(oneOf(append(phoneHomeFields(), "pub_key_dsa")...)))
+	return module{keys{"phone_home": object(keys{"url": aText, "post": post, "tries": aNumber})}, dispatch.Final, readPhoneHome}
+}
+
+type phoneHome struct {
+	at  value
+	url string
+	// fqdn is the document's, if it gives one.
+	fqdn  string
+	post  []string
+	tries int
+}
+
+func readPhoneHome(doc fields) config {
+	v := doc.get("phone_home")
+	f := v.fields()
+	if !v.Given() || !f.need(v, "url") {
+		return nil
+	}
+	c := phoneHome{at: v, url: f.get("url").OneLine(), post: phoneHomeFields(), tries: cmp.Or(int(f.get("tries").Int(1, 1000)), 10)}
+	if c.fqdn = doc.get("fqdn").Raw(); c.fqdn == "" && strings.Contains(doc.get("hostname").Raw(), ".") {
+		c.fqdn = doc.get("hostname").Raw()
+	}
+	if err := fetch.CheckURL(c.address("id")); err != nil && f.get("url").IsScalar() {
+		f.get("url").Fail("%v", err)
+	}
+	if post := f.get("post"); post.Given() && !post.Is("all") {
+		c.post = nil
+		for _, item := range post.list() {
+			c.post = append(c.post, item.choice())
+		}
+	}
+	return c
+}
+
+func (c phoneHome) address(instance string) string {
+	return expand(c.url, func(name string) (string, bool) { return url.PathEscape(instance), name == "INSTANCE_ID" })
+}
+
+func (c phoneHome) plan(p *planner) {
+	if !p.live(c.at, "phoning home") {
+		return
+	}
+	outside := p.outside
+	p.act(c.at, dispatch.Action{
+		ID: "phone_home", Input: input(append([]string{c.url}, c.post...)...), Summary: "post " + listed(c.post) + " to " + hostOf(c.address("ID")),
+		Run: withTools(func(t tools) error {
+			_, err := outside.download(t, c.address(t.InstanceID()), fetch.Options{
+				Method: http.MethodPost, Body: []byte(c.form(t).Encode()), Tries: c.tries, MaxSize: 1 << 20, Backoff: fetch.Backoff,
+				Header: http.Header{"Content-Type": {"application/x-www-form-urlencoded"}},
+			})
+			if fetch.Status(err)/100 == 2 || errors.Is(err, fetch.ErrTooLarge) {
+				return nil // it has arrived, and the reply is of no interest
+			}
+			return err
+		}),
+	})
+}
+
+// form gathers what is posted. As in cloud-init, N/A stands for what the machine lacks.
+func (c phoneHome) form(t tools) url.Values {
+	name, _ := os.Hostname()
+	short, _, _ := strings.Cut(name, ".")
+	fqdn := cmp.Or(c.fqdn, name)
+	known := map[string]string{"instance_id": t.InstanceID(), "hostname": short, "fqdn": fqdn}
+	form := url.Values{}
+	for _, name := range c.post {
+		if kind, ok := strings.CutPrefix(name, "pub_key_"); ok {
+			key, _ := fs.ReadFile(t.Root(), "etc/ssh/ssh_host_"+kind+"_key.pub")
+			known[name] = string(key)
+		}
+		form.Set(name, cmp.Or(known[name], "N/A"))
+	}
+	return form
+}

@@ -1,0 +1,121 @@
+package cloudconfig
+
+import (
+	"io/fs"
+	"net/netip"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
+)
+
+func resolvConfModule() module {
+	list := oneOrMore(aText)
+	return module{keys{
+		"manage_resolv_conf": aBool,
+		"resolv_conf":        object(keys{"nameservers": list, "searchdomains": list, "domain": aText, "sortlist": list, "options": mapOf(aText)}),
+	}, dispatch.Late, readResolvConf}
+}
+
+type resolvConf struct {
+	at                                 value
+	servers, search, sortlist, options []string
+}
+
+func readResolvConf(doc fields) config {
+	c, manage := resolvConf{at: doc.get("resolv_conf")}, doc.get("manage_resolv_conf")
+	f := c.at.fields()
+	for _, item := range f.get("nameservers").oneOrMore() {
+		address, err := netip.ParseAddr(item.Word("an IP address", ".:%_-"))
+		if err != nil && yamldoc.IsWord(item.Raw(), ".:%_-") {
+			item.Fail("is not an IP address; give one such as 192.0.2.53")
+		}
+		c.servers = append(c.servers, address.String())
+	}
+	for _, item := range f.get("searchdomains").oneOrMore() {
+		c.search = append(c.search, item.Word("a domain", "-._"))
+	}
+	// The resolver takes domain for a search list of one, and obeys only one of the two.
+	if domain := f.get("domain").Word("a domain", "-._"); domain != "" && !slices.Contains(c.search, domain) {
+		c.search = slices.Insert(c.search, 0, domain)
+	}
+	for _, item := range f.get("sortlist").oneOrMore() {
+		c.sortlist = append(c.sortlist, item.Word("an address with its mask", "./"))
+	}
+	for _, p := range f.get("options").pairs() {
+		option := p.key.Word("an option", "-_")
+		if on, isBool := p.val.AsBool(); !isBool || isDigits(p.val.Raw()) {
+			c.options = append(c.options, option+":"+strconv.FormatInt(p.val.Int(0, 1<<16), 10))
+		} else if on {
+			c.options = append(c.options, option)
+		}
+	}
+	switch on := manage.Bool(false); {
+	case on && len(f) > 0:
+		return c
+	case on:
+		manage.warn("does nothing without resolv_conf")
+	case len(f) > 0:
+		c.at.warn("does nothing without manage_resolv_conf: true")
+	}
+	return nil
+}
+
+const resolvConfFile = "etc/resolv.conf"
+
+// plan gives the settings to whatever owns the root's resolv.conf, which would
+// otherwise write over them.
+func (c resolvConf) plan(p *planner) {
+	target, _ := fs.ReadLink(p.root, resolvConfFile)
+	if strings.Contains(target, "systemd/") {
+		c.planResolved(p)
+		return
+	}
+	if len(c.servers) > 3 {
+		p.warn(c.at, "the resolver uses only the first 3 name servers")
+	} else if len(c.servers) == 0 {
+		p.warn(c.at, "lists no nameservers, so only one on this machine itself will be asked")
+	}
+	text := "# Written by textar-agent.\n"
+	for _, server := range c.servers {
+		text += "nameserver " + server + "\n"
+	}
+	for _, line := range [][]string{append([]string{"search"}, c.search...), append([]string{"sortlist"}, c.sortlist...), append([]string{"options"}, c.options...)} {
+		if len(line) > 1 {
+			text += strings.Join(line, " ") + "\n"
+		}
+	}
+	p.put(c.at, resolvConfFile, 0o644, text)
+
+	if p.has("NetworkManager") && !p.noRoot {
+		p.put(c.at, "etc/NetworkManager/conf.d/90-textar-dns.conf", 0o644, "[main]\nrc-manager=unmanaged\n")
+		c.tell(p, "NetworkManager", text, "try-reload-or-restart")
+	} else if p.has("dhcpcd") || p.has("dhclient") {
+		p.warn(c.at, "the root's DHCP client may write over /etc/resolv.conf; set the name servers in the network configuration too")
+	}
+}
+
+func (c resolvConf) planResolved(p *planner) {
+	if len(c.sortlist)+len(c.options) > 0 {
+		p.warn(c.at, "sortlist and options are not applied, since the root's systemd-resolved has no such settings")
+	}
+	domains := c.search
+	if len(c.servers) > 0 {
+		domains = append(slices.Clone(domains), "~.") // this prefers them to the servers that DHCP names
+	}
+	text := "[Resolve]\nDNS=\nDNS=" + strings.Join(c.servers, " ") + "\nDomains=\nDomains=" + strings.Join(domains, " ") + "\n"
+	p.put(c.at, "etc/systemd/resolved.conf.d/50-textar-agent.conf", 0o644, text)
+	c.tell(p, "systemd-resolved", text, "try-restart")
+}
+
+// tell has a running daemon take up its new settings.
+func (c resolvConf) tell(p *planner, daemon, settings, verb string) {
+	if p.bootedWithSystemd() {
+		p.act(c.at, dispatch.Action{
+			ID: "resolv_conf", Input: input(daemon, settings), Summary: "have " + daemon + " read its settings, if it is running",
+			Run: withTools(func(t tools) error { return t.run("systemctl", verb, daemon+".service") }),
+		})
+	}
+}

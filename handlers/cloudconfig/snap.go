@@ -1,0 +1,133 @@
+package cloudconfig
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+func snapModule() module {
+	return module{keys{"snap": object(keys{
+		"assertions": either(listOf(aText), mapOf(aText)), "commands": either(listOf(aCommand()), mapOf(aCommand())),
+	})}, dispatch.Late, readSnap}
+}
+
+type snap struct {
+	at                   value
+	assertions, commands []string
+}
+
+// readSnap returns a config even for no key, since packages may list snaps.
+func readSnap(doc fields) config {
+	s := &snap{at: doc.get("snap")}
+	f := s.at.fields()
+	for _, item := range f.get("assertions").listOrSorted() {
+		s.assertions = append(s.assertions, endLine(item.Text()))
+	}
+	for _, item := range f.get("commands").listOrSorted() {
+		command := item.shellCommand()
+		// A list may leave out the word snap. A null in its place asks for another program.
+		switch args := item.Value; {
+		case !args.IsList() || len(args.List()) == 0 || args.List()[0].Is("snap"):
+		case !args.List()[0].Given():
+			_, command, _ = strings.Cut(command, " ")
+		default:
+			command = "snap " + command
+		}
+		if command != "" {
+			s.commands = append(s.commands, command)
+		}
+	}
+	return s
+}
+
+// listOrSorted returns the items of a list, or a mapping's values in the order
+// of its keys. Keys that are numbers count as such.
+func (v value) listOrSorted() []value {
+	if !v.IsMap() {
+		return v.list()
+	}
+	pairs := v.pairs()
+	slices.SortFunc(pairs, func(a, b pair) int {
+		x, _ := strconv.Atoi(a.key.Raw())
+		y, _ := strconv.Atoi(b.key.Raw())
+		return cmp.Or(cmp.Compare(x, y), cmp.Compare(a.key.Raw(), b.key.Raw()))
+	})
+	var values []value
+	for _, p := range pairs {
+		values = append(values, p.val)
+	}
+	return values
+}
+
+// snapPackage reads a snap's name, or a list of its name and an option such as --classic.
+func (v value) snapPackage() pkg {
+	parts := v.oneOrMore()
+	if len(parts) == 0 || len(parts) > 2 {
+		v.Fail("must be a name, or [name, option]")
+		return pkg{}
+	}
+	name, option, _ := strings.Cut(parts[0].Word("a snap's name", "-_=./"), "=")
+	if len(parts) == 2 {
+		option = parts[1].OneLine()
+	}
+	return pkg{name, option}
+}
+
+func (s *snap) prepare(p *planner) {
+	var installs []string
+	for _, wanted := range p.software.snaps {
+		command := "snap install " + shellQuote(wanted.name)
+		if wanted.version != "" {
+			command += " " + shellQuote(wanted.version)
+		}
+		installs = append(installs, command)
+	}
+	if s.commands = append(s.commands, installs...); !s.at.Given() {
+		s.at = p.software.onlySnap
+	}
+	if len(s.assertions)+len(s.commands) > 0 && p.isLive && !p.has("snap") && !p.software.lists("snapd") {
+		p.software.add(s.at, "snapd")
+	}
+}
+
+func (s *snap) plan(p *planner) {
+	if len(s.assertions)+len(s.commands) == 0 || !p.live(s.at, "running snap") {
+		return
+	}
+	assertions, systemd := strings.Join(s.assertions, "\n"), p.bootedWithSystemd()
+	summary := "run " + count(len(s.commands), "command") + " of snap"
+	if assertions != "" {
+		summary = "add " + count(len(s.assertions), "assertion") + " and " + summary
+	}
+	p.act(s.at, dispatch.Action{
+		ID: "snap", Input: input(append([]string{assertions}, s.commands...)...), Summary: summary, Needs: []string{"snap"}, Installs: true,
+		Run: withTools(func(t tools) error {
+			if systemd {
+				// Not every distribution starts it when it is installed. If this fails, snap says why next.
+				_ = t.run("systemctl", "start", "snapd.socket")
+			}
+			if err := t.run("snap", "wait", "system", "seed.loaded"); err != nil {
+				return err
+			}
+			if assertions != "" {
+				if err := t.feed(assertions, "snap", "ack", "/dev/stdin"); err != nil {
+					return err
+				}
+			}
+			// As in cloud-init, every command is tried, and any failure counts.
+			var failures []error
+			for i, command := range s.commands {
+				if err := t.Exec(t.ctx, dispatch.Command{Script: shellScript(command)}); err != nil {
+					failures = append(failures, fmt.Errorf("command %d: %w", i+1, err))
+				}
+			}
+			return errors.Join(failures...)
+		}),
+	})
+}
