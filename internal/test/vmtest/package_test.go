@@ -81,17 +81,21 @@ func TestPackages(t *testing.T) {
 
 func checkContents(t *testing.T, tree *Tree) {
 	t.Helper()
-	files, err := tree.Run("find /usr -path '*textar-agent*' -type f -size +0 -user root -printf '%m %f\n' | LC_ALL=C sort")
+	files, err := tree.Run("find /usr -path /usr/share/doc -prune -o -path '*textar-agent*' -type f -size +0 -user root -printf '%m %f\n' | LC_ALL=C sort")
 	if want := `644 80-textar-agent.preset
 644 90-textar-agent.cfg
 644 _textar-agent
 644 policy.example.yaml
 644 textar-agent
+644 textar-agent-network.service
 644 textar-agent.8.gz
 644 textar-agent.fish
 644 textar-agent.service
 755 textar-agent`; err != nil || files != want {
 		t.Errorf("installed:\n%s\n%v\nwant:\n%s", files, err, want)
+	}
+	if mode, err := tree.Run("stat -c %a /usr/share/doc/textar-agent/docs/first-boot.md"); mode != "644" {
+		t.Errorf("the guides are not installed: %s (%v)", mode, err)
 	}
 	if unit, err := os.ReadFile(filepath.Join(tree.Dir, "usr/lib/systemd/system", systemd.UnitName)); string(unit) != systemd.UnitFile() {
 		t.Errorf("the installed unit is not the embedded one (%v)", err)
