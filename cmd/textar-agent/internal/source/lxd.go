@@ -67,10 +67,10 @@ var errNoSocket = errors.New("the guest agent has not made its socket")
 
 // reportToLXD has no word for a failure, so the instance then stays "Running".
 func reportToLXD(ctx context.Context, s *service, failure error) error {
-	if failure != nil || s.m.lxdSocket() == "" {
-		return nil
+	if failure == nil && s.m.lxdSocket() != "" {
+		return newLXD(s).patch(ctx, "/1.0", `{"state":"Ready"}`)
 	}
-	return newLXD(s).patch(ctx, "/1.0", `{"state":"Ready"}`)
+	return nil
 }
 
 // setting is a [readFunc] for a key of the instance, under its new name or its old one.
