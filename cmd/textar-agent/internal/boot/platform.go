@@ -67,6 +67,9 @@ func (b *Boot) describe(ctx context.Context) (source.Instance, error) {
 	}
 	b.Instance, b.describeErr = ask(ctx, b, src, func(ctx context.Context) (source.Instance, error) {
 		instance := src.Describe(ctx, want)
+		if instance.TimedOut {
+			return instance, context.DeadlineExceeded
+		}
 		return instance, ctx.Err()
 	})
 	switch {

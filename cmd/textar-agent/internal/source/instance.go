@@ -53,6 +53,10 @@ type Instance struct {
 	// Warnings say why a part that was asked for is left out. They quote
 	// nothing that the platform sent.
 	Warnings []string
+	// TimedOut is set if the platform did not answer in time, so that asking
+	// again may give more. The context need not have ended: no try is begun
+	// that would start after its deadline.
+	TimedOut bool
 }
 
 // description is an Instance in the making. Its setters check their input and
@@ -78,12 +82,13 @@ func (d *description) warn(format string, args ...any) {
 
 // fail warns of an error. An outage makes every later request fail too, so it is told once.
 func (d *description) fail(prefix string, err error) {
-	outage := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) || errors.Is(err, ErrNotPresent)
+	timedOut := errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled)
+	outage := timedOut || errors.Is(err, ErrNotPresent)
 	if !outage || !d.outage {
 		first, _, _ := strings.Cut(err.Error(), "\n")
 		d.warn("%s%s", prefix, first)
 	}
-	d.outage = d.outage || outage
+	d.outage, d.TimedOut = d.outage || outage, d.TimedOut || timedOut
 }
 
 // text reads a small file if one of the parts is wanted. It returns "" if there is none.

@@ -154,7 +154,7 @@ func TestDamagedDocuments(t *testing.T) {
 func TestOutageIsOneWarning(t *testing.T) {
 	forEachCloud(t, func(t *testing.T, c mockCloud, m *Machine) {
 		got := c.source(t, m, status(503)).Describe(briefly(t), Hostname|SSHKeys|Network)
-		if got.Hostname != "" || got.Network != nil || len(got.Warnings) != 1 {
+		if got.Hostname != "" || got.Network != nil || len(got.Warnings) != 1 || !got.TimedOut {
 			t.Errorf("it describes\n%s", show(got))
 		}
 	})

@@ -111,6 +111,11 @@ func (m *Machine) Platform(ctx context.Context, listed []policy.Source) Source {
 		return ok
 	}
 	for src := range m.present(ctx, listed, isPlatform) {
+		// Azure's disc has its user-data at hand, but describing the machine takes the service.
+		if disc, ok := src.(found).provider.(customData); ok {
+			disc.network = true
+			return found{disc, src.Ref(), platform.Azure}
+		}
 		return src
 	}
 	return nil
