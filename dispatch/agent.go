@@ -32,7 +32,7 @@ type Agent struct {
 	Scripts  Scripts
 	// Force repeats once-only actions, and accepts a bundle older than the last.
 	Force bool
-	// Diff fills in [PlannedFile.Diff].
+	// Diff fills in [PlannedFile.Diff] and [Step.Script].
 	Diff bool
 	// Facts are for templates and scripts, by names such as "region". They win
 	// over the platform's, and need no setting in the policy.

@@ -17,6 +17,10 @@ import (
 type Checker struct {
 	Policy   *policy.Policy
 	Handlers *Registry
+	// Facts that are not given have example values.
+	Facts map[string]string
+	// Diff fills in only [Step.Script].
+	Diff bool
 }
 
 // Check verifies a bundle and asks the handlers about its entries, with
@@ -35,7 +39,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 
 	o := &outliner{found: found, main: layout.NewOutline(c.Policy)}
 	r := &router{
-		policy: c.Policy, handlers: c.Handlers, found: found, handlerErrors: found,
+		policy: c.Policy, handlers: c.Handlers, found: found, handlerErrors: found, facts: factSource{values: c.Facts},
 		request: Request{Root: fstest.MapFS{}, NoRoot: true, planned: o.main},
 		addFile: func(f *layout.File) { o.mainFiles = append(o.mainFiles, o.add(o.main, f)...) },
 	}
@@ -51,14 +55,16 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 	early := 0
 	for _, a := range r.actions {
 		step := a.describe()
-		step.Status = Pending
+		if step.Status = Pending; c.Diff {
+			step.Script, step.NoScript = a.showScript(bundle.sealed)
+		}
 		plan.Steps = append(plan.Steps, step)
 		plan.Files = append(plan.Files, o.checkAction(a, layout.NewOutline(c.Policy))...)
 		if a.Phase.order() < Files.order() {
 			early = len(plan.Files)
 		}
 	}
-	plan.Files = slices.Insert(plan.Files, early, o.finish(o.main, o.mainFiles, Files, false)...)
+	plan.Files = slices.Insert(plan.Files, early, o.finish(o.main, o.mainFiles, &Action{Phase: Files})...)
 
 	var err error
 	plan.Verdict, err = bundle.conclude()
@@ -109,11 +115,12 @@ func (o *outliner) checkAction(a entryAction, transaction *layout.Outline) []Pla
 	for i := range a.Files {
 		files = append(files, o.add(transaction, a.Files[i].from(a.origin))...)
 	}
-	return o.finish(transaction, files, a.Phase, a.Phase.order() >= Files.order())
+	return o.finish(transaction, files, &a.Action)
 }
 
-// finish checks a transaction's files against one another, and describes them.
-func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, phase Phase, deferred bool) []PlannedFile {
+// finish checks a transaction's files against one another, and describes them. The
+// main transaction is an action with no Files.
+func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, by *Action) []PlannedFile {
 	rows := make([]PlannedFile, 0, len(files))
 	for _, f := range files {
 		if err := transaction.CheckParents(f); err != nil {
@@ -121,7 +128,7 @@ func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, pha
 			continue
 		}
 		row := outlineFile(f)
-		row.Phase, row.Deferred = phase, deferred
+		row.Phase, row.Step, row.Deferred = by.Phase, by.ID, by.Files != nil && by.Phase.order() >= Files.order()
 		rows = append(rows, row)
 	}
 	return rows

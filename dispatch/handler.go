@@ -79,16 +79,16 @@ type budget struct {
 // Malformed returns an error that says the entry is wrong in itself. The line
 // is one of the entry's content, from 1, or 0 for the entry as a whole.
 func (r *Request) Malformed(line int, format string, args ...any) error {
-	return &entryError{line, true, fmt.Errorf(format, args...)}
+	return &entryError{Position{Line: line}, true, fmt.Errorf(format, args...)}
 }
 
 // Refuse is like [Request.Malformed], for an entry that does not suit this root.
 func (r *Request) Refuse(line int, format string, args ...any) error {
-	return &entryError{line, false, fmt.Errorf(format, args...)}
+	return &entryError{Position{Line: line}, false, fmt.Errorf(format, args...)}
 }
 
 type entryError struct {
-	line      int
+	at        Position
 	malformed bool
 	error
 }
@@ -155,6 +155,8 @@ type Effects struct {
 	Nested []Nested
 	// Warnings are shown with the plan.
 	Warnings []string
+	// Positions holds the place of each warning that has one, by its text.
+	Positions map[string]Position
 	// Afterwards, if set, plans the same entry again once all entries have been
 	// planned. It is for what depends on files that a later entry may bring.
 	// An Afterwards in its own effects is not called.

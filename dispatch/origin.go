@@ -55,8 +55,12 @@ func (o *origin) depth() int {
 
 // fail notes a problem with an entry, at a line of its content.
 func (f *findings) fail(o *origin, line int, malformed bool, err error) {
+	f.failAt(o, Position{Line: line}, malformed, err)
+}
+
+func (f *findings) failAt(o *origin, at Position, malformed bool, err error) {
 	if !f.full() {
-		f.add(&Problem{Note: Note{Line: o.bundleLine(line), Entry: o.Label(), Message: err.Error()}, Malformed: malformed, cause: err})
+		f.add(&Problem{Note: o.note(at, err.Error()), Malformed: malformed, cause: err})
 	}
 }
 

@@ -4,7 +4,8 @@ import "time"
 
 // A Plan says what a bundle comes to in a root and, after [Agent.Apply], how
 // each step went. Its strings may hold any character, so escape them for a
-// terminal. It holds nothing of the entries' content, apart from diffs.
+// terminal. It holds nothing of the entries' content, apart from what
+// [Agent.Diff] asks for.
 type Plan struct {
 	Verdict
 	Root  string        `json:"root"`
@@ -53,6 +54,8 @@ type PlannedFile struct {
 	// step comes after the main transaction.
 	Phase    Phase `json:"phase"`
 	Deferred bool  `json:"deferred,omitempty"`
+	// Step is the ID of that step, unless it is the main transaction.
+	Step string `json:"step,omitempty"`
 	// Diff is a unified diff, if [Agent.Diff] is set and the content changes.
 	// NoDiff says why there is none after all.
 	Diff   string `json:"diff,omitempty"`
@@ -95,6 +98,10 @@ type Step struct {
 	Summary   string    `json:"summary"`
 	Phase     Phase     `json:"phase"`
 	Frequency Frequency `json:"frequency"`
+	// Script is the text of a script that it runs, if [Agent.Diff] is set.
+	// NoScript says why that is left out, in whole or in part.
+	Script   string `json:"script,omitempty"`
+	NoScript string `json:"no_script,omitempty"`
 
 	Status  Status    `json:"status"`
 	Started time.Time `json:"started,omitzero"`

@@ -86,7 +86,7 @@ func (p *planner) judge(l *layout.Layout, steps []*step, first int, willExist fu
 	for c := range l.Changes() {
 		if s := owners[c.Transaction]; s.index >= first {
 			f := d.describe(c)
-			f.Phase, f.Deferred = s.Phase, !s.isMain() && s.Phase.order() >= Files.order()
+			f.Phase, f.Step, f.Deferred = s.Phase, s.ID, !s.isMain() && s.Phase.order() >= Files.order()
 			p.plan.Files = append(p.plan.Files, f)
 		}
 	}

@@ -82,7 +82,11 @@ func (p *planner) planSteps(ctx context.Context) {
 
 	p.steps = []*step{mainStep(files)}
 	for _, a := range r.actions {
-		p.steps = append(p.steps, newStep(a, p.state.Salt))
+		s := newStep(a, p.state.Salt)
+		if p.agent.Diff {
+			s.report.Script, s.report.NoScript = a.showScript(p.bundle.sealed)
+		}
+		p.steps = append(p.steps, s)
 	}
 	p.schedule()
 	p.judgeExcused()

@@ -17,8 +17,9 @@ const maxNotes = 500
 // character; [Note.String] makes them safe to print.
 type Note struct {
 	Bundle  string `json:"-"`
-	Line    int    `json:"line,omitempty"`  // from 1; 0 for the whole bundle
-	Entry   string `json:"entry,omitempty"` // "outer: inner" for a nested entry
+	Line    int    `json:"line,omitempty"`   // from 1; 0 for the whole bundle
+	Column  int    `json:"column,omitempty"` // from 1; 0 if it is not known
+	Entry   string `json:"entry,omitempty"`  // "outer: inner" for a nested entry
 	Message string `json:"message"`
 }
 
@@ -99,9 +100,13 @@ func (f *findings) malformed(line int, entry string, err error) {
 }
 
 func (f *findings) warn(line int, entry, message string) {
-	switch {
+	f.addWarning(Note{Line: line, Entry: entry, Message: message})
+}
+
+func (f *findings) addWarning(n Note) {
+	switch n.Bundle = f.bundle; {
 	case len(f.warnings) < maxNotes:
-		f.warnings = append(f.warnings, Note{f.bundle, line, entry, message})
+		f.warnings = append(f.warnings, n)
 	case len(f.warnings) == maxNotes:
 		f.warnings = append(f.warnings, Note{Bundle: f.bundle, Message: "there are more warnings"})
 	}

@@ -131,7 +131,7 @@ func (r *router) routeEntry(ctx context.Context, o *origin, dir string) {
 }
 
 func (r *router) skip(o *origin, why string) {
-	r.skipped = append(r.skipped, Note{r.found.bundle, o.Line(), o.Label(), why})
+	r.skipped = append(r.skipped, Note{Bundle: r.found.bundle, Line: o.Line(), Entry: o.Label(), Message: why})
 }
 
 func (r *router) unhandled(o *origin, cause, remedy string) {
@@ -153,18 +153,18 @@ func (r *router) askHandler(ctx context.Context, o *origin, dir string, handler 
 	}
 	eachError(err, func(err error) {
 		if e, ok := errors.AsType[*entryError](err); ok {
-			r.handlerErrors.fail(o, e.line, e.malformed, err)
+			r.handlerErrors.failAt(o, e.at, e.malformed, err)
 		} else {
 			r.handlerErrors.fail(o, 0, true, err)
 		}
 	})
+	for _, warning := range effects.Warnings {
+		r.found.addWarning(o.note(effects.Positions[warning], warning))
+	}
 	if err != nil && r.handlerErrors == r.found {
 		return // the bundle is refused, and half an entry would only add false problems
 	}
 
-	for _, warning := range effects.Warnings {
-		r.found.warnOf(o, warning)
-	}
 	for i := range effects.Files {
 		r.add(effects.Files[i].from(o))
 	}

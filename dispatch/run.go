@@ -162,7 +162,7 @@ func (e *placedError) Error() string { return e.text }
 func (e *placedError) Unwrap() error { return e.cause }
 
 func (r *run) errorAt(line int, entry string, err error) error {
-	return &placedError{Note{r.plan.Bundle, line, entry, err.Error()}.String(), err}
+	return &placedError{Note{Bundle: r.plan.Bundle, Line: line, Entry: entry, Message: err.Error()}.String(), err}
 }
 
 func (r *run) stepError(s *step, err error) error {

@@ -103,9 +103,12 @@ func (h renderedHandler) Plan(ctx context.Context, req *Request) (Effects, error
 	effects, err := h.handler.Plan(ctx, &rendered)
 	eachError(err, func(err error) {
 		if e, ok := errors.AsType[*entryError](err); ok {
-			h.leadBack(&e.line)
+			e.at = h.inTemplate(e.at)
 		}
 	})
+	for warning, at := range effects.Positions {
+		effects.Positions[warning] = h.inTemplate(at)
+	}
 	for i := range effects.Files {
 		h.leadBack(&effects.Files[i].Line)
 	}
@@ -130,4 +133,10 @@ func (h renderedHandler) leadBack(line *int) {
 	if lines := h.out.Lines; *line > 0 && len(lines) > 0 {
 		*line = lines[min(*line, len(lines))-1]
 	}
+}
+
+// inTemplate leads a position back. It has no column, as rendering moves text along its line.
+func (h renderedHandler) inTemplate(at Position) Position {
+	h.leadBack(&at.Line)
+	return Position{Line: at.Line}
 }

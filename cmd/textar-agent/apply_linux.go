@@ -2,17 +2,11 @@ package main
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"io/fs"
-	"os"
-	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/policy"
 )
 
 // makeApplyCommand has the root command apply its argument.
@@ -20,27 +14,7 @@ func makeApplyCommand(cmd *cobra.Command, c *console) {
 	var f runFlags
 	f.add(cmd)
 	f.facts.add(cmd)
-	cmd.SuggestionsMinimumDistance = 2
-	cmd.Args = func(cmd *cobra.Command, args []string) error {
-		if len(args) == 0 {
-			return errors.New("name a BUNDLE to apply, or a command")
-		}
-		if _, err := os.Lstat(args[0]); err != nil && args[0] != "-" && !fetch.IsURL(args[0]) && !strings.ContainsAny(args[0], "./") {
-			if args[0] == "apply" {
-				return errors.New("applying takes no command; write textar-agent [flags] BUNDLE")
-			}
-			if like := cmd.SuggestionsFor(args[0]); len(like) > 0 {
-				return fmt.Errorf("%q is neither a command nor a file; the nearest command is %s", args[0], like[0])
-			}
-		}
-		if len(args) > 1 {
-			return fmt.Errorf("one BUNDLE is applied at a time, and there are %d arguments", len(args))
-		}
-		return nil
-	}
-	cmd.ValidArgsFunction = func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
-		return nil, cobra.ShellCompDirectiveDefault
-	}
+	takeOneBundle(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var plan *dispatch.Plan
 		err := f.check(cmd)
@@ -52,11 +26,12 @@ func makeApplyCommand(cmd *cobra.Command, c *console) {
 }
 
 func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch.Plan, error) {
-	pol, err := loadPolicy(f.policy)
-	if errors.Is(err, fs.ErrNotExist) && f.policy == "" && f.dryRun {
-		pol = policy.Unverified()
-		c.warnUnverified()
-	} else if err != nil {
+	load := loadPolicy
+	if f.dryRun {
+		load = c.dryRunPolicy
+	}
+	pol, err := load(f.policy)
+	if err != nil {
 		return nil, err
 	}
 	data, err := c.readInput(ctx, arg, pol.Limits.BundleSize)
@@ -82,17 +57,13 @@ func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch
 	return plan, err
 }
 
-func (c *console) warnUnverified() {
-	c.warnf("there is no policy at %s, so nothing was verified; a real run needs one", defaultPolicyPath)
-}
-
 // showPlan prints what a dry run found, apart from its problems.
 func (f *runFlags) showPlan(c *console, plan *dispatch.Plan) {
 	if plan == nil {
 		return
 	}
 	if !f.json {
-		printPlan(c.out, plan)
+		display.Plan(c.out, plan)
 	}
 	c.warnAll(plan.Warnings)
 }

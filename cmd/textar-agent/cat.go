@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -33,7 +34,7 @@ The NAME . gives the last bundle signature.
 			if err != nil {
 				return err
 			}
-			if isTerminal(c.out) {
+			if display.IsTerminal(c.out) {
 				_, err = io.WriteString(c.out, safetext.Lines(string(e.Bytes())))
 			} else {
 				_, err = io.Copy(c.out, e.Open())

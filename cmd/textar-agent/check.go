@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/check"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/internal/envelope"
 	"github.com/textaragent/textar-agent/textar"
@@ -20,6 +21,7 @@ type checkFlags struct {
 	strict, json bool
 	policy       string
 	identities   []string
+	facts        factFlags
 }
 
 type checkDocument struct {
@@ -62,6 +64,7 @@ Exit codes: 0 no error; 1 an input cannot be read; 3 an error, or with --strict 
 	flags.BoolVar(&f.json, "json", false, "print one JSON document")
 	flags.StringVar(&f.policy, "policy", "", "also apply the rules of this policy `FILE` for files, handlers and limits")
 	flags.StringArrayVar(&f.identities, "identity", nil, "open a sealed bundle with the secret key in `FILE`; may be repeated")
+	f.facts.add(cmd)
 	return cmd
 }
 
@@ -69,6 +72,7 @@ Exit codes: 0 no error; 1 an input cannot be read; 3 an error, or with --strict 
 func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([]check.Finding, error) {
 	all := []check.Finding{}
 	checker := check.New()
+	checker.Facts = f.facts
 	if f.policy != "" {
 		pol, err := loadPolicy(f.policy)
 		if err != nil {
@@ -94,16 +98,16 @@ func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([
 	}
 
 	errs, warnings := check.Count(all)
-	summary := count(errs, "error") + " and " + count(warnings, "warning")
+	summary := display.Count(errs, "error") + " and " + display.Count(warnings, "warning")
 	switch {
 	case unread != nil:
 		return all, errors.Join(unread...)
 	case errs > 0:
 		return all, withExit(exitMalformed, errors.New("found "+summary))
 	case warnings > 0 && f.strict:
-		return all, withExit(exitMalformed, errors.New("found "+count(warnings, "warning")+", and --strict allows none"))
+		return all, withExit(exitMalformed, errors.New("found "+display.Count(warnings, "warning")+", and --strict allows none"))
 	case !f.json:
-		c.notef("Checked %s: %s.", count(len(args), "input"), summary)
+		c.notef("Checked %s: %s.", display.Count(len(args), "input"), summary)
 	}
 	return all, nil
 }

@@ -10,6 +10,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/safetext"
 )
@@ -56,7 +57,7 @@ func (c *console) readInput(ctx context.Context, arg string, limit int64) ([]byt
 		data, err = readFileAtMost(arg, limit)
 	}
 	if errors.Is(err, fetch.ErrTooLarge) {
-		return nil, withExit(exitMalformed, fmt.Errorf("%s: larger than %s; raise limits.bundle_size in the policy", inputName(arg), formatSize(limit)))
+		return nil, withExit(exitMalformed, fmt.Errorf("%s: larger than %s; raise limits.bundle_size in the policy", inputName(arg), display.Size(limit)))
 	}
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
 		return nil, fmt.Errorf("%s: %w", inputName(arg), pathErr.Err)

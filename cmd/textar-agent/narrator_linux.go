@@ -3,8 +3,8 @@ package main
 import (
 	"fmt"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/safetext"
 )
 
 // maxListed is how many changed files a real run lists.
@@ -13,14 +13,14 @@ const maxListed = 50
 // A narrator tells a terminal what a run is doing.
 type narrator struct {
 	c     *console
-	out   planPrinter
+	out   *display.Printer
 	quiet bool // standard output is for the JSON
 	bar   *progress
 	plan  *dispatch.Plan // once accepted
 }
 
 func newNarrator(c *console, quiet bool) *narrator {
-	return &narrator{c: c, out: newPlanPrinter(c.out), quiet: quiet, bar: c.progress("writing")}
+	return &narrator{c: c, out: display.NewPrinter(c.out), quiet: quiet, bar: c.progress("writing")}
 }
 
 func (n *narrator) attach(agent *dispatch.Agent) {
@@ -30,7 +30,7 @@ func (n *narrator) attach(agent *dispatch.Agent) {
 func (n *narrator) accepted(plan *dispatch.Plan) error {
 	n.plan = plan
 	if !n.quiet {
-		n.out.heading(plan)
+		n.out.Heading(plan)
 		n.out.Flush()
 	}
 	n.c.warnAll(plan.Warnings)
@@ -44,24 +44,10 @@ func (n *narrator) step(s dispatch.Step) {
 	}
 	defer n.out.Flush()
 	if s.Entry != "" && s.Status == dispatch.Running {
-		fmt.Fprintf(n.out, "  %s%s\n", n.out.pad(cyan, "run", 11), safetext.Escape(s.Entry+": "+s.Summary))
+		n.out.Started(s)
 	}
-	if s.Entry != "" || s.Status != dispatch.Done {
-		return
-	}
-	var changed []dispatch.PlannedFile
-	more := 0
-	for i := range n.plan.Files {
-		switch f := &n.plan.Files[i]; {
-		case f.Op == dispatch.Unchanged || f.Deferred:
-		case len(changed) < maxListed:
-			changed = append(changed, *f)
-		default:
-			more++
-		}
-	}
-	if n.out.files(changed); more > 0 {
-		fmt.Fprintf(n.out, "  and %d more\n", more)
+	if s.Entry == "" && s.Status == dispatch.Done {
+		n.out.Changed(n.plan, maxListed)
 	}
 }
 
@@ -74,8 +60,8 @@ func (n *narrator) conclude(plan *dispatch.Plan, err error) {
 	}
 	summary := "nothing to do"
 	if plan != nil {
-		summary = tally(plan, true)
+		summary = display.Tally(plan, true)
 	}
-	fmt.Fprintf(n.out, "%s %s.\n", n.out.paint(bold, "Done:"), summary)
+	fmt.Fprintf(n.out, "%s %s.\n", n.out.Paint(display.Bold, "Done:"), summary)
 	n.out.Flush()
 }

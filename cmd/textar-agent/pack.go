@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/check"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/safetext"
@@ -136,7 +137,7 @@ func (f *packFlags) run(ctx context.Context, c *console, inputs []string) error 
 	if len(bundle.Entries) == 1 {
 		noun = "entry"
 	}
-	c.notef("wrote %s: %d %s, %s, %s", out.name(), len(bundle.Entries), noun, formatSize(int64(len(data))), state)
+	c.notef("wrote %s: %d %s, %s, %s", out.name(), len(bundle.Entries), noun, display.Size(int64(len(data))), state)
 	c.reportFit(pack.Fit{Size: int64(len(data)) + room, Text: true, Gzipped: pack.GzippedSize(data) + room})
 	return nil
 }
@@ -199,7 +200,7 @@ func sizeWarnings(b *pack.Bundle) []string {
 	case len(b.Entries) >= limits.Entries:
 		return []string{fmt.Sprintf("a policy allows %d entries by default; raise limits.entries", limits.Entries)}
 	case int64(len(b.Data)) > limits.BundleSize:
-		return []string{fmt.Sprintf("a policy allows %s by default; raise limits.bundle_size", formatSize(limits.BundleSize))}
+		return []string{fmt.Sprintf("a policy allows %s by default; raise limits.bundle_size", display.Size(limits.BundleSize))}
 	}
 	return nil
 }
@@ -214,10 +215,10 @@ func (c *console) warnOrStop(warnings []string, found []check.Finding, strict bo
 		c.warnf("%s", f.Text())
 	}
 	if n := len(warnings) + len(found); strict && n > 0 {
-		return withExit(exitMalformed, fmt.Errorf("nothing was written, because of --strict and %s", count(n, "warning")))
+		return withExit(exitMalformed, fmt.Errorf("nothing was written, because of --strict and %s", display.Count(n, "warning")))
 	}
 	if errs, _ := check.Count(found); errs > 0 {
-		c.warnf("a machine would refuse this bundle, because of %s above; --strict stops at such mistakes", count(errs, "mistake"))
+		c.warnf("a machine would refuse this bundle, because of %s above; --strict stops at such mistakes", display.Count(errs, "mistake"))
 	}
 	return nil
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 )
 
 const (
@@ -24,7 +26,7 @@ type progress struct {
 }
 
 func (c *console) progress(label string) *progress {
-	return &progress{c: c, label: label, enabled: isTerminal(c.err), next: time.Now().Add(progressDelay)}
+	return &progress{c: c, label: label, enabled: display.IsTerminal(c.err), next: time.Now().Add(progressDelay)}
 }
 
 // update reports the bytes done so far. A total of zero or less is unknown.
@@ -32,9 +34,9 @@ func (p *progress) update(done, total int64) {
 	if !p.enabled {
 		return
 	}
-	text := formatSize(done)
+	text := display.Size(done)
 	if total > 0 {
-		text = fmt.Sprintf("%s of %s (%d%%)", text, formatSize(total), done*100/total)
+		text = fmt.Sprintf("%s of %s (%d%%)", text, display.Size(total), done*100/total)
 	}
 	p.show(text)
 }

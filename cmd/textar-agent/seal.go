@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/internal/envelope"
 	"github.com/textaragent/textar-agent/textar"
@@ -50,7 +51,7 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	switch {
 	case !encrypt && !f.layers.Gzip && !f.layers.Armor:
 		return usagef("nothing to seal with; give --to RECIPIENT to encrypt, --gzip to compress, or both")
-	case f.output == "-" && !f.layers.Armor && isTerminal(c.out):
+	case f.output == "-" && !f.layers.Armor && display.IsTerminal(c.out):
 		return usagef("the result is not text, and standard output is a terminal; add --armor, or give -o a file")
 	}
 	out, inputs := outputFile{path: f.output}, append([]string{bundle}, f.to...)
@@ -89,7 +90,7 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	if encrypt {
 		how = "encrypted"
 	}
-	c.notef("wrote %s: %s, %s", out.name(), formatSize(int64(sealed.Len())), how)
+	c.notef("wrote %s: %s, %s", out.name(), display.Size(int64(sealed.Len())), how)
 	fit := pack.Fit{Size: int64(sealed.Len()), Text: f.layers.Armor}
 	if !f.layers.Gzip {
 		fit.Gzipped = pack.GzippedSize(data) + f.overhead()

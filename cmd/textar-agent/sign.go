@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/check"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
 	"github.com/textaragent/textar-agent/internal/fetch"
@@ -177,9 +178,9 @@ func (f *signFlags) report(c *console, bundle string, draft *signing.Draft, sign
 		c.notef("%s: was saved with %s; signed the clean form", inputName(bundle), repair)
 	}
 	if draft.Dropped > 0 {
-		c.notef("dropped %s", count(draft.Dropped, "signature"))
+		c.notef("dropped %s", display.Count(draft.Dropped, "signature"))
 	}
-	c.notef("signed %s with key %s; it has %s", inputName(bundle), signed.KeyID, count(signed.Count, "signature"))
+	c.notef("signed %s with key %s; it has %s", inputName(bundle), signed.KeyID, display.Count(signed.Count, "signature"))
 	if !signed.Verified && f.policy == "" {
 		c.warnf("%s: not checked, as its public key is not at hand; check it with textar-agent verify, or give --policy", inputName(f.attach))
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/rootfs"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/internal/state"
@@ -145,14 +146,16 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 }
 
 func (doc *statusDocument) print(c *console) {
-	p := newPlanPrinter(c.out)
+	p := display.NewPrinter(c.out)
 	field := func(name, value string) {
 		if value != "" {
 			fmt.Fprintf(p, "%-11s%s\n", name, safetext.Escape(value))
 		}
 	}
-	tint := cmp.Or(map[state.Result]colour{state.Done: green, state.NothingToDo: green, state.Running: cyan, notRun: yellow}[doc.Result], red)
-	fmt.Fprintf(p, "%-11s%s\n", "Result", p.paint(tint, safetext.Escape(string(doc.Result))))
+	tint := cmp.Or(map[state.Result]display.Colour{
+		state.Done: display.Green, state.NothingToDo: display.Green, state.Running: display.Cyan, notRun: display.Yellow,
+	}[doc.Result], display.Red)
+	fmt.Fprintf(p, "%-11s%s\n", "Result", p.Paint(tint, safetext.Escape(string(doc.Result))))
 	field("Source", doc.Source)
 	field("Instance", doc.Instance)
 	field("Signed by", strings.Join(doc.Signers, ", "))
@@ -172,7 +175,7 @@ func (doc *statusDocument) print(c *console) {
 		field("Beside", "cloud-init, which keeps the network, host name, SSH keys and growing")
 	}
 	if len(doc.Steps) > 0 {
-		p.section("Steps")
+		p.Section("Steps")
 	}
 	for _, s := range doc.Steps {
 		took := ""

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/systemd"
@@ -86,7 +87,7 @@ func (s *supervised) conclude(plan *dispatch.Plan, err error) {
 		result = outcomeOf("", classify(err)).Result
 		detail, _, _ = strings.Cut(err.Error(), "\n")
 	case plan != nil:
-		result, detail = "done", tally(plan, true)
+		result, detail = "done", display.Tally(plan, true)
 	}
 	s.status(result+": "+detail, map[string]string{"TEXTAR_RESULT": result})
 	if err == nil || result == "interrupted" {

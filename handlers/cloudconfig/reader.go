@@ -26,11 +26,17 @@ const (
 
 // findings collects the problems and warnings of both passes.
 type findings struct {
-	malformed func(line int, format string, args ...any) error
-	problems  []error
-	warnings  []string
+	malformedAt func(at dispatch.Position, format string, args ...any) error
+	problems    []error
+	warnings    []string
+	// positions holds the places of the warnings about the document itself.
+	positions map[string]dispatch.Position
 	// count goes on where problems stops.
 	count int
+}
+
+func (f *findings) malformed(line int, format string, args ...any) error {
+	return f.malformedAt(dispatch.Position{Line: line}, format, args...)
 }
 
 func (f *findings) add(problem error) {
@@ -42,10 +48,10 @@ func (f *findings) add(problem error) {
 	}
 }
 
-func (f *findings) warn(warning string) {
+func (f *findings) warn(at dispatch.Position, warning string) {
 	switch {
 	case len(f.warnings) < maxProblems:
-		f.warnings = append(f.warnings, warning)
+		f.warnings, f.positions[warning] = append(f.warnings, warning), at
 	case len(f.warnings) == maxProblems:
 		f.warnings = append(f.warnings, "more warnings follow")
 	}
@@ -82,7 +88,7 @@ type reader struct {
 }
 
 func newReader(req *dispatch.Request) *reader {
-	r := &reader{findings: &findings{malformed: req.Malformed}, budget: req, defaultUser: req.DefaultUser}
+	r := &reader{findings: &findings{malformedAt: req.MalformedAt, positions: map[string]dispatch.Position{}}, budget: req, defaultUser: req.DefaultUser}
 	if req.NoRoot && r.defaultUser == "" {
 		r.defaultUser = "default" // the machine's policy may name one
 	}
@@ -117,7 +123,7 @@ func (r *reader) parse(entry *textar.Entry) yamldoc.Value {
 		return yamldoc.Value{}
 	}
 	return yamldoc.Parse(text, yamldoc.Limits{Indicators: maxIndicators, Expansion: maxExpansion}, func(p yamldoc.Problem) {
-		r.add(r.malformed(p.Line, "%s", p.Message))
+		r.add(r.malformedAt(dispatch.Position{Line: p.Line, Column: p.Column}, "%s", p.Message))
 	})
 }
 

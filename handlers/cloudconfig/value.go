@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -19,7 +20,7 @@ type value struct {
 }
 
 func (v value) warn(format string, args ...any) {
-	v.r.warn(v.Describe(format, args...))
+	v.r.warn(dispatch.Position{Line: v.Line, Column: v.Column}, v.Describe(format, args...))
 }
 
 func (v value) list() []value {

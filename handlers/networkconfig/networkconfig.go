@@ -22,10 +22,10 @@ func Register(r *dispatch.Registry) { r.Register(network.MediaType, dispatch.Han
 func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	doc, err := network.ParseSigned(req.Entry.Bytes())
 	if err != nil {
-		return dispatch.Effects{}, report(req.Malformed, err)
+		return dispatch.Effects{}, report(req.MalformedAt, err)
 	}
 	if req.NoRoot {
-		return dispatch.Effects{Warnings: doc.Remarks()}, nil
+		return outline(doc), nil
 	}
 	system := network.Inspect(req.Root)
 	system.Foresee(req.ReadFile)
@@ -35,7 +35,10 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	}
 	p, err := system.PlanSigned(doc, cards)
 	if err != nil {
-		return dispatch.Effects{}, report(req.Refuse, err)
+		refuse := func(at dispatch.Position, format string, args ...any) error {
+			return req.Refuse(at.Line, format, args...)
+		}
+		return dispatch.Effects{}, report(refuse, err)
 	}
 	effects := dispatch.Effects{Warnings: p.Warnings}
 	if len(p.Files) == 0 {
@@ -51,8 +54,20 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	return effects, nil
 }
 
+// outline is the plan where there is no root, and so no telling which files to write.
+func outline(doc *network.Document) dispatch.Effects {
+	effects := dispatch.Effects{Warnings: doc.Remarks(), Positions: map[string]dispatch.Position{}}
+	for i, w := range doc.Warnings {
+		effects.Warnings[i], effects.Positions[w.Message] = w.Message, dispatch.Position{Line: w.Line, Column: w.Column}
+	}
+	if devices := doc.Describe(); len(devices) > 0 {
+		effects.Actions = []dispatch.Action{{ID: "files", Phase: dispatch.Network, Summary: "set up " + strings.Join(devices, "; "), Files: []dispatch.File{}}}
+	}
+	return effects
+}
+
 // report turns each of the joined errors into one of the entry's, at its line.
-func report(as func(line int, format string, args ...any) error, err error) error {
+func report(as func(at dispatch.Position, format string, args ...any) error, err error) error {
 	if joined, ok := err.(interface{ Unwrap() []error }); ok { //nolint:errorlint // only the top is a join
 		var all []error
 		for _, err := range joined.Unwrap() {
@@ -61,9 +76,9 @@ func report(as func(line int, format string, args ...any) error, err error) erro
 		return errors.Join(all...)
 	}
 	if e, ok := errors.AsType[*network.Error](err); ok {
-		return as(e.Line, "%s", e.Message)
+		return as(dispatch.Position{Line: e.Line, Column: e.Column}, "%s", e.Message)
 	}
-	return as(0, "%w", err)
+	return as(dispatch.Position{}, "%w", err)
 }
 
 // write returns the transaction of a plan's files.

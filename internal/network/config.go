@@ -182,8 +182,8 @@ type BridgeOptions struct {
 
 // An Error is a mistake in a document or in a [Config].
 type Error struct {
-	Line    int // from 1, or 0 if it is not known
-	Message string
+	Line, Column int // from 1, or 0 if it is not known
+	Message      string
 }
 
 func (e *Error) Error() string {

@@ -39,6 +39,8 @@ type reader struct {
 	renderer Daemon
 	// others holds the devices of kinds that the model lacks, such as Wi-Fi.
 	others []otherDevice
+	// warnings are those of config, with their places.
+	warnings []*Error
 }
 
 func (r *reader) open(data []byte) yamldoc.Value {
@@ -48,7 +50,7 @@ func (r *reader) open(data []byte) yamldoc.Value {
 	}
 	return yamldoc.Parse(data, yamldoc.Limits{Indicators: 40000, Expansion: 1 << 20}, func(p yamldoc.Problem) {
 		if len(r.errs) < maxErrors {
-			r.errs = append(r.errs, &Error{p.Line, p.Message})
+			r.errs = append(r.errs, &Error{p.Line, p.Column, p.Message})
 		}
 	})
 }
@@ -66,12 +68,13 @@ func (r *reader) result() (*Config, error) {
 
 func (r *reader) warn(v yamldoc.Value, message string) {
 	if len(r.config.Warnings) < maxErrors {
-		r.config.Warnings = append(r.config.Warnings, errorAt(v, message).Error())
+		warning := errorAt(v, message)
+		r.warnings, r.config.Warnings = append(r.warnings, warning), append(r.config.Warnings, warning.Error())
 	}
 }
 
 func errorAt(v yamldoc.Value, message string) *Error {
-	return &Error{v.Line, v.Describe("%s", message)}
+	return &Error{v.Line, v.Column, v.Describe("%s", message)}
 }
 
 func (r *reader) document(top yamldoc.Value) {

@@ -27,7 +27,7 @@ func (p *Plan) checkCards(c *Config, links []link, from origin) error {
 			switch sure := overlap(l.claim(from).match, rival.match, p.cards); {
 			case sure == Off || rival.automatic || rival.origin == plain && from == platform:
 			case rival.daemon == ifupdown && sure == On:
-				errs = append(errs, &Error{l.Line, fmt.Sprintf("%s: ifupdown configures this card, in %s; remove it from that file", l.ID, rival.place())})
+				errs = append(errs, &Error{Line: l.Line, Message: fmt.Sprintf("%s: ifupdown configures this card, in %s; remove it from that file", l.ID, rival.place())})
 			default:
 				p.meet(l, from, rival, sure == On)
 			}

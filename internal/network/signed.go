@@ -22,6 +22,8 @@ type Document struct {
 	// NetplanOnly has an error for each key beyond the model, fit for a root
 	// that has no netplan.
 	NetplanOnly []*Error
+	// Warnings are those of Config, with their places. They open [Document.Remarks].
+	Warnings []*Error
 
 	others   []otherDevice
 	renderer Daemon
@@ -40,7 +42,7 @@ type otherDevice struct {
 func ParseSigned(data []byte) (*Document, error) {
 	r := &reader{signed: true}
 	r.document(r.open(data))
-	doc := &Document{Config: &r.config, others: r.others, renderer: r.renderer}
+	doc := &Document{Config: &r.config, Warnings: r.warnings, others: r.others, renderer: r.renderer}
 	if len(r.beyond) == 0 {
 		_, err := r.result()
 		return doc, err
@@ -61,6 +63,17 @@ func ParseSigned(data []byte) (*Document, error) {
 		doc.netplan, err = asNetplan(data)
 	}
 	return doc, err
+}
+
+// Describe returns a line for each device, as far as that needs no root.
+func (d *Document) Describe() (lines []string) {
+	for _, device := range d.Config.Devices {
+		lines = append(lines, (&link{Device: device}).describe())
+	}
+	for _, other := range d.others {
+		lines = append(lines, other.section+" "+(&link{Device: other.Device}).describe())
+	}
+	return lines
 }
 
 // Remarks returns the warnings about a document that hold for any root.

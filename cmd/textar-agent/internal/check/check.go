@@ -88,7 +88,7 @@ func (c *Checker) judge(ctx context.Context, name string, data []byte) (found []
 		return nil, err
 	}
 	add := func(n dispatch.Note, severity Severity) {
-		found = append(found, Finding{File: name, Line: n.Line, Entry: n.Entry, Severity: severity, Message: n.Message})
+		found = append(found, Finding{File: name, Line: n.Line, Column: n.Column, Entry: n.Entry, Severity: severity, Message: n.Message})
 	}
 	for _, problem := range plan.Problems {
 		add(problem.Note, Error)
