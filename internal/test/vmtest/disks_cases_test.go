@@ -213,7 +213,7 @@ func raidCase(b *diskBench) {
 func TestDisksScratchAndLVM(t *testing.T) {
 	disk := newDisk(t, partitioned.image)
 	lvm := NewDrive(t, 3*GiB, Drive{})
-	boot := cidata(t, "i-1", signedDiskConfig(t, documented(t, "ephemeral0")))
+	boot := asInstance(1, signedDiskConfig(t, documented(t, "ephemeral0")))
 	boot.Drives, boot.Args = []*Drive{lvm}, scratchDrive(t)
 	m := disk.Start(t, boot)
 	m.finished(true)

@@ -3,6 +3,7 @@
 package vmtest
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
@@ -22,6 +23,11 @@ func signedDiskConfig(t *testing.T, text string) string {
 	return signed(t, entry("disks.yaml", "text/cloud-config", text))
 }
 
+// asInstance hands a bundle over without a drive, so the disks' names are the test's own.
+func asInstance(n int, bundle string) Boot {
+	return Boot{Seed: Credential("textar.bundle", bundle), UUID: fmt.Sprintf("11111111-2222-4333-8444-%012d", n)}
+}
+
 func TestDisksGrowRoot(t *testing.T) {
 	for name, c := range map[string]struct {
 		guest guest
@@ -30,7 +36,7 @@ func TestDisksGrowRoot(t *testing.T) {
 	}{
 		"ext4_by_policy": {partitioned, Virtio, func(*testing.T) Boot { return Boot{} }},
 		"btrfs_on_4K_NVMe_by_bundle": {guest{layout: Layout{Table: "gpt", Filesystem: "btrfs", SectorSize: 4096}}, NVMe, func(t *testing.T) Boot {
-			return cidata(t, "i-1", signedDiskConfig(t, "growpart: {mode: auto, devices: [/]}"))
+			return asInstance(1, signedDiskConfig(t, "growpart: {mode: auto, devices: [/]}"))
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -65,7 +71,7 @@ mounts:
 swap: {filename: /var/swap.img, size: 16M}
 users: [{name: alice}]
 write_files: [{path: /home/alice/note, content: hello, owner: alice}]
-runcmd: [echo $INSTANCE_ID >>/var/log/runs]
+runcmd: ['echo "i-${INSTANCE_ID##*0}" >>/var/log/runs']
 `
 
 var withOldHome = guest{policy: growPolicy, layout: Layout{Table: "gpt"}, setup: "useradd -m bob; echo old >/home/bob/note"}
@@ -87,7 +93,7 @@ func homeAndVarBundle(t *testing.T, config string) string {
 
 func TestDisksHomeAndVar(t *testing.T) {
 	disk := newDisk(t, withOldHome.image)
-	boot := cidata(t, "i-1", homeAndVarBundle(t, homeAndVar))
+	boot := asInstance(1, homeAndVarBundle(t, homeAndVar))
 	boot.Drives = []*Drive{NewDrive(t, GiB, Drive{}), NewDrive(t, GiB, Drive{})}
 	m := disk.Start(t, boot)
 	m.checkHomeAndVar("i-1")
@@ -98,14 +104,14 @@ func TestDisksHomeAndVar(t *testing.T) {
 
 	swapped := []*Drive{boot.Drives[1], boot.Drives[0]}
 	t.Run("next_boot_with_swapped_names", func(t *testing.T) {
-		m := disk.Start(t, Boot{Seed: boot.Seed, Drives: swapped})
+		m := disk.Start(t, Boot{Seed: boot.Seed, UUID: boot.UUID, Drives: swapped})
 		m.checkHomeAndVar("i-1")
 		m.expect("grep -c ^=== /var/lib/textar-agent/*.log", steps)
 		m.PowerOff()
 	})
 	// The root is new, so nothing is mounted, and only what is on the disks can save them.
 	t.Run("new_instance", func(t *testing.T) {
-		again := cidata(t, "i-2", homeAndVarBundle(t, homeAndVar))
+		again := asInstance(2, homeAndVarBundle(t, homeAndVar))
 		again.Drives = boot.Drives
 		m := newDisk(t, withOldHome.image).Start(t, again)
 		m.checkHomeAndVar("i-1 i-2")
@@ -113,7 +119,7 @@ func TestDisksHomeAndVar(t *testing.T) {
 		m.PowerOff()
 	})
 	t.Run("new_instance_with_swapped_names", func(t *testing.T) {
-		again := cidata(t, "i-3", homeAndVarBundle(t, homeAndVar))
+		again := asInstance(3, homeAndVarBundle(t, homeAndVar))
 		again.Drives = swapped
 		m := newDisk(t, withOldHome.image).Start(t, again)
 		contains(t, m.finished(false), "may have changed names")
@@ -143,7 +149,7 @@ func TestDisksHealAfterEachCut(t *testing.T) {
 	disk := newDisk(t, g.image)
 	disk.Resize(t, 10*GiB)
 	// Nothing may be overwritten, so what a cut leaves must count as blank or as a match.
-	boot := cidata(t, "i-1", homeAndVarBundle(t, strings.ReplaceAll(homeAndVar, ", overwrite: true", "")))
+	boot := asInstance(1, homeAndVarBundle(t, strings.ReplaceAll(homeAndVar, ", overwrite: true", "")))
 	boot.Drives = []*Drive{NewDrive(t, GiB, Drive{}), NewDrive(t, GiB, Drive{})}
 	for _, step := range []string{"grow", "sfdisk", "mkfs.ext4", "cp", "/var"} {
 		boot.Cmdline = "cut=" + step + ";"
