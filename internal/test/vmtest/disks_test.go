@@ -74,7 +74,7 @@ write_files: [{path: /home/alice/note, content: hello, owner: alice}]
 runcmd: ['echo "i-${INSTANCE_ID##*0}" >>/var/log/runs']
 `
 
-var withOldHome = guest{policy: growPolicy, layout: Layout{Table: "gpt"}, setup: "useradd -m bob; echo old >/home/bob/note"}
+var withOldHome = guest{policy: growPolicy, layout: Layout{Table: "gpt"}, setup: "useradd -m bob; echo old >/home/bob/note; chown bob /home/bob/note"}
 
 // checkHomeAndVar checks all that homeAndVar asks for, and that what was in /home and /var is still there.
 func (m *Machine) checkHomeAndVar(runs string) {
