@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -154,7 +155,11 @@ func TestDisksHealAfterEachCut(t *testing.T) {
 	for _, step := range []string{"grow", "sfdisk", "mkfs.ext4", "cp", "/var"} {
 		boot.Cmdline = "cut=" + step + ";"
 		m := disk.Start(t, boot)
-		m.WaitFor("ready for the cut")
+		for deadline := time.Now().Add(patience); !m.shows("ready for the cut", time.Second); {
+			if strings.Contains(m.Console(), "Reached target multi-user.target") || time.Now().After(deadline) {
+				t.Fatalf("the boot never came to %s:\n%s", step, m.Run("journalctl -b -u textar-agent"))
+			}
+		}
 		m.Kill()
 	}
 	boot.Cmdline = ""
