@@ -42,7 +42,7 @@ func TestDisksAreLeftAloneUnderAnotherRoot(t *testing.T) {
 growpart: {mode: auto}
 device_aliases: {data: /dev/disk/by-id/x.1, fast: nvme1n1, ephemeral1: xvdb}
 disk_setup: {data: {layout: true}}
-fs_setup: [{device: data.1, filesystem: ext4}]
+fs_setup: [{device: data.1, filesystem: ext4}, {device: fast, partition: 2, filesystem: xfs}]
 mounts:
 - [data, /home]
 - [fast.2, /var/lib/db, xfs, noatime]
@@ -55,7 +55,7 @@ mounts:
 	}
 	m.want("etc/fstab", "/dev/disk/by-id/x.1-part1\t/home\tauto\tdefaults,nofail,x-systemd.before=local-fs.target\t0\t2\n"+
 		"/dev/nvme1n1p2\t/var/lib/db\txfs\tnoatime\t0\t2\n/dev/xvdb\t/scratch\tauto\tdefaults,nofail\t0\t2\nhost:/var\t/var/shared\tnfs\tdefaults,nofail\t0\t2\n")
-	for _, warning := range []string{"growing is left out", "partitioning and formatting is left out", "no scratch disk ephemeral0", "swap device is not known"} {
+	for _, warning := range []string{"growing is left out", "partitioning and formatting is left out", "no scratch disk ephemeral0", "swap device is not known", "/dev/nvme1n1p2 may be another disk"} {
 		m.wantWarning(warning)
 	}
 }

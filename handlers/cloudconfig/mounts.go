@@ -185,6 +185,9 @@ func (m mountItem) resolve(p *planner) (mount, deviceName, bool) {
 		}
 		line[0] = stable
 	}
+	if _, formatted := p.disks.formats(name); formatted && !name.scratch && disk.IsKernelName(line[0]) {
+		p.warn(m.at, "%s may be another disk at a later boot; give the filesystem a label, and mount it by LABEL=", line[0])
+	}
 	options := disk.Mount{Options: line[3]}
 	if name.scratch && !options.Has("nofail") {
 		line[3] += ",nofail"

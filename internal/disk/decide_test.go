@@ -275,3 +275,20 @@ func TestNames(t *testing.T) {
 		t.Errorf("got %s, want %s", got, want)
 	}
 }
+
+// A partition's type goes into sfdisk's script, and a tag into a path.
+func FuzzTextStaysText(f *testing.F) {
+	for _, seed := range []string{"82", "8e00", "0657fd6d-a4ab-43c4-84e5-0933c84b4f4f", "83, bootable", "../a b"} {
+		f.Add(seed)
+	}
+	f.Fuzz(func(t *testing.T, text string) {
+		for _, table := range []string{MBR, GPT} {
+			if code, ok := typeCode(table, text); ok && strings.ContainsFunc(code, isSpecial) {
+				t.Errorf("the type %q passes", code)
+			}
+		}
+		if link := devicePath("LABEL=" + text); strings.Count(link, "/") != 4 {
+			t.Errorf("the label leads to %q", link)
+		}
+	})
+}

@@ -135,7 +135,7 @@ func (j *Job) Do(ctx context.Context, index int) error {
 		j.m.logf("%s", step.Summary)
 		if changed = step.writes(); !changed {
 			// The power may have gone just after mkfs ended.
-			if dev := j.disks[at.disk].find(step.path); dev != nil && index >= len(j.setup.Tables) {
+			if dev := j.disks[at.disk].find(step.path); dev != nil && !j.anyUnfinished() {
 				return j.m.forgetFormatting(dev)
 			}
 			return nil
@@ -154,6 +154,17 @@ func (j *Job) Do(ctx context.Context, index int) error {
 		j.m.settle(ctx, at.disk.path())
 	}
 	return err
+}
+
+// anyUnfinished reports whether some device still needs the note of an
+// interrupted mkfs, which fits every device of its size.
+func (j *Job) anyUnfinished() bool {
+	for _, disk := range j.disks {
+		if slices.ContainsFunc(disk.all(), func(d *device) bool { return d.unfinished }) {
+			return true
+		}
+	}
+	return false
 }
 
 func (j *Job) write(ctx context.Context, index int, step Step, disk *device) error {

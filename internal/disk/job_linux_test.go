@@ -103,6 +103,28 @@ func TestAnInterruptedMkfsIsFinished(t *testing.T) {
 	}
 }
 
+func TestTheNoteOfMkfsLastsAsLongAsItIsNeeded(t *testing.T) {
+	f := newFake(t, diskTools...)
+	f.attach("vdb", 16*mib)
+	f.attach("vdc", 16*mib)
+	f.sh("mkfs.ext4 -q vdb; mkfs.ext4 -q vdc; wipefs -aq vdc")
+	for range 2 { // vdc is unfinished, and then the power went just after its mkfs
+		f.put(formattingNote, (&device{size: 16 * mib}).note())
+		f.must(f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4"}, {Device: "/dev/vdc", Type: "ext4"}}}))
+		if f.exists(formattingNote) {
+			t.Error("the note is still there")
+		}
+	}
+}
+
+func TestTheBootSectorOfNTFSIsNoPartitionTable(t *testing.T) {
+	f := newFake(t, "wipefs", "mkfs.ext4", "mkfs.ntfs")
+	f.attach("vdb", 16*mib)
+	f.sh("mkfs.ntfs -FQq vdb")
+	f.must(f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}}}))
+	f.sh("e2fsck -fn vdb")
+}
+
 func TestRefusalLeavesEveryDiskAsItWas(t *testing.T) {
 	for name, c := range map[string]struct {
 		prepare func(f *fake)
