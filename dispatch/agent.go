@@ -64,10 +64,6 @@ type Boot struct {
 	Source string
 	// InstanceID, if it differs from the last, starts a new instance.
 	InstanceID string
-	// Facts are what the platform says of the machine. They count only under the
-	// policy's platform.facts. The first boot of a bundle stores them, and later
-	// boots and explicit runs use those.
-	Facts map[string]string
 	// SameMachine says that a new InstanceID came to the same machine, and not to
 	// a clone. The last bundle's date then still holds against older ones.
 	SameMachine bool
@@ -82,6 +78,10 @@ type Boot struct {
 
 	// The rest may be nil.
 
+	// Facts asks the platform about the machine. It is called only under the
+	// policy's platform.facts, and only until a boot has stored its answer with the
+	// bundle. Later boots and explicit runs use that. An error refuses a template.
+	Facts func(context.Context) (map[string]string, error)
 	// Ready is called after the [Files] stage.
 	Ready func()
 	// Online is called next, if there is a late action to run.

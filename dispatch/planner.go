@@ -66,7 +66,7 @@ func (p *planner) planSteps(ctx context.Context) {
 	p.main = p.target.newLayout(nil)
 	var files []*layout.File
 	r := &router{
-		policy: p.agent.Policy, handlers: p.agent.Handlers, found: p.found, handlerErrors: p.found, facts: p.settleFacts(),
+		policy: p.agent.Policy, handlers: p.agent.Handlers, found: p.found, handlerErrors: p.found, facts: p.settleFacts(ctx),
 		request: Request{Root: root.FS(), Live: root.Live(), planned: p.main},
 		addFile: func(f *layout.File) {
 			files = append(files, f)

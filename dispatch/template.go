@@ -15,8 +15,9 @@ import (
 // A factSource is what templates are rendered with.
 type factSource struct {
 	values map[string]string
-	// withheld says that the policy keeps the platform's facts from this run.
-	withheld bool
+	// withheld is why this run lacks the platform's facts, if it does. A template
+	// must then not fall back on its defaults.
+	withheld error
 }
 
 // withTemplates makes a handler render its entry first, if that is a template.
@@ -52,9 +53,8 @@ func (s factSource) render(req *Request) (*template.Rendered, error) {
 	if err != nil {
 		return nil, req.Malformed(err.Line, "%s", err.Message)
 	}
-	if s.withheld && len(t.Facts) > 0 {
-		return nil, req.Refuse(1, "the template uses %s, and the policy has platform.facts: false; set that to true, or in a dry run give --fact NAME=VALUE",
-			strings.Join(t.Facts, ", "))
+	if s.withheld != nil && len(t.Facts) > 0 {
+		return nil, req.Refuse(1, "the template uses %s, and %v", strings.Join(t.Facts, ", "), s.withheld)
 	}
 	values, guessed := s.values, false
 	if req.NoRoot {

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,6 +35,8 @@ type statusDocument struct {
 	Steps    []state.Step `json:"steps"`
 	Error    string       `json:"error,omitempty"`
 	Warnings []string     `json:"warnings"`
+	// Facts are those that the stored bundle was accepted with.
+	Facts map[string]string `json:"facts,omitempty"`
 	// Unsigned is what the policy believes of the platform. CloudInit says that
 	// cloud-init is active, and so keeps the jobs that the policy gives the agent.
 	Unsigned  []unsignedInput `json:"unsigned"`
@@ -127,6 +131,7 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 		return doc
 	}
 	doc.Instance, doc.Warnings = journal.Instance, append(doc.Warnings, journal.Setup.Warnings...)
+	doc.Facts = journal.Progress.Facts
 	if run := journal.Last; run != nil {
 		doc.Result, doc.Boot, doc.Source, doc.Error = run.Result, run.Boot, run.Source, run.Error
 		doc.Started, doc.Finished = run.Started, run.Finished
@@ -173,6 +178,12 @@ func (doc *statusDocument) print(c *console) {
 	}
 	if doc.CloudInit {
 		field("Beside", "cloud-init, which keeps the network, host name, SSH keys and growing")
+	}
+	if len(doc.Facts) > 0 {
+		p.Section("Facts")
+	}
+	for _, name := range slices.Sorted(maps.Keys(doc.Facts)) {
+		fmt.Fprintln(p, safetext.Escape(fmt.Sprintf("  %-19s%s", name, doc.Facts[name])))
 	}
 	if len(doc.Steps) > 0 {
 		p.Section("Steps")

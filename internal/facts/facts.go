@@ -104,10 +104,10 @@ func OSRelease(readFile func(name string) ([]byte, error)) (map[string]string, e
 	return variables, err
 }
 
-// Environment returns the valid facts as TEXTAR_FACT_NAME=value.
+// Environment returns the facts as TEXTAR_FACT_NAME=value.
 func Environment(facts map[string]string) (env []string) {
 	for _, name := range Names() {
-		if Valid(facts[name]) {
+		if facts[name] != "" {
 			env = append(env, "TEXTAR_FACT_"+strings.ToUpper(name)+"="+facts[name])
 		}
 	}

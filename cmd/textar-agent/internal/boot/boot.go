@@ -322,7 +322,7 @@ func (b *Boot) store(record *state.Boot, bundle []byte) error {
 func (b *Boot) apply(ctx context.Context, record *state.Boot, data []byte, accepted func(*dispatch.Plan) error) (*dispatch.Plan, error) {
 	agent, hooks := b.Agent, b.Hooks
 	hooks.Source, hooks.InstanceID, hooks.Accepted = record.SourceName, record.Instance, record.Accepted
-	agent.Boot = &hooks
+	agent.Boot, hooks.Facts = &hooks, b.facts
 	if b.early != nil {
 		hooks.Through = dispatch.Network
 	} else if b.Staged != "" && b.Staged == record.Bundle {

@@ -51,7 +51,8 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 		found = b.findEarly(asking, stored)
 	}
 	// The platform is asked now, since the temporary network must be gone before a real one is set up.
-	if managed && b.networkDue() || b.loaded && b.Agent.Policy.Platform.Hostname && !b.done(hostnameJob) {
+	if managed && b.networkDue() || b.loaded && b.Agent.Policy.Platform.Hostname && !b.done(hostnameJob) ||
+		b.Agent.Policy.Platform.Facts && found.data != nil {
 		_, _ = b.describe(asking) // the jobs get the same answer
 	}
 	b.closeTemporaryNetwork()

@@ -33,7 +33,7 @@ const (
 func (b *Boot) wantedParts() (parts source.Parts) {
 	believed := b.Agent.Policy.Platform
 	for part, wanted := range map[source.Parts]bool{
-		source.Hostname: believed.Hostname && !b.done(hostnameJob),
+		source.Hostname: believed.Hostname && !b.done(hostnameJob) || believed.Facts,
 		source.SSHKeys:  b.wantsSSHKeys() && !b.done(sshKeysJob),
 		source.Facts:    believed.Facts,
 		source.Network:  believed.Network == policy.NetworkPlatform && !b.besideCloudInit() && b.networkDue(),
