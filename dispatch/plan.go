@@ -14,6 +14,8 @@ type Plan struct {
 	Steps []Step `json:"steps"`
 	// Skipped holds the entries that have no effect, and says why.
 	Skipped []Note `json:"skipped"`
+	// Logins is nil unless the bundle touches accounts or sshd.
+	Logins *Logins `json:"logins,omitempty"`
 }
 
 // Op says what it takes to bring a path into line.

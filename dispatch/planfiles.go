@@ -39,6 +39,7 @@ func (p *planner) planFiles() {
 			s.checkCreates(final, func(err error) { p.found.fail(s.origin, s.Line, false, err) })
 		}
 	}
+	p.planLogins(final)
 	if first := slices.IndexFunc(all, (*step).pending); first == main {
 		all[main].layout = p.main
 	}

@@ -78,6 +78,7 @@ func (p *planner) planSteps(ctx context.Context) {
 	}
 	r.route(ctx, p.bundle)
 	p.followNetworkFiles(r)
+	p.followSSHPort(r)
 	p.plan.Skipped = append(p.plan.Skipped, r.skipped...)
 
 	p.steps = []*step{mainStep(files)}

@@ -11,6 +11,9 @@ import (
 type accountDB struct {
 	users  map[string]accounts.User
 	groups map[string]accounts.Group // by name and by number
+	// coming holds the users as the earlier entries are expected to leave them.
+	// Only planning fills it in.
+	coming map[string]accounts.User
 }
 
 func readAccounts(read func(name string) string) accountDB {
@@ -24,6 +27,17 @@ func readAccounts(read func(name string) string) accountDB {
 		db.groups[g.Name], db.groups[g.GID] = g, g
 	}
 	return db
+}
+
+func (p *planner) readAccounts() accountDB {
+	db := readAccounts(p.read)
+	db.coming = readAccounts(func(name string) string { return string(p.req.Forecast(name)) }).users
+	return db
+}
+
+// willHave reports whether the root has a user, or an earlier entry makes it.
+func (db accountDB) willHave(name string) bool {
+	return db.users[name].Name != "" || db.coming[name].Name != ""
 }
 
 func (db accountDB) hasGroup(group string) bool {

@@ -68,7 +68,7 @@ write_files: [{path: /home/alice/.config/a, owner: "alice:ops"}]`, key, testHash
 	m.want("home/alice/.ssh/authorized_keys", key+" alice\n")
 	m.wantPassword("alice", "SECRET: one")
 	m.wantPassword("debian", "123456")
-	for name, want := range map[string]string{"bob.b": "!" + testHash, "carol": testHash, "ops": "!", "games": "*"} {
+	for name, want := range map[string]string{"bob.b": "!" + testHash, "carol": testHash, "ops": "!", "games": "!" + testHash} {
 		if got := m.shadow(name); got != want {
 			t.Errorf("%s has the hash %q, want %q", name, got, want)
 		}
@@ -142,7 +142,7 @@ func TestRemovedUserIsMadeAgain(t *testing.T) {
 }
 
 func TestFailedStepsShowNoPassword(t *testing.T) {
-	const doc = "{users: [{name: a, plain_text_passwd: SECRET, groups: ops}, {name: b, passwd: " + testHash + "}], chpasswd: {list: 'root:SECRET'}}"
+	const doc = "{users: [{name: a, plain_text_passwd: SECRET, groups: ops}, {name: games, groups: ops}, {name: b, passwd: " + testHash + "}], chpasswd: {list: 'root:SECRET'}}"
 	// The real tool runs, in a state in which it fails.
 	for tool, fault := range map[string]string{
 		"groupadd": "set -- $@ extra", "useradd": "set -- $@ extra", "usermod": "set -- $@ extra", "chage": "set -- $@ extra",

@@ -2,11 +2,13 @@ package cloudconfig
 
 import (
 	"path"
+	"slices"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/sshd"
 )
 
 // authorizedKeys reads lines for an authorized_keys file.
@@ -16,93 +18,165 @@ func (v value) authorizedKeys() (keys []string) {
 			item.Fail("is a private key; give the public one, from the .pub file")
 			continue
 		}
-		before := v.Problems()
-		key := strings.TrimSpace(item.OneLine())
-		if keyMaterial(key) == "" {
-			if v.Problems() == before {
-				item.Fail("is not an SSH public key; give the line of the .pub file, such as ssh-ed25519 AAAA...")
+		lines := []value{item}
+		if text := strings.TrimSpace(item.Raw()); item.IsBlock() && strings.Contains(text, "\n") {
+			lines = nil
+			for line := range strings.Lines(text) {
+				if line = strings.TrimSpace(line); line != "" && line[0] != '#' && item.countName() {
+					lines = append(lines, item.part(line))
+				}
 			}
-			continue
 		}
-		// Only a warning: sshd may know a kind of key that this library does not.
-		if _, _, _, _, err := ssh.ParseAuthorizedKey([]byte(key)); err != nil {
-			item.warn("looks damaged or cut short, so sshd may ignore it")
+		for _, line := range lines {
+			if key := line.authorizedKey(); key != "" {
+				keys = append(keys, key)
+			}
 		}
-		keys = append(keys, key)
 	}
 	return keys
 }
 
-// keyMaterial returns the base64 of the key on a line, whatever its options
-// and comment, or "".
-func keyMaterial(line string) string {
-	if strings.HasPrefix(line, "#") {
+func (v value) authorizedKey() string {
+	before := v.Problems()
+	line := strings.TrimSpace(v.OneLine())
+	key := sshd.SplitKey(line)
+	switch {
+	case v.Problems() > before:
+		return ""
+	case key.Material == "":
+		v.Fail("is not an SSH public key; give the line of the .pub file, such as ssh-ed25519 AAAA...")
+		return ""
+	// Every key's base64 starts so. There is no telling a comment's end from the next key's options.
+	case slices.ContainsFunc(strings.Fields(key.Comment), func(word string) bool { return len(word) > 60 && strings.HasPrefix(word, "AAAA") }):
+		v.Fail("holds a second key, which sshd would take for a comment; start each key with a dash of its own")
 		return ""
 	}
-	var quoted, escaped bool
-	var words []string
-	start := 0
-	for i, c := range []byte(line + " ") {
-		if !quoted && (c == ' ' || c == '\t') {
-			if i > start {
-				words = append(words, line[start:i])
-			}
-			start = i + 1
-		}
-		quoted = quoted != (c == '"' && !escaped)
-		escaped = c == '\\'
+	// Only a warning: sshd may know a kind of key that this library does not.
+	if _, _, _, _, err := ssh.ParseAuthorizedKey([]byte(line)); err != nil {
+		v.warn("looks damaged or cut short, so sshd may ignore it")
 	}
-	for i := 0; i < 2 && i+1 < len(words); i++ {
-		if kind, _, _ := strings.Cut(words[i], "-"); kind == "ssh" || kind == "ecdsa" || kind == "sk" || kind == "rsa" {
-			return words[i+1]
-		}
-	}
-	return ""
+	return line
 }
 
-// authorize adds keys to the file that the root's sshd reads for a user. A key
-// that is there already takes the new options and comment.
-func (p *planner) authorize(at value, name, home string, keys []string) {
-	if len(keys) == 0 || name == "" {
+// keyMaterial returns the base64 of the key on a line, whatever its options
+// and comment, or "".
+func keyMaterial(line string) string { return sshd.SplitKey(line).Material }
+
+// setKeys puts lines into an authorized_keys file. The lines for one key take
+// the place of all its old ones, so that new options can restrict it.
+func setKeys(old string, lines []string) string {
+	var blocks []string
+	place := map[string]int{}
+	for _, line := range lines {
+		key := sshd.SplitKey(line)
+		i, seen := place[key.Material]
+		if !seen {
+			i, place[key.Material], blocks = len(blocks), len(blocks), append(blocks, "")
+		}
+		options := func(line string) string { return "options " + sshd.SplitKey(line).Options }
+		blocks[i] = strings.TrimSuffix(setLines(blocks[i], options, line), "\n")
+	}
+	return setLines(old, func(block string) string {
+		first, _, _ := strings.Cut(block, "\n")
+		return keyMaterial(first)
+	}, blocks...)
+}
+
+// authorize adds keys to the file that sshd reads for a user, once it is known
+// what the whole bundle makes of sshd's configuration.
+func (p *planner) authorize(at value, a account, keys []string) {
+	if len(keys) == 0 || a.name == "" {
 		return
 	}
-	file := p.authorizedKeysFile(at, name, home)
-	f := p.editedFile(file[1:], 0o644, func(old string) string { return setLines(old, keyMaterial, keys...) })
-	if home = strings.TrimSuffix(home, "/"); strings.HasPrefix(file, home+"/") {
-		if dir := path.Dir(file); dir != home && dir != "/" {
-			p.file(at, dispatch.File{Path: dir[1:], Kind: dispatch.Directory, Mode: 0o700, HasMode: true, Owner: name, Group: ":"})
+	p.afterwards(func(p *planner) {
+		file := p.authorizedKeysFile(at, a)
+		if dropsOptions(p.read(file[1:]), keys) {
+			p.warn(at, "a key of %s is in %s already with other options, which these replace", a.name, file)
 		}
-		f.Mode, f.HasMode, f.Owner, f.Group = 0o600, true, name, ":"
+		for _, f := range p.keyFiles(a, file, func(old string) string { return setKeys(old, keys) }) {
+			p.file(at, f)
+		}
+	})
+}
+
+// dropsOptions reports whether setKeys would remove a line that has options.
+func dropsOptions(old string, lines []string) bool {
+	wanted := map[string][]string{}
+	for _, line := range lines {
+		key := sshd.SplitKey(line)
+		wanted[key.Material] = append(wanted[key.Material], key.Options)
 	}
-	p.file(at, f)
+	for line := range strings.Lines(old) {
+		if key := sshd.SplitKey(line); key.Options != "" && wanted[key.Material] != nil && !slices.Contains(wanted[key.Material], key.Options) {
+			return true
+		}
+	}
+	return false
+}
+
+// keyFiles returns the edit of a user's file of keys, after its directory if
+// that is the user's too.
+func (p *planner) keyFiles(a account, file string, change func(old string) string) (files []dispatch.File) {
+	f := p.editedFile(file[1:], 0o644, change)
+	if home := strings.TrimSuffix(a.home, "/"); strings.HasPrefix(file, home+"/") {
+		if dir := path.Dir(file); dir != home && dir != "/" {
+			files = append(files, dispatch.File{Path: dir[1:], Kind: dispatch.Directory, Mode: 0o700, HasMode: true, Owner: a.name, Group: ":"})
+		}
+		f.Mode, f.HasMode, f.Owner, f.Group = 0o600, true, a.name, ":"
+	}
+	return append(files, f)
 }
 
 // authorizedKeysFile returns the first of sshd's files that is this user's
 // alone. A key in a shared one would open every account.
-func (p *planner) authorizedKeysFile(at value, name, home string) string {
-	usual := path.Join("/", home, ".ssh/authorized_keys")
-	patterns := strings.Fields(p.sshdConfig().first("AuthorizedKeysFile"))
-	tokens := strings.NewReplacer("%%", "%", "%h", home, "%u", name, `"`, "")
-	found := ""
-	for _, pattern := range patterns {
-		file := tokens.Replace(pattern)
-		if !path.IsAbs(file) {
-			file = path.Join("/", home, file)
-		} else if !strings.Contains(pattern, "%u") && !strings.Contains(pattern, "%h") {
-			continue
-		}
-		if file = path.Clean(file); file == usual {
-			return usual
-		}
-		if found == "" && file != "/" && pattern != "none" && !strings.Contains(pattern, "%U") {
-			found = file
+func (p *planner) authorizedKeysFile(at value, a account) string {
+	usual := sshd.KeyFile{Path: path.Join("/", a.home, ".ssh/authorized_keys")}
+	files := p.sshdConfig().For(a.name, p.groupsOf(a.name), false).KeyFiles(a.name, a.uid, a.home)
+	switch i := slices.IndexFunc(files, func(f sshd.KeyFile) bool { return !f.Shared }); {
+	case slices.Contains(files, usual):
+	case i >= 0:
+		return files[i].Path
+	default:
+		p.warn(at, "the keys go to ~/.ssh/authorized_keys, which sshd's AuthorizedKeysFile does not list")
+	}
+	return usual.Path
+}
+
+// groupsOf returns the groups that a user is expected to be in, if sshd cares.
+func (p *planner) groupsOf(name string) (groups []string) {
+	if !slices.ContainsFunc(p.sshdConfig().Directives, func(d sshd.Directive) bool { return d.Match != nil && d.Key == "authorizedkeysfile" }) {
+		return nil
+	}
+	db := readAccounts(func(name string) string { return string(p.req.Forecast(name)) })
+	for key, g := range db.groups {
+		if key == g.Name && (db.isMember(name, key) || isDigits(g.GID) && g.GID == db.users[name].GID) {
+			groups = append(groups, key)
 		}
 	}
-	if found != "" {
-		return found
+	return groups
+}
+
+// restrictsRootKeys reports whether root gets the top-level keys under the
+// options of disable_root_opts.
+func restrictsRootKeys(doc fields) bool {
+	return doc.get("disable_root_opts").Given() && !doc.get("disable_root").IsFalse() && doc.get("ssh_authorized_keys").Given()
+}
+
+// withRootOptions puts the options of disable_root_opts before each key.
+func withRootOptions(v value, defaultUser string, keys []string) (lines []string) {
+	options := strings.NewReplacer("$USER", defaultUser, "$DISABLE_USER", "root").Replace(strings.TrimSpace(v.OneLine()))
+	if options == "" {
+		return keys
 	}
-	if len(patterns) > 0 {
-		p.warn(at, "the keys go to ~/.ssh/authorized_keys, which the root's AuthorizedKeysFile does not list")
+	if sshd.SplitKey(options+" ssh-ed25519 AAAA").Options != options {
+		v.Fail(`must be options of an authorized_keys line, joined by commas, with blanks only between double quotes`)
 	}
-	return usual
+	for _, key := range keys {
+		separator := " "
+		if sshd.SplitKey(key).Options != "" {
+			separator = ","
+		}
+		lines = append(lines, options+separator+key)
+	}
+	return lines
 }

@@ -63,6 +63,7 @@ func modules() []module {
 		accountsModule(),
 		resolvConfModule(),
 		caCertsModule(),
+		importKeysModule(),
 		fetchedFilesModule(),
 		aptModule(),
 		yumModule(),

@@ -37,7 +37,7 @@ func badDocuments() map[string]string {
 		"runcmds: [SECRET]":                          "runcmds: did you mean runcmd?",
 		"users: [{name: a, shel: SECRET}]":           "users[0].shel: did you mean shell?",
 		"landscape: {mode: SECRET}":                  "landscape: this cloud-init key is not supported",
-		"users: [{name: a, ssh-import-id: SECRET}]":  "not supported",
+		"users: [{name: a, snapuser: SECRET}]":       "not supported",
 		"#cloud-config\n##template:Jinja\na: SECRET": "## template: jinja",
 		"hostname: a\nhostname: SECRET":              "hostname: is given twice",
 		"ssh_pwauth: no\nssh-pwauth: SECRET":         "two spellings",

@@ -48,6 +48,9 @@ func (p *planner) makeGroups(v value, groups []group, db accountDB) {
 	var names []string
 	for _, g := range groups {
 		names = append(names, g.name)
+		if !db.hasGroup(g.name) {
+			p.checkNewName(v, g.name)
+		}
 	}
 	bb := p.accountTools()
 	missing := slices.ContainsFunc(names, func(name string) bool { return !db.hasGroup(name) })
@@ -61,12 +64,14 @@ func (p *planner) makeGroups(v value, groups []group, db accountDB) {
 // addMembers comes after the users, so that a member may be one of them.
 func (p *planner) addMembers(v value, groups []group, r *userList, db accountDB) {
 	var pairs, shown []string
+	var forecast []dispatch.File
 	drifted := false
 	for _, g := range groups {
 		for _, member := range g.members {
 			name := member.name
 			r.expect(p, member.at, name, db)
 			pairs, shown = append(pairs, name, g.name), append(shown, name+" to "+g.name)
+			forecast = append(forecast, forecastMember(name, g.name))
 			drifted = drifted || r.creates(name, db) || !db.hasGroup(g.name)
 		}
 	}
@@ -76,7 +81,7 @@ func (p *planner) addMembers(v value, groups []group, r *userList, db accountDB)
 	bb := p.accountTools()
 	p.act(v, dispatch.Action{
 		ID: "groups/members", Input: input(pairs...), Summary: "add members to groups: " + listed(shown), Drifted: drifted,
-		Needs: []string{bb.pick("usermod", "addgroup")},
+		Needs: []string{bb.pick("usermod", "addgroup")}, Forecast: forecast,
 		Run: withTools(func(t tools) error {
 			for pair := range slices.Chunk(pairs, 2) {
 				if err := bb.join(t, pair[0], pair[1:]); err != nil {
@@ -94,10 +99,9 @@ func (r *userList) creates(name string, db accountDB) bool {
 	return !exists && r.byName[name] != nil
 }
 
-// expect warns of a user that neither the root nor the document has. An
-// earlier entry or command may yet make it.
+// expect warns of a user that nothing is known to make. A command may yet do so.
 func (r *userList) expect(p *planner, at value, name string, db accountDB) {
-	if _, exists := db.users[name]; !exists && r.byName[name] == nil && name != "" {
+	if !db.willHave(name) && r.byName[name] == nil && name != "" {
 		p.warn(at, "names a user that is neither in the root nor under users; the run fails unless an earlier step makes it")
 	}
 }

@@ -44,12 +44,24 @@ func newMachine(t testing.TB, files map[string]string) *machine {
 	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 		var err error
 		m.effects, err = plan(ctx, req)
-		return m.effects, err
+		return m.watchAfterwards(m.effects), err
 	}))
 	for name, content := range files {
 		m.write(name, content)
 	}
 	return m
+}
+
+// watchAfterwards adds to m.effects what the handler plans after the last entry.
+func (m *machine) watchAfterwards(e dispatch.Effects) dispatch.Effects {
+	if next := e.Afterwards; next != nil {
+		e.Afterwards = dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+			more, err := next.Plan(ctx, req)
+			m.effects.Files, m.effects.Warnings = slices.Concat(m.effects.Files, more.Files), slices.Concat(m.effects.Warnings, more.Warnings)
+			return more, err
+		})
+	}
+	return e
 }
 
 func must(t testing.TB, err error) {

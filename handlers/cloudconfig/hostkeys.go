@@ -122,7 +122,7 @@ func (key hostKey) plan(p *planner) {
 	p.put(key.at, file+".pub", 0o644, key.public)
 	if key.certificate != "" {
 		p.put(key.certificateAt, file+"-cert.pub", 0o644, key.certificate)
-		p.setSSHD(key.certificateAt, "HostCertificate", "/"+file+"-cert.pub")
+		p.afterwards(func(p *planner) { p.setSSHD(key.certificateAt, "HostCertificate", "/"+file+"-cert.pub") })
 	}
 }
 
@@ -132,9 +132,9 @@ func sameKey(a, b ssh.PublicKey) bool { return bytes.Equal(a.Marshal(), b.Marsha
 func (p *planner) keepSSHDServing(v value, supplied, generate []string) []string {
 	kept := slices.Concat(supplied, generate)
 	var named []string
-	for _, d := range p.sshdConfig().directives {
+	for _, file := range p.sshdConfig().Global().All("HostKey") {
 		for kind := range strings.FieldsSeq(hostKeyTypes) {
-			if d.key == "hostkey" && path.Clean(d.value) == "/"+hostKeyFile(kind) {
+			if path.Clean(file) == "/"+hostKeyFile(kind) {
 				named = append(named, kind)
 			}
 		}
@@ -171,7 +171,7 @@ func (p *planner) generateHostKeys(v value, kinds []string, replace bool) {
 	if replace {
 		a.Summary = "replace the SSH host keys not made for this machine: " + strings.Join(kinds, ", ")
 	}
-	if !p.has("ssh-keygen") && p.software.installs() {
+	if p.makesHostKeysLate() {
 		a.Phase, a.Needs = dispatch.Late, nil
 	}
 	relabel := p.isLive && p.has("restorecon")
@@ -204,6 +204,9 @@ func (p *planner) generateHostKeys(v value, kinds []string, replace bool) {
 	})
 	p.act(v, a)
 }
+
+// makesHostKeysLate reports whether ssh-keygen has to come with the packages.
+func (p *planner) makesHostKeysLate() bool { return !p.has("ssh-keygen") && p.software.installs() }
 
 // machineMark is the comment of a key that we make: digests of the instance
 // and machine ids, each empty where unknown. Since it lives in the key, a lost

@@ -30,9 +30,9 @@ func TestLive(t *testing.T) {
 		return
 	}
 	m := newDebian(t)
-	m.record(`[ "$*" != "is-active --quiet ssh.service" ]`, "systemctl", "shutdown", "reboot", "mount", "swapon")
+	m.record("", "systemctl", "shutdown", "reboot", "mount", "swapon")
 	m.record("case $* in *install*) touch /run/reboot-required; esac", "apt-get", "chronyd")
-	m.sh("mkdir -p /run/systemd/system")
+	m.sh("mkdir -p /run/systemd/system /run/systemd/units; ln -s id /run/systemd/units/invocation:sshd.service")
 	self, err := os.Executable()
 	must(t, err)
 	must(t, exec.Command("cp", self, m.path("inner")).Run())
@@ -52,7 +52,8 @@ func TestLive(t *testing.T) {
 		t.Fatalf("%v\n%s", err, out)
 	}
 	const apt = "apt-get -q -y -o DPkg::Lock::Timeout=-1 -o Dpkg::Use-Pty=0 -o Dpkg::Options::=--force-confold "
-	m.want("calls", `swapon /swap.img
+	m.want("calls", `systemctl --job-mode=ignore-dependencies reload-or-restart sshd.service
+swapon /swap.img
 `+apt+`-o APT::Update::Error-Mode=any update
 `+apt+`install a
 systemctl reboot
@@ -60,9 +61,6 @@ next boot
 systemctl daemon-reload
 mount -a
 swapon -a
-systemctl is-active --quiet ssh.service
-systemctl is-active --quiet sshd.service
-systemctl reload-or-restart sshd.service
 systemctl enable chrony.service
 systemctl restart chrony.service
 runcmd on web

@@ -49,10 +49,5 @@ func otherKeys() keys {
 	add("apt_mirror_search_dns", unsupported("name the mirror in apt.primary"))
 	add("rsyslog_dir rsyslog_filename", unsupported("use rsyslog.config_dir and rsyslog.config_filename"))
 	add("autoinstall", refused("is for Ubuntu's installer, which this is not; move the keys under its user-data to the top level"))
-
-	add(`allow_public_ssh_keys authkey_hash disable_root_opts no_ssh_fingerprints ssh ssh_fp_console_blacklist ssh_import_id
-		ssh_key_console_blacklist ssh_publish_hostkeys ssh_quiet_keygen system_info`, unsupported(useFilesOrRuncmd))
 	return all
 }
-
-const useFilesOrRuncmd = "remove it, or do its work with files or runcmd"

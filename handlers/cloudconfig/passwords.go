@@ -18,7 +18,7 @@ import (
 // A password says what an account's field in /etc/shadow should come to.
 type password struct {
 	plain, hash string
-	// firstHash is for an account that has never had a password.
+	// firstHash is for an account that has no password.
 	firstHash    string
 	lock, unlock bool
 	// lockMark goes before the hash to lock it.
@@ -86,7 +86,7 @@ func isHash(s string) bool {
 // PAM, sshd takes the usual ! for a lock on the whole account.
 func (p *planner) lockMark() string {
 	config := p.sshdConfig()
-	if strings.EqualFold(config.first("UsePAM"), "yes") || !config.found && p.exists("etc/pam.d") {
+	if config.Global().UsesPAM() || !config.Found && p.exists("etc/pam.d") {
 		return "!"
 	}
 	return "*"
@@ -101,38 +101,59 @@ func (p password) apply(t tools, name string, created bool) error {
 	if err != nil {
 		return err
 	}
-	hash := strings.TrimLeft(field, "!*")
+	if p.plain != "" && !matches(strings.TrimLeft(field, "!*"), p.plain) {
+		// The root's own tool picks the hash that its system reads.
+		if err := t.feed(name+":"+p.plain+"\n", "chpasswd"); err != nil {
+			return err
+		}
+		if field, err = shadowField(t, name); err != nil {
+			return err
+		}
+	}
+	if want := p.settle(field, created); want != field {
+		return t.feed(name+":"+want+"\n", "chpasswd", "-e")
+	}
+	return nil
+}
+
+// settle returns what a field of /etc/shadow should become. A plain password
+// has been hashed into it already.
+func (p password) settle(field string, created bool) string {
+	hash, lock := strings.TrimLeft(field, "!*"), p.lock
 	// useradd leaves only exclamation marks, so this holds after a crash too.
-	virgin := created || field != "" && strings.Trim(field, "!") == ""
-	lock := p.lock
+	untouched := created || field != "" && strings.Trim(field, "!") == ""
 	switch {
 	case p.hash != "":
 		hash = p.hash
 	case p.plain != "":
-		if !matches(hash, p.plain) {
-			// The root's own tool picks the hash that its system reads.
-			if err := t.feed(name+":"+p.plain+"\n", "chpasswd"); err != nil {
-				return err
-			}
-			if field, err = shadowField(t, name); err != nil {
-				return err
-			}
-			hash = field
-		}
-	case virgin:
+	case untouched, p.firstHash != "" && !accounts.IsPassword(hash):
 		hash, lock = p.firstHash, !p.unlock
 	case !p.lock && !p.unlock:
-		return nil
+		return field
 	}
+	switch {
+	case hash == "" && field != "" && (field[0] == '*' || p.lockMark == "!"):
+		return field
+	case lock || hash == "": // an empty field would let anyone in
+		return p.lockMark + strings.TrimLeft(hash, "!*")
+	}
+	return hash
+}
 
-	want := hash
-	if lock || hash == "" { // an empty field would let anyone in
-		want = p.lockMark + strings.TrimLeft(hash, "!*")
+// keepsOldPassword reports, with a warning, that a user's passwd will not be applied.
+func (p *planner) keepsOldPassword(u *user) bool {
+	pw := u.password
+	if pw.firstHash == "" || pw.hash != "" || pw.plain != "" {
+		return false
 	}
-	if field == want || hash == "" && field != "" && (field[0] == '*' || p.lockMark == "!") {
-		return nil
+	_, line, _ := strings.Cut("\n"+p.read("etc/shadow"), "\n"+u.name+":")
+	field, _, _ := strings.Cut(line, ":")
+	old := strings.TrimLeft(field, "!*")
+	if !accounts.IsPassword(old) || old == strings.TrimLeft(pw.firstHash, "!*") {
+		return false
 	}
-	return t.feed(name+":"+want+"\n", "chpasswd", "-e")
+	p.warn(u.keys.get("passwd"), "is not applied, because the user has a password already; hashed_passwd would replace it")
+	return true
 }
 
 func shadowField(t tools, name string) (string, error) {
@@ -239,8 +260,8 @@ func readPasswords(doc fields, r *userList) passwordList {
 	if v := doc.get("password"); v.Given() {
 		if len(l.items) > 0 {
 			v.warn("is not applied, because chpasswd lists passwords")
-		} else {
-			l.add(v, r.defaultUser(v).name, v, "")
+		} else if u := r.recipient(v); u != nil {
+			l.add(v, u.name, v, "")
 		}
 	}
 	if v := keys.get("expire"); v.Given() && l.expire && len(l.items) == 0 {
@@ -260,7 +281,7 @@ func (p *planner) setPasswords(l passwordList, r *userList, db accountDB) {
 		}
 		p.act(item.at, dispatch.Action{
 			ID: "chpasswd/" + item.name, Input: input(item.digestible(), fmt.Sprint(l.expire)), Summary: summary + item.name,
-			Needs: needs, Drifted: r.creates(item.name, db),
+			Needs: needs, Drifted: r.creates(item.name, db), Forecast: []dispatch.File{forecastPassword(item.name, &item.password, l.expire)},
 			Run: withTools(func(t tools) error {
 				if err := item.apply(t, item.name, false); err != nil || !l.expire {
 					return err

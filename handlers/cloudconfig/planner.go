@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/sshd"
 )
 
 // A planner is the second pass over a document. It turns what the modules read
@@ -38,11 +39,13 @@ type planner struct {
 	later    laterFiles
 	// homes holds the home directories of the document's users.
 	homes []string
+	// importers are the users who have an ssh_import_id.
+	importers []*user
 	// disks is nil unless the document names or sets up a disk.
 	disks      *disks
 	lateMounts lateMounts
 	// sshd is read when it is first needed.
-	sshd *sshdConfig
+	sshd *sshd.Config
 }
 
 func newPlanner(req *dispatch.Request, f *findings, outside services) *planner {

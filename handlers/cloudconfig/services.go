@@ -13,6 +13,8 @@ type services struct {
 	launchpad, ppas string
 	// keyserver is the one to ask where the document names none.
 	keyserver string
+	// github and launchpadKeys are the hosts that list people's SSH keys, over HTTPS.
+	github, launchpadKeys string
 	// pause gives the wait after the nth failed try, from 1.
 	pause func(n int) time.Duration
 }
@@ -20,6 +22,7 @@ type services struct {
 func publicServices() services {
 	return services{
 		launchpad: "https://api.launchpad.net/1.0", ppas: "https://ppa.launchpadcontent.net", keyserver: "https://keyserver.ubuntu.com",
+		github: "github.com", launchpadKeys: "launchpad.net",
 		pause: func(n int) time.Duration { return min(time.Second<<min(n, 5), 30*time.Second) },
 	}
 }

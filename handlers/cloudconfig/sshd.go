@@ -1,9 +1,11 @@
 package cloudconfig
 
 import (
+	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/sshd"
 )
 
 func sshdModule() module {
@@ -14,10 +16,20 @@ func sshdModule() module {
 			hostKeys[kind+part] = aText
 		}
 	}
+	unprinted := ignored("is ignored; keys and their fingerprints are never printed or published")
 	return module{keys{
-		"ssh_pwauth": either(aBool, oneOf("unchanged")), "disable_root": aBool,
+		"ssh_pwauth": either(aBool, oneOf("unchanged")), "disable_root": aBool, "allow_public_ssh_keys": aBool,
 		"ssh_keys": object(hostKeys), "ssh_deletekeys": aBool, "ssh_genkeytypes": listOf(oneOf("ecdsa", "ed25519", "rsa", "dsa")),
-	}, dispatch.Late, readSSHServer}
+		"ssh": object(keys{
+			"emit_keys_to_console": unprinted,
+			// These are from Ubuntu's installer, and often copied along.
+			"install_server":  ignored("is ignored, as cloud-init ignores it; list openssh-server under packages"),
+			"authorized_keys": ignored("is ignored, as cloud-init ignores it; the key is ssh_authorized_keys, at the top level"),
+			"allow_pw":        aBool,
+		}),
+		"ssh_publish_hostkeys": unprinted, "ssh_quiet_keygen": unprinted, "no_ssh_fingerprints": unprinted, "authkey_hash": unprinted,
+		"ssh_fp_console_blacklist": unprinted, "ssh_key_console_blacklist": unprinted,
+	}, dispatch.Files, readSSHServer}
 }
 
 // sshServer is what the keys that configure sshd come to.
@@ -26,12 +38,25 @@ type sshServer struct {
 	passwords, root             value
 	allowPasswords, disableRoot bool
 	hostKeys                    hostKeys
+	// noPlatformKeys is absent unless allow_public_ssh_keys is false.
+	noPlatformKeys value
 }
 
 func readSSHServer(doc fields) config {
-	s := sshServer{root: doc.get("disable_root"), disableRoot: doc.get("disable_root").Bool(false), hostKeys: readHostKeys(doc)}
+	s := sshServer{root: doc.get("disable_root"), hostKeys: readHostKeys(doc)}
+	// With disable_root_opts, it is the options on root's keys that restrict it.
+	s.disableRoot = s.root.Bool(false) && !restrictsRootKeys(doc)
 	if v := doc.get("ssh_pwauth"); !v.Is("unchanged") {
 		s.passwords, s.allowPasswords = v, v.Bool(false)
+	}
+	if v := doc.get("allow_public_ssh_keys"); !v.Bool(true) {
+		s.noPlatformKeys = v
+	}
+	const misplaced = "is a key of Ubuntu's installer, which cloud-init ignores; the key is ssh_pwauth, at the top level"
+	if v := doc.get("ssh").fields().get("allow_pw"); !v.Bool(true) && !s.passwords.IsFalse() {
+		v.Fail(misplaced)
+	} else if v.Given() {
+		v.warn(misplaced)
 	}
 	return s
 }
@@ -44,35 +69,80 @@ func (s sshServer) plan(p *planner) {
 		if s.allowPasswords {
 			setting = "yes"
 		}
-		p.setSSHD(s.passwords, "PasswordAuthentication", setting)
+		p.afterwards(func(p *planner) {
+			p.setSSHD(s.passwords, "PasswordAuthentication", setting)
+			p.setPrompts(s.passwords, s.allowPasswords)
+		})
 		at, changes = s.passwords, append(changes, "pwauth "+setting)
 	}
 	if s.disableRoot {
-		p.setSSHD(s.root, "PermitRootLogin", "no")
+		p.afterwards(func(p *planner) { p.setSSHD(s.root, "PermitRootLogin", "no") })
 		at, changes = s.root, append(changes, "no root")
 	} else if s.root.Given() {
-		p.unsetSSHD(s.root, "PermitRootLogin no")
+		p.afterwards(func(p *planner) { p.unsetSSHD(s.root, "PermitRootLogin no") })
 		at, changes = s.root, append(changes, "root")
 	}
 	if v, decides := s.hostKeys.plan(p); len(decides) > 0 {
 		at, changes = v, append(changes, decides...)
 	}
-	if len(changes) == 0 || !p.isLive {
-		return
+	if s.noPlatformKeys.Given() {
+		// The boot looks for this step before it installs the platform's keys.
+		p.act(s.noPlatformKeys, dispatch.Action{
+			ID: "allow_public_ssh_keys", Input: input(), Summary: "leave out the platform's SSH keys", Run: withTools(func(tools) error { return nil }),
+		})
 	}
+	if len(changes) > 0 && p.isLive {
+		p.reloadSSHD(at, changes, len(s.hostKeys.generate) > 0 && p.makesHostKeysLate())
+	}
+}
+
+// setPrompts deals with keyboard-interactive, by which PAM asks for the password
+// even when PasswordAuthentication is off.
+func (p *planner) setPrompts(v value, allowPasswords bool) {
+	config := p.sshdConfig()
+	global := config.Global()
+	on := func(d sshd.Directive) bool {
+		return d.Is("yes") && (strings.EqualFold(d.Key, sshd.KbdInteractive) || strings.EqualFold(d.Key, sshd.ChallengeResponse))
+	}
+	ours := slices.ContainsFunc(global, func(d sshd.Directive) bool {
+		return d.Above == sshdMark && strings.EqualFold(d.Key, sshd.KbdInteractive)
+	})
+	// Where the prompt comes only after a key, it is a second factor, and turning it off would lock everyone out.
+	alone := slices.ContainsFunc(global.Methods(), func(way []string) bool {
+		return slices.Contains(way, "keyboard-interactive") && !slices.Contains(way, "publickey")
+	})
+	prompts := ours || global.PromptsThroughPAM() || global.UsesPAM() && slices.ContainsFunc(config.Directives, on)
+	for _, key := range []string{sshd.KbdInteractive, sshd.ChallengeResponse} {
+		switch {
+		case allowPasswords || !alone:
+			p.unsetSSHD(v, key+" no")
+		case prompts || !config.Found:
+			p.setSSHD(v, key, "no")
+		}
+	}
+}
+
+// reloadSSHD has a running sshd read its files again. At boot this comes before
+// sshd starts, and so runs nothing.
+func (p *planner) reloadSSHD(at value, changes []string, late bool) {
 	if !p.bootedWithSystemd() {
 		p.warn(at, "the system does not run systemd, so reload sshd yourself if it is running")
 		return
 	}
-	p.act(at, dispatch.Action{
+	a := dispatch.Action{
 		ID: "sshd", Input: input(changes...), Summary: "reload sshd, if it is running",
 		Run: withTools(func(t tools) error {
 			for _, unit := range []string{"ssh.service", "sshd.service"} {
-				if t.run("systemctl", "is-active", "--quiet", unit) == nil {
-					return t.run("systemctl", "reload-or-restart", unit)
+				if sshd.Running(t.Root(), unit) {
+					// sshd is ordered after the agent, so the job would otherwise wait for this very step.
+					return t.run("systemctl", "--job-mode=ignore-dependencies", "reload-or-restart", unit)
 				}
 			}
-			return t.ctx.Err()
+			return nil
 		}),
-	})
+	}
+	if late {
+		a.Phase = dispatch.Late
+	}
+	p.act(at, a)
 }

@@ -22,11 +22,14 @@ const (
 		`([A-Z][A-Z0-9_]*|list|(/|sudoedit )(\\.|[^\\,:#])*|\^.*\$.*) *`
 )
 
+// fullSudo is the default user's rule, and the commonest. It needs no check.
+const fullSudo = "ALL=(ALL) NOPASSWD:ALL"
+
 func (u *user) readSudo() {
 	u.sudoAt = u.keys.get("sudo")
 	switch on, isBool := u.sudoAt.AsBool(); {
 	case !u.sudoAt.Present() && u.isDefault && u.name != "root":
-		u.sudoAt, u.sudoRules = u.at, []string{"ALL=(ALL) NOPASSWD:ALL"}
+		u.sudoAt, u.sudoRules = u.at, []string{fullSudo}
 	case on:
 		u.sudoAt.Fail(`must be a rule, such as "ALL=(ALL) NOPASSWD:ALL", a list of rules, or false`)
 	case !isBool:
@@ -61,7 +64,7 @@ func (p *planner) sudo(u *user) {
 	if !p.has("sudo") && !p.software.lists("sudo") {
 		p.warn(v, "the root has no sudo; add it to packages")
 	}
-	if p.has("visudo") {
+	if p.has("visudo") && !slices.Equal(rules, []string{fullSudo}) {
 		p.act(v, dispatch.Action{
 			ID: "sudo/" + u.name, Input: input(content), Summary: "check the sudo rules of " + u.name + " with visudo",
 			Needs: []string{"visudo"}, Run: withTools(func(t tools) error { return visudo(t, content) }),

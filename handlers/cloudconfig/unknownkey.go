@@ -67,6 +67,11 @@ func restrictsAccess(name string, v value) bool {
 		return v.IsFalse()
 	case "disable_root", "lock_passwd", "ssh_deletekeys", "disable_ec2_metadata":
 		return on
+	case "chpasswd":
+		return v.IsMap() && slices.ContainsFunc(v.Pairs(), func(p yamldoc.Pair) bool {
+			expires, _ := p.Value.AsBool()
+			return p.Key.Is("expire") && expires
+		})
 	case "shell":
 		return strings.HasSuffix(v.Raw(), "/nologin") || strings.HasSuffix(v.Raw(), "/false")
 	case "disable_root_opts", "ssh_keys", "ca_certs", "expiredate", "inactive", "selinux_user", "permissions", "owner":

@@ -28,19 +28,23 @@ func (bb busyBox) pick(shadow, applet string) string {
 // makeUser plans the account and its password. Where the user has keys, files are
 // planned under the home, so it must turn out to be where planning took it to be.
 func (p *planner) makeUser(u *user, db accountDB, listedGroups []group) {
-	pw, hasKeys := u.password, len(u.authorized) > 0
+	pw, hasKeys := u.password, len(u.authorized)+len(u.imports) > 0
 	bb := p.accountTools()
 	old, exists := db.users[u.name]
 	if bb {
 		p.checkBusyBox(u, old, exists)
 	}
-	var needs, made []string
+	var needs, made, creates []string
 	summary := "update the user "
 	if !exists {
 		summary = "create the user "
 		needs = append(needs, bb.pick("useradd", "adduser"))
 		if u.primaryGroup == "" && !u.noGroup {
 			made = append(made, u.name)
+		}
+		p.checkNewName(u.at, u.name)
+		if u.keys.get("homedir").Given() && !u.noHome && u.home != "/" {
+			creates = []string{u.home[1:]}
 		}
 	}
 	if pw.sets() || pw.lock || pw.unlock {
@@ -53,6 +57,7 @@ func (p *planner) makeUser(u *user, db accountDB, listedGroups []group) {
 		case isDigits(g):
 			p.refuse(u.at, "names a group by a number that the root does not have; use a name")
 		case u.createGroups:
+			p.checkNewName(u.at, g)
 			made = append(made, g)
 			needs = append(needs, bb.pick("groupadd", "addgroup"))
 		case !slices.ContainsFunc(listedGroups, func(listed group) bool { return listed.name == g }):
@@ -60,11 +65,15 @@ func (p *planner) makeUser(u *user, db accountDB, listedGroups []group) {
 		}
 	}
 	joins := slices.ContainsFunc(u.groups, func(g string) bool { return !db.isMember(u.name, g) })
-	if joins || exists && u.usermod(old, db) != nil {
+	if joins && (exists || bool(bb)) || exists && u.usermod(old, db) != nil {
 		needs = append(needs, bb.pick("usermod", "addgroup"))
 	}
 	slices.Sort(needs)
-	pw.lockMark = p.lockMark()
+	p.afterwards(func(p *planner) { pw.lockMark = p.lockMark() })
+	shown := pw
+	if p.keepsOldPassword(u) {
+		shown.firstHash = ""
+	}
 	p.homes = append(p.homes, u.home[1:])
 	if hasKeys && !exists && !u.noHome && !p.exists(u.home[1:]) {
 		// useradd makes it. Left out, it would show in the plan as a parent of root's.
@@ -73,8 +82,9 @@ func (p *planner) makeUser(u *user, db accountDB, listedGroups []group) {
 
 	a := u.account
 	p.act(u.at, dispatch.Action{
-		ID: "users/" + a.name, Input: input(a.digestible(), pw.digestible()), Summary: summary + a.name + a.details(pw),
+		ID: "users/" + a.name, Input: input(a.digestible(), pw.digestible()), Summary: summary + a.name + a.details(shown),
 		Needs: slices.Compact(needs), Users: []string{a.name}, Groups: made, Drifted: !exists,
+		Creates: creates, Forecast: p.forecastUser(a, &pw, db),
 		Run: withTools(func(t tools) error {
 			old, exists := t.accounts().users[a.name]
 			if exists && hasKeys && path.Join("/", old.Home) != a.home {
@@ -194,6 +204,7 @@ func (bb busyBox) create(t tools, a account) error {
 		o.flag("-m", !a.noHome)
 		o.flag("-N", a.noGroup)
 		o.flag("-U", group == "" && !a.noGroup)
+		o.value("-G", strings.Join(slices.DeleteFunc(slices.Clone(a.groups), func(g string) bool { return g == a.name && group == "" }), ","))
 		o.flag("-l", a.noLog)
 		o.value("-e", a.expireDate)
 		o.value("-f", a.inactive)

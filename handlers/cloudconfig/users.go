@@ -4,9 +4,12 @@ import (
 	"cmp"
 	"math"
 	"path"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/login"
 )
 
 // accountChars are what a user's or group's name holds beside letters and digits.
@@ -21,7 +24,8 @@ func userKeys() keys {
 		"expiredate": aText, "inactive": aNumber, "selinux_user": aText,
 		"passwd": aText, "hashed_passwd": aText, "plain_text_passwd": aText, "lock_passwd": aBool,
 		"ssh_authorized_keys": oneOrMore(aText), "sudo": oneOrMore(aText), "doas": oneOrMore(aText),
-		"snapuser": unsupported(useFilesOrRuncmd), "ssh_import_id": unsupported(useFilesOrRuncmd), "ssh_redirect_user": unsupported(useFilesOrRuncmd),
+		"ssh_import_id": oneOrMore(aText), "ssh_redirect_user": aBool,
+		"snapuser": unsupported("run snap create-user from runcmd"),
 	}
 }
 
@@ -43,9 +47,12 @@ type user struct {
 	keys fields
 	account
 	isDefault bool
-	password  password
+	// isNew says that the root lacks the user. Planning sets it.
+	isNew    bool
+	password password
 	// authorized holds the lines for authorized_keys.
 	authorized []string
+	imports    []importID
 	// sudoAt is absent if the document says nothing of the user's sudo rules.
 	sudoAt               value
 	sudoRules, doasRules []string
@@ -60,18 +67,23 @@ type userList struct {
 	namedDefault string
 	// needDefault holds the keys that ask for a default user where there is none.
 	needDefault []value
+	// defaults are the keys of system_info.default_user.
+	defaults fields
+	// defaultLeftOut says that the document lists its users, and not the default one.
+	defaultLeftOut bool
 }
 
 func readUsers(doc fields) *userList {
 	r := &userList{byName: map[string]*user{}}
+	described := doc.get("system_info").fields().get("default_user")
+	r.defaults = described.fields()
+	r.nameDefault(r.defaults.get("name"))
 	if v := doc.get("user"); v.Given() {
 		keys := fields{"name": v}
 		if !v.IsScalar() {
 			keys = v.fields()
 		}
-		if name := keys.get("name"); name.Given() && !name.Is("default") {
-			r.namedDefault = cmp.Or(name.accountName(), "default")
-		}
+		r.nameDefault(keys.get("name"))
 		r.add(v, value{}, keys)
 	}
 
@@ -98,7 +110,20 @@ func readUsers(doc fields) *userList {
 			}
 		}
 	}
+
+	r.defaultLeftOut = doc.get("users").Present() && !slices.ContainsFunc(r.users, func(u *user) bool { return u.isDefault })
+	if described.Given() && r.defaultLeftOut {
+		described.warn("makes no user, because users does not list default")
+	} else if described.Given() {
+		r.defaultUser(described)
+	}
 	return r
+}
+
+func (r *userList) nameDefault(name value) {
+	if name.Given() && !name.Is("default") {
+		r.namedDefault = cmp.Or(name.accountName(), "default")
+	}
 }
 
 // add notes a user. With no name, it is the default user.
@@ -138,7 +163,29 @@ func (r *userList) defaultUser(at value) *user {
 	}
 	u := r.user(at, name)
 	u.isDefault = true
+	for key, v := range r.defaults {
+		if _, own := u.keys[key]; !own {
+			u.keys[key] = v
+		}
+	}
 	return u
+}
+
+// recipient returns the default user for a key that gives it a password or SSH
+// keys. Where users leaves that user out, cloud-init gives them to nobody.
+func (r *userList) recipient(at value) *user {
+	name := r.defaultName(at)
+	switch listed := r.byName[name]; {
+	case !r.defaultLeftOut:
+	case name == "":
+		at.warn("is for the default user, and there is none; move it into an item of users")
+		return nil
+	case listed == nil:
+		at.warn("also makes the default user, with sudo, although users does not list it; add default there, or move this into an item of users")
+	case !listed.isDefault && !listed.keys.get("sudo").Present() && name != "root":
+		at.warn("is for the default user, who then also gets sudo; give that user sudo: false if that is not meant")
+	}
+	return r.defaultUser(at)
 }
 
 func (v value) accountName() string {
@@ -189,7 +236,7 @@ func (u *user) read(inChpasswd map[string]bool) {
 	if v := get("uid"); v.Given() {
 		u.uid = strconv.FormatInt(v.Int(0, math.MaxUint32-1), 10)
 	}
-	if v := get("inactive"); v.Given() {
+	if v := get("inactive"); v.Given() && (!v.IsFalse() || v.Is("0")) {
 		u.inactive = strconv.FormatInt(v.Int(-1, math.MaxInt32), 10)
 	}
 	if u.expireDate = get("expiredate").OneLine(); u.expireDate != "" {
@@ -212,6 +259,10 @@ func (u *user) read(inChpasswd map[string]bool) {
 		u.groups = append(u.groups, g.groupRef())
 	}
 	u.authorized = get("ssh_authorized_keys").authorizedKeys()
+	u.imports = get("ssh_import_id").importIDs()
+	if v := get("ssh_redirect_user"); v.Bool(false) {
+		v.Fail("is not supported; remove it, as the platform's keys go only to the default user")
+	}
 	u.password = u.readPassword(inChpasswd)
 	u.readSudo()
 	u.readDoas()
@@ -226,6 +277,9 @@ func (p *planner) settleDefaults(u *user, db accountDB) {
 	}
 	old, exists := db.users[u.name]
 	if !exists {
+		old, exists = db.coming[u.name]
+	}
+	if !exists {
 		if u.home == "" {
 			u.home = path.Join("/", cmp.Or(variable(p.read("etc/default/useradd"), "HOME"), "home"), u.name)
 		}
@@ -234,7 +288,7 @@ func (p *planner) settleDefaults(u *user, db accountDB) {
 	if u.home != "" && u.home != path.Clean(old.Home) {
 		p.warn(u.keys.get("homedir"), "is not applied, because the user exists with another home")
 	}
-	if u.uid != "" && u.uid != old.UID {
+	if u.uid != "" && u.uid != old.UID && old.UID != login.NewID {
 		p.warn(u.keys.get("uid"), "is not applied, because the user exists with another id")
 	}
 	u.home = path.Join("/", old.Home)

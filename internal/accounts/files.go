@@ -40,3 +40,10 @@ func Groups(text string) []Group {
 	}
 	return all
 }
+
+// IsPassword reports whether a field of /etc/shadow is a hash that a password
+// can match. It is not if it is empty, locked, or a word such as "*" or "x".
+func IsPassword(field string) bool {
+	const desLength = 13
+	return strings.HasPrefix(field, "$") || len(field) == desLength && !strings.ContainsAny(field, "!*")
+}

@@ -1,0 +1,127 @@
+//go:build linux
+
+package dispatch
+
+import (
+	"cmp"
+	"errors"
+	"io/fs"
+	"path"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/login"
+)
+
+// planLogins works out who will be able to log in, if the bundle has a say in
+// that. final holds the files of every pending transaction.
+func (p *planner) planLogins(final *layout.Layout) {
+	concerned := slices.ContainsFunc(p.plan.Files, func(f PlannedFile) bool { return login.Concerns(f.Path) }) ||
+		slices.ContainsFunc(p.steps, func(s *step) bool { return s.Forecast != nil })
+	if !concerned || len(p.found.problems) > 0 || p.committed(mainKey) {
+		return
+	}
+	installs := slices.ContainsFunc(p.steps, func(s *step) bool { return s.pending() && s.Installs })
+	report := login.Survey(p.futureRoot(final), time.Now(), installs)
+	if report == nil {
+		return
+	}
+
+	logins := &Logins{Accounts: []Login{}, Caveats: append([]string{}, report.Caveats...)}
+	var bySSH, byConsole bool
+	for _, a := range report.Accounts {
+		logins.Accounts = append(logins.Accounts, Login{
+			User: a.User, SSH: append([]string{}, a.SSH...), Keys: a.Keys, Imports: a.Imports, Console: a.Console,
+			Sudo: string(a.Sudo), Doas: string(a.Doas), Notes: a.Notes,
+		})
+		bySSH, byConsole = bySSH || a.SSH != nil, byConsole || a.Console
+	}
+	unless := ""
+	if slices.ContainsFunc(p.steps, func(s *step) bool { return s.pending() && s.Command != nil }) {
+		logins.Caveats = append(logins.Caveats, "the bundle's commands may change this")
+		unless = ", unless one of the bundle's commands sees to it"
+	}
+	if p.agent.Policy.Platform.SSHKeys && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.ID == "allow_public_ssh_keys" }) {
+		logins.Caveats = append(logins.Caveats, "at boot, the default user also gets the platform's SSH keys")
+		unless = ", unless the platform brings a key"
+	}
+	p.plan.Logins = logins
+
+	switch {
+	case bySSH || report.Partial:
+	case !byConsole:
+		p.found.warn(0, "", "nobody will be able to log in"+unless+"; give a user an SSH key or a password")
+	case report.HasSSHD:
+		p.found.warn(0, "", "nobody will be able to log in over SSH"+unless+"; give a user an SSH key")
+	}
+}
+
+// A futureRoot is the root as the pending steps are expected to leave it.
+type futureRoot struct {
+	*layout.Layout
+	now       fs.FS
+	planned   map[string]*PlannedFile
+	forecasts forecasts
+}
+
+func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
+	r := &futureRoot{Layout: final, now: p.target.root.FS(), planned: map[string]*PlannedFile{}}
+	for i, f := range p.plan.Files {
+		r.planned[f.Path], r.planned[cmp.Or(f.RealPath, f.Path)] = &p.plan.Files[i], &p.plan.Files[i]
+	}
+	for _, s := range p.steps {
+		if !s.pending() {
+			continue
+		}
+		r.forecasts.add(s.Forecast)
+		for _, f := range s.files {
+			if f.Edit == nil && f.Kind != layout.Metadata {
+				delete(r.forecasts, f.Path) // it replaces what the action has made of the file
+			}
+		}
+	}
+	return r
+}
+
+func (r *futureRoot) ReadFile(name string) ([]byte, error) {
+	data, err := r.Layout.ReadFile(name)
+	if err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, fs.ErrNotExist) && r.planned[name] == nil {
+		data, err = r.readThroughLinks(name)
+	}
+	return r.forecasts.apply(name, data), err
+}
+
+// readThroughLinks reads a file that the layout would not write to, because a
+// user's link leads there. sshd follows such a link.
+func (r *futureRoot) readThroughLinks(name string) ([]byte, error) {
+	const maxSize = 1 << 20
+	if info, err := fs.Stat(r.now, name); err != nil || !info.Mode().IsRegular() || info.Size() > maxSize {
+		return nil, fs.ErrNotExist
+	}
+	return fs.ReadFile(r.now, name)
+}
+
+func (r *futureRoot) Glob(pattern string) []string {
+	names, _ := fs.Glob(r.now, pattern)
+	for name := range r.planned {
+		if ok, _ := path.Match(pattern, name); ok {
+			names = append(names, name)
+		}
+	}
+	slices.Sort(names)
+	return slices.DeleteFunc(slices.Compact(names), func(name string) bool { return r.planned[name] != nil && r.planned[name].Op == Remove })
+}
+
+func (r *futureRoot) Stat(name string) (mode fs.FileMode, owner, group string, ok bool) {
+	f := r.planned[name]
+	switch {
+	case f == nil:
+		return r.Attributes(name)
+	case f.Op == Remove || f.Type == "symlink":
+		return 0, "", "", false
+	}
+	bits, _ := strconv.ParseUint(f.Mode, 8, 12)
+	return fs.FileMode(bits) & fs.ModePerm, f.Owner, f.Group, true
+}

@@ -1,0 +1,97 @@
+package cloudconfig
+
+import (
+	"io/fs"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+// The functions here see to it that useradd can make a document's new users,
+// and makes them as the document means.
+
+// checkNewName refuses a name that shadow's tools would not give a new user or
+// group. Debian's took almost any until Debian 12, and BusyBox takes an @.
+func (p *planner) checkNewName(at value, name string) {
+	lenient := slices.Contains([]string{"buster", "bullseye", "bookworm", "focal", "jammy", "noble"}, p.distro.codename)
+	if strings.ContainsAny(strings.TrimSuffix(name, "$"), "@$") && !lenient && !bool(p.accountTools()) {
+		p.refuse(at, "the root's tools make no user or group with @ in its name, or with $ before its end; choose another name")
+	}
+}
+
+// orderUsers returns the users in the order in which to make them. That is the
+// document's, unless useradd would then hand out an id that a later user asks for.
+func (p *planner) orderUsers(users []*user, db accountDB) []*user {
+	const first, last = 1000, 60000 // the ids of ordinary users, on every common distribution
+	next := first
+	owner := map[string]string{}
+	take := func(name, uid string) {
+		owner[uid] = name
+		if n, _ := strconv.Atoi(uid); n >= next && n <= last {
+			next = n + 1
+		}
+	}
+	for name, u := range db.coming {
+		take(name, u.UID)
+	}
+
+	var fixed, rest []*user
+	var clash, systemBefore bool
+	handedOut := map[int]bool{}
+	for _, u := range users {
+		switch n, _ := strconv.Atoi(u.uid); {
+		case db.willHave(u.name):
+			rest = append(rest, u)
+		case u.uid == "" && u.system:
+			rest, systemBefore = append(rest, u), true
+		case u.uid == "":
+			rest, handedOut[next] = append(rest, u), true
+			next++
+		default:
+			if other := owner[u.uid]; other != "" {
+				p.warn(u.keys.get("uid"), "is the id of %s; the run fails unless an earlier step frees it", other)
+			}
+			fixed, clash = append(fixed, u), clash || handedOut[n] || systemBefore && n < first
+			take(u.name, u.uid)
+		}
+	}
+	if clash {
+		return append(fixed, rest...)
+	}
+	return users
+}
+
+// readByUseradd reports whether a file decides what a new account is like.
+func readByUseradd(name string) bool {
+	return strings.HasPrefix(name, "etc/skel/") || name == "etc/login.defs" || name == "etc/default/useradd"
+}
+
+// writeSkeleton moves the document's files that useradd reads to a transaction
+// before it. Those of other entries cannot be moved.
+func (p *planner) writeSkeleton(at value, db accountDB) {
+	var early, rest []dispatch.File
+	for _, f := range p.effects.Files {
+		knownOwner := (f.Owner == "" || isDigits(f.Owner) || db.users[f.Owner].Name != "") && (f.Group == "" || isDigits(f.Group) || db.hasGroup(f.Group))
+		if readByUseradd(f.Path) && knownOwner && p.req.Planned(f.Path) == nil {
+			early = append(early, f)
+		} else {
+			rest = append(rest, f)
+		}
+	}
+	if early != nil {
+		p.effects.Files = rest
+		p.act(at, dispatch.Action{ID: "skel", Summary: "write the files that new users start from", Files: early})
+	}
+	p.afterwards(func(p *planner) {
+		for _, pattern := range []string{"etc/skel/*", "etc/skel/*/*", "etc/skel/*/*/*"} {
+			for _, name := range p.req.Planned(pattern) {
+				now, _ := fs.ReadFile(p.root, name)
+				if p.read(name) != string(now) {
+					p.warn(at, "new users do not get /%s, which is written after they are made; put it under write_files here, owned by root", name)
+				}
+			}
+		}
+	})
+}

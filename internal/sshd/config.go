@@ -1,0 +1,195 @@
+// Package sshd reads the configuration of OpenSSH's server, and the lines of an
+// authorized_keys file, as sshd does.
+package sshd
+
+import (
+	"path"
+	"slices"
+	"strings"
+)
+
+const (
+	// MainFile is where the configuration starts.
+	MainFile = "etc/ssh/sshd_config"
+	// vendorFile is read in place of a missing MainFile, on openSUSE.
+	vendorFile = "usr/etc/ssh/sshd_config"
+	// maxFiles ends a loop of Include lines.
+	maxFiles = 256
+)
+
+// Files gives access to a root. Names are relative to it.
+type Files interface {
+	ReadFile(name string) ([]byte, error)
+	// Glob returns the names that match a pattern, sorted.
+	Glob(pattern string) []string
+}
+
+// A Config is sshd_config with its includes followed.
+type Config struct {
+	// Found is false if the root has no sshd_config.
+	Found      bool
+	Directives []Directive
+	// Starts gives, for each file that is read outside any Match block, the
+	// number of directives that come before it.
+	Starts map[string]int
+	files  int
+}
+
+// A Directive is a line that sets something.
+type Directive struct {
+	// Key is in lower case.
+	Key  string
+	Args []string
+	// File holds the line, and Above is the line before it.
+	File, Line, Above string
+	// Match holds the criteria of the Match blocks that it stands in.
+	Match []string
+}
+
+// Is reports whether the directive's value is word, in any case.
+func (d Directive) Is(word string) bool { return len(d.Args) > 0 && strings.EqualFold(d.Args[0], word) }
+
+// Read reads a root's configuration. A file that cannot be read counts as empty.
+func Read(root Files) *Config {
+	c := &Config{Starts: map[string]int{}}
+	for _, name := range []string{MainFile, vendorFile} {
+		if _, err := root.ReadFile(name); err == nil && !c.Found {
+			c.Found = true
+			c.read(root, name, nil)
+		}
+	}
+	return c
+}
+
+func (c *Config) read(root Files, name string, outer []string) {
+	if c.files++; c.files > maxFiles {
+		return
+	}
+	if _, seen := c.Starts[name]; !seen && outer == nil {
+		c.Starts[name] = len(c.Directives)
+	}
+	data, _ := root.ReadFile(name)
+	var line, above string
+	match := outer
+	for text := range strings.Lines(string(data)) {
+		line, above = strings.TrimSpace(text), line
+		end := strings.IndexAny(line, " \t=")
+		if end < 0 || line[0] == '#' {
+			continue
+		}
+		key, args := strings.ToLower(line[:end]), arguments(strings.TrimLeft(line[end:], " \t="))
+		switch d := (Directive{key, args, name, line, above, match}); {
+		case key == "match" && d.Is("all"):
+			match = outer
+		case key == "match":
+			match = slices.Clone(outer)
+			for _, arg := range args {
+				match = append(match, strings.SplitN(arg, "=", 2)...)
+			}
+		case key == "include":
+			for _, pattern := range args {
+				if !path.IsAbs(pattern) {
+					pattern = "/etc/ssh/" + pattern
+				}
+				for _, included := range root.Glob(path.Clean(pattern)[1:]) {
+					// As in a shell, a wildcard does not match a leading dot.
+					if path.Base(included)[0] != '.' || path.Base(pattern)[0] == '.' {
+						c.read(root, included, match)
+					}
+				}
+			}
+		case len(args) > 0:
+			c.Directives = append(c.Directives, d)
+		}
+	}
+}
+
+// arguments splits what follows a keyword, and drops the quotes and any comment.
+func arguments(text string) []string {
+	var args []string
+	for text != "" && text[0] != '#' {
+		var word string
+		word, text = cutWord(text)
+		args = append(args, strings.ReplaceAll(word, `"`, ""))
+	}
+	return args
+}
+
+// cutWord splits text after its first word, which may hold blanks between quotes.
+func cutWord(text string) (word, rest string) {
+	var quoted, escaped bool
+	for i, c := range []byte(text) {
+		if !quoted && (c == ' ' || c == '\t') {
+			return text[:i], strings.TrimLeft(text[i:], " \t")
+		}
+		quoted = quoted != (c == '"' && !escaped)
+		escaped = c == '\\'
+	}
+	return text, ""
+}
+
+// Global returns the settings that hold where no Match block applies.
+func (c *Config) Global() Settings {
+	return slices.DeleteFunc(slices.Clone(c.Directives), func(d Directive) bool { return d.Match != nil })
+}
+
+// For returns the settings that hold for a user. A Match block may also test the
+// connection, as by its address. Such tests all come out as connection says.
+func (c *Config) For(user string, groups []string, connection bool) Settings {
+	var matched Settings
+	for _, d := range c.Directives {
+		if d.Match != nil && applies(d.Match, user, groups, connection) {
+			matched = append(matched, d)
+		}
+	}
+	// A list in a Match block takes the place of the global one.
+	for _, d := range c.Directives {
+		if d.Match == nil && !slices.ContainsFunc(matched, func(m Directive) bool { return m.Match != nil && m.Key == d.Key }) {
+			matched = append(matched, d)
+		}
+	}
+	return matched
+}
+
+func applies(criteria []string, user string, groups []string, connection bool) bool {
+	for pair := range slices.Chunk(criteria, 2) {
+		holds := connection
+		switch kind, patterns := strings.ToLower(pair[0]), pair[len(pair)-1]; {
+		case kind == "user":
+			holds = matchesList(patterns, user)
+		case kind == "group":
+			holds = matchesList(patterns, groups...)
+		case kind == "invalid-user":
+			holds = false
+		case patterns == "*":
+			holds = true
+		}
+		if !holds {
+			return false
+		}
+	}
+	return true
+}
+
+// matchesList reports whether a name matches one of the patterns between commas,
+// and no name matches one that starts with an exclamation mark.
+func matchesList(patterns string, names ...string) (found bool) {
+	for pattern := range strings.SplitSeq(patterns, ",") {
+		pattern, negated := strings.CutPrefix(pattern, "!")
+		if matches(pattern, names...) {
+			if found = true; negated {
+				return false
+			}
+		}
+	}
+	return found
+}
+
+// matches reports whether one of the names matches a pattern with * and ?.
+func matches(pattern string, names ...string) bool {
+	pattern = strings.ReplaceAll(strings.ReplaceAll(pattern, `\`, `\\`), "[", `\[`)
+	return slices.ContainsFunc(names, func(name string) bool {
+		ok, _ := path.Match(pattern, name)
+		return ok
+	})
+}

@@ -1,0 +1,10 @@
+package sshd
+
+import "io/fs"
+
+// Running reports whether systemd has started a unit, such as ssh.service, on the
+// running system. It starts no process: systemd keeps a link for each such unit.
+func Running(root fs.FS, unit string) bool {
+	_, err := fs.Lstat(root, "run/systemd/units/invocation:"+unit)
+	return err == nil
+}
