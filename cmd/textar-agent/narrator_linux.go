@@ -61,6 +61,7 @@ func (n *narrator) conclude(plan *dispatch.Plan, err error) {
 	summary := "nothing to do"
 	if plan != nil {
 		summary = display.Tally(plan, true)
+		n.out.Logins(plan)
 	}
 	fmt.Fprintf(n.out, "%s %s.\n", n.out.Paint(display.Bold, "Done:"), summary)
 	n.out.Flush()

@@ -113,6 +113,6 @@ func planWith(req *dispatch.Request, outside services) (dispatch.Effects, error)
 	if len(tasks) > 0 {
 		effects = newPlanner(req, r.findings, outside).plan(tasks)
 	}
-	effects.Warnings = r.warnings
+	effects.Warnings, effects.Positions = r.warnings, r.positions
 	return effects, errors.Join(r.problems...)
 }

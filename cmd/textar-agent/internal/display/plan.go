@@ -35,6 +35,8 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 		}
 	}
 
+	p.Logins(plan)
+
 	p.WriteByte('\n')
 	if n := len(plan.Problems); n > 0 {
 		p.row([]span{column(Red, "Refused:", 0)}, span{text: "the bundle has " + Count(n, "problem") + ", so none of this would happen."})
