@@ -81,7 +81,7 @@ func TestMockCloud(t *testing.T) {
 	contains(t, n.SSH(key, "debian@192.0.2.10", "sudo hostname; ip -4 -br address; cat /run/online"), "cloud1\n", "192.0.2.10/32", "i-cloud")
 	hostKey := n.hostKey("192.0.2.10")
 	contains(t, m.Console(), hostKey)
-	m.expect("ip -4 -o address | grep 198.51; ip route | grep 'metric 10485'; ls /run/textar-agent/handover 2>/dev/null", "")
+	m.expect("{ ip address; ip route; ls /run/textar-agent || :; } 2>&1 | grep -E '198[.]51|metric 10485|handover'", "")
 	// The temporary lease comes first, and has no name yet.
 	leases := strings.Split(dhcp.Log(), "DHCPACK(tap1)")
 	contains(t, leases[1][:strings.Index(leases[1], "DHCPDISCOVER(tap1)")], "client provides name: cloud1")
@@ -90,7 +90,7 @@ func TestMockCloud(t *testing.T) {
 	m = disk.Start(t, boot)
 	m.finished(true)
 	m.logBoot()
-	m.expect("journalctl -b -u textar-agent-network | grep temporary; cat /var/log/instances", "i-cloud")
+	m.expect("journalctl -b -u textar-agent-network | grep temporary || :; cat /var/log/instances", "i-cloud")
 	if n.SSH(key, "debian@192.0.2.10", "true"); n.hostKey("192.0.2.10") != hostKey {
 		t.Error("the second boot has another host key")
 	}
@@ -217,7 +217,7 @@ func TestStandalonePolicyBesideCloudInit(t *testing.T) {
 		t.Errorf("status warns, though the drop-in is installed:\n%s", status)
 	}
 	n.SSH(key, "debian@192.0.2.50", "sudo cloud-init status --wait")
-	m.expect("ls /run/unsigned /etc/systemd/network/*textar* 2>/dev/null; systemctl show -P ConditionResult textar-agent-network", "no")
+	m.expect("ls /run/unsigned /etc/systemd/network/*textar* 2>/dev/null || :; systemctl show -P ConditionResult textar-agent-network", "no")
 	// The unit makes no cycle even if it does run beside cloud-init.
 	m.expect("systemd-analyze verify --man=no textar-agent-network.service multi-user.target; echo $?", "0")
 

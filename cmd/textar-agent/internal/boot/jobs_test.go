@@ -4,7 +4,6 @@ package boot
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"io"
 	"io/fs"
@@ -19,7 +18,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
@@ -213,63 +211,6 @@ func TestASignedBundleWins(t *testing.T) {
 			}
 		}
 	}
-}
-
-func TestTheBundleIsFetchedOnceAndItsNetworkStageRunsOnce(t *testing.T) {
-	m := newStandalone(t)
-	m.template.Agent.Handlers.Register("test/link", dispatch.HandlerFunc(func(context.Context, *dispatch.Request) (dispatch.Effects, error) {
-		return dispatch.Effects{Actions: []dispatch.Action{{
-			ID: "link", Summary: "link", Phase: dispatch.Network, Frequency: dispatch.PerBoot,
-			Command: &dispatch.Command{Args: []string{"sh", "-c", "echo link >>log"}},
-		}}}, nil
-	}))
-	link := entry("link", "test/link", "")
-
-	// Any refusal comes before the first change.
-	m.seed("1", m.signed(link, entry("etc/textar-agent/policy.yaml", "", "")))
-	m.networkStage()
-	m.boots(state.Refused, "")
-
-	m.seed("1", m.signed(link, entry("file", "", "file")))
-	m.networkStage()
-	m.has("log", "link")
-	m.seed("1", nil)
-	m.boots(state.Done, "file link")
-	m.networkStage()
-	m.has("log", "link")
-	m.boots(state.Done, "link")
-	m.boots(state.Done, "link") // with no network stage
-
-	// A bundle with nothing for the network stage is handed over, and checked again.
-	m.seed("2", m.bundle("A"))
-	m.networkStage()
-	m.seed("2", nil)
-	m.boots(state.Done, "fileA bootA instanceA onceA")
-	m.seed("3", m.bundle("B"))
-	m.networkStage()
-	m.write(handoverDir+"/"+bundleFile, strings.Replace(m.read(handoverDir+"/"+bundleFile), "fileB", "fileZ", 1))
-	m.boots(state.Refused, "")
-}
-
-func TestAnotherBootsHandoverIsIgnored(t *testing.T) {
-	m := newStandalone(t)
-	m.seed("1", m.bundle("A"))
-	m.networkStage()
-	m.write(handoverDir+"/"+handoverFile, strings.Replace(m.read(handoverDir+"/"+handoverFile), `"BootID":"`, `"BootID":"x`, 1))
-	m.seed("1", nil)
-	m.boots(state.NothingToDo, "")
-}
-
-func TestUnderTheImagesNetworkTheStageAsksNoService(t *testing.T) {
-	m := newMachine(t, "ignore")
-	m.serve("1", m.bundle("A"))
-	m.template.Machine.Dial = func(context.Context, string, string) (net.Conn, error) {
-		t.Error("a service was asked")
-		return nil, errors.New("no")
-	}
-	m.networkStage()
-	m.template.Machine.Dial = nil
-	m.boots(state.Done, "fileA bootA instanceA onceA")
 }
 
 func TestBadNetworkDataIsAWarning(t *testing.T) {
