@@ -8,6 +8,7 @@ import (
 	"os"
 	"syscall"
 
+	"github.com/coreos/go-systemd/v22/journal"
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
@@ -75,7 +76,7 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		return p, errors.Join(policyErr, b.Fail(ctx, policyErr))
 	}
 	if networkStage {
-		if os.Getenv("JOURNAL_STREAM") != "" {
+		if inUnit, _ := journal.StderrIsJournalStream(); inUnit {
 			logToJournal(b)
 		}
 		return p, b.RunNetwork(ctx)

@@ -20,12 +20,18 @@ import (
 // baseMetric is above what daemons and an initramfs use, so that their routes win.
 const baseMetric = 1 << 20
 
+// metrics gives the routes of each address a metric of their own, so that every
+// card can have a default route. A later address gets a worse one: a connection
+// that is bound to no card would otherwise be moved to a card that leads nowhere.
+type metrics struct {
+	sync.Mutex
+	given int
+}
+
 // A card is one interface, and the record of what was done to it.
 type card struct {
-	name string
-	// rank gives the card's routes a metric of their own, so that every card can
-	// have a default route.
-	rank    int
+	name    string
+	metrics *metrics
 	log     func(format string, args ...any)
 	link    netlink.Link
 	started Methods
@@ -136,32 +142,41 @@ func (c *card) address(family int) net.IP {
 func (c *card) addLinkLocal() error {
 	// RFC 3927 reserves the first and last 256 addresses, and services sit in 169.254.169.0/24.
 	address := netip.PrefixFrom(netip.AddrFrom4([4]byte{169, 254, byte(1 + rand.N(168)), byte(1 + rand.N(254))}), 16)
-	err := c.addAddress(address)
+	err := c.configure(address, nil)
 	if err == nil {
-		c.log("%s has the temporary address %s", c.name, address)
 		c.publish(Link{})
 	}
 	return err
 }
 
-// addAddress adds an address, and a route to its subnet with the card's metric.
-func (c *card) addAddress(address netip.Prefix) error {
+// configure adds an address, a route to its subnet, and the other routes.
+func (c *card) configure(address netip.Prefix, routes []route) error {
 	addr := &netlink.Addr{IPNet: ipNet(address), Flags: unix.IFA_F_NOPREFIXROUTE}
-	err := c.change(netlink.AddrAdd(c.link, addr), func() error { return netlink.AddrDel(c.link, addr) })
-	if err != nil || address.IsSingleIP() {
-		return err
+	if err := c.change(netlink.AddrAdd(c.link, addr), func() error { return netlink.AddrDel(c.link, addr) }); err != nil {
+		return fmt.Errorf("add the address %s: %w", address, err)
 	}
-	return c.addRoute(address.Masked(), netip.Addr{}, address.Addr())
+	if !address.IsSingleIP() {
+		routes = append([]route{{to: address.Masked()}}, routes...)
+	}
+	c.metrics.Lock()
+	defer c.metrics.Unlock()
+	c.metrics.given++
+	for _, r := range routes {
+		if err := c.addRoute(r, address.Addr(), baseMetric+c.metrics.given); err != nil {
+			c.log("%s does without the route to %s: %v", c.name, r.to, err)
+		}
+	}
+	c.log("%s has the temporary address %s", c.name, address)
+	return nil
 }
 
-// addRoute adds a route, which is to the link itself if there is no gateway.
-func (c *card) addRoute(to netip.Prefix, gateway, from netip.Addr) error {
+func (c *card) addRoute(r route, from netip.Addr, metric int) error {
 	route := &netlink.Route{
-		LinkIndex: c.link.Attrs().Index, Dst: ipNet(to), Src: from.AsSlice(), Priority: baseMetric + c.rank, Scope: netlink.SCOPE_LINK,
+		LinkIndex: c.link.Attrs().Index, Dst: ipNet(r.to), Src: from.AsSlice(), Priority: metric, Scope: netlink.SCOPE_LINK,
 	}
-	if gateway.IsValid() {
+	if r.gateway.IsValid() {
 		// With a /32 the gateway is outside the subnet, and saying "on-link" does no harm otherwise.
-		route.Gw, route.Scope, route.Flags = gateway.AsSlice(), netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
+		route.Gw, route.Scope, route.Flags = r.gateway.AsSlice(), netlink.SCOPE_UNIVERSE, unix.RTNH_F_ONLINK
 	}
 	return c.change(netlink.RouteAdd(route), func() error { return netlink.RouteDel(route) })
 }

@@ -5,7 +5,6 @@ package ephemeral
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net"
 	"net/netip"
 	"time"
@@ -65,15 +64,9 @@ func (c *card) tryLease(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if err := c.addAddress(l.address); err != nil {
-		return fmt.Errorf("add the address %s: %w", l.address, err)
+	if err := c.configure(l.address, l.routes); err != nil {
+		return err
 	}
-	for _, r := range l.routes {
-		if err := c.addRoute(r.to, r.gateway, l.address.Addr()); err != nil {
-			c.log("%s does without the route to %s: %v", c.name, r.to, err)
-		}
-	}
-	c.log("%s has the temporary address %s", c.name, l.address)
 	c.publish(l.Link)
 	return nil
 }

@@ -53,6 +53,7 @@ type Network struct {
 	stop    context.CancelFunc
 	closed  bool
 	workers sync.WaitGroup
+	metrics metrics
 }
 
 // Links returns the cards that have an address so far, and does not block. From
@@ -106,7 +107,7 @@ func (n *Network) watch(ctx context.Context) {
 				continue
 			}
 			seen[name] = true
-			c := &card{name: name, rank: len(seen), log: n.Log}
+			c := &card{name: name, metrics: &n.metrics, log: n.Log}
 			if err := c.raise(); err != nil {
 				n.Log("%s cannot be used: %v", name, err)
 			} else {

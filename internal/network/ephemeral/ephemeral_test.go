@@ -118,15 +118,35 @@ func TestServiceBehindTheSecondCard(t *testing.T) {
 		r.far.Run("ip address add 192.0.2.1/24 dev far0; ip address add 198.51.100.1/24 dev far1")
 		r.far.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10", "--dhcp-range=198.51.100.10,198.51.100.10", "--dhcp-option=245,cb:00:71:10")
 		service, before := r.serve("far1"), r.state()
-		// Both default routes are in place before the service is tried.
-		for len(r.temp.Links(Methods{DHCP: true})) < 2 {
-			time.Sleep(20 * time.Millisecond)
+		// The first card's default route is the better one.
+		r.far.Run("ip link set far1 down")
+		for cards := range 2 {
+			for len(r.temp.Links(Methods{DHCP: true})) <= cards {
+				time.Sleep(20 * time.Millisecond)
+			}
+			r.far.Run("ip link set far1 up")
 		}
 		router := netip.MustParseAddr("198.51.100.1")
 		if got, want := r.reach(Methods{DHCP: true}, service), (Link{"eth1", router, router, netip.MustParseAddr("203.0.113.16")}); got != want {
 			r.Errorf("got %v, want %v", got, want)
 		}
 		r.closeAndCompare(before)
+	})
+}
+
+func TestALaterLeaseDoesNotTakeOverTheRoute(t *testing.T) {
+	inNamespace(t, func(r rig) {
+		r.far.Run("ip address add 192.0.2.1/24 dev far0; ip address add 198.51.100.1/24 dev far1")
+		r.far.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10", "--dhcp-range=198.51.100.10,198.51.100.10")
+		r.far.Run("ip link set far0 down")
+		r.reach(Methods{DHCP: true}, r.serve("far1"))
+		r.far.Run("ip link set far0 up")
+		for len(r.temp.Links(Methods{})) < 2 {
+			time.Sleep(20 * time.Millisecond)
+		}
+		if got := r.sh("ip route get 203.0.113.9"); !strings.Contains(got, "dev eth1") {
+			r.Errorf("the route moved: %s", got)
+		}
 	})
 }
 

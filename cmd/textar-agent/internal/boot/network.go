@@ -23,8 +23,9 @@ import (
 )
 
 const (
-	// udevWait bounds the wait for the cards' drivers and names.
-	udevWait = 10 * time.Second
+	// udevWait bounds the wait for the drivers of the cards and of a seed drive.
+	// It is as long as udevadm settle waits, since giving up costs a wrong network.
+	udevWait = 2 * time.Minute
 	udevPoll = 20 * time.Millisecond
 )
 

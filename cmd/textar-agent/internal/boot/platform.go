@@ -79,7 +79,7 @@ func (b *Boot) describe(ctx context.Context) (source.Instance, error) {
 			b.warn(warning)
 		}
 	case b.early == nil:
-		b.describeErr = fmt.Errorf("%s does not answer, so the next boot asks again", src.Name())
+		b.describeErr = fmt.Errorf("%s does not answer (%w), so the next boot asks again", src.Name(), b.describeErr)
 	case errors.Is(b.describeErr, errLater) && src.Needs() == (source.Needs{}) && want&source.Network != 0:
 		// A seed that points to a URL may itself hold the network that leads there.
 		briefly, cancel := context.WithTimeout(ctx, seedWait)
