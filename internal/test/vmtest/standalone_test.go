@@ -157,18 +157,21 @@ func TestStaticSeed(t *testing.T) {
 			dhcp := n.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10", "--host-record=mirror.example.org,192.0.2.99")
 			bundle := func(name string) string {
 				return basic(t, script("online.sh", "ping -c1 -W20 192.0.2.1"),
+					entry("facts.sh", "text/x-shellscript", "## template: jinja\n#!/bin/sh\necho {{ v1.local_hostname }} >/run/fact\n"),
 					entry("user-data", "text/cloud-config", "#cloud-config\nhostname: "+name+"\nssh_authorized_keys: ["+key.Public+"]\n"))
 			}
 			seed := NoCloud("i-1", bundle("pve1"))
 			seed["network-config"] = proxmoxNetwork
+			seed["meta-data"] += "local-hostname: unsigned\n"
 
 			m := disk.Start(t, Boot{Seed: ISO(t, "cidata", seed), Cards: []Card{card}})
 			m.provisioned("nocloud", "i-1")
 			m.logBoot()
 			contains(t, n.SSH(key, "debian@192.0.2.50", "hostname; ip route; getent hosts mirror"), "pve1", "default via 192.0.2.1 dev eth0", "192.0.2.99")
 			hostKey := n.hostKey("192.0.2.50")
-			m.expect("systemd-analyze verify --man=no textar-agent-network.service multi-user.target; echo $?", "0")
-			m.PowerOff()
+			m.expect("cat /run/fact", "unsigned")
+			m.Run("sync")
+			m.Kill()
 			if strings.Contains(dhcp.Log(), "DHCPDISCOVER") {
 				t.Errorf("DHCP was asked:\n%s", dhcp.Log())
 			}
