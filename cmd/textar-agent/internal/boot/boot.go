@@ -13,7 +13,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io/fs"
 	"slices"
 	"time"
 
@@ -117,58 +116,6 @@ func resultOf(err error) state.Result {
 		return state.Failed
 	}
 	return state.NothingToDo
-}
-
-// open opens the root, which the caller closes, and finds the state directory.
-func (b *Boot) open() (err error) {
-	if b.root, err = rootfs.Open(b.Agent.Root); err != nil {
-		return err
-	}
-	if b.stateDir, err = state.Path(b.root, b.Agent.StateDir); err != nil {
-		b.root.Close()
-	}
-	return err
-}
-
-// amend changes the state, between the agent's runs.
-func (b *Boot) amend(ctx context.Context, change func(*state.Dir, *state.State) error) error {
-	if b.DryRun {
-		return nil
-	}
-	dir, err := state.Create(ctx, b.stateDir, b.Agent.Waiting)
-	if err != nil {
-		return err
-	}
-	defer dir.Close()
-	journal, err := state.Read(b.stateDir)
-	if err == nil {
-		err = change(dir, journal)
-	}
-	if err != nil {
-		return err
-	}
-	return dir.Save(journal)
-}
-
-// record replaces the report that `status` shows.
-func (b *Boot) record(ctx context.Context, report *state.Run) error {
-	return b.amend(ctx, func(_ *state.Dir, journal *state.State) error {
-		journal.Last = report
-		b.putSetup(journal)
-		return nil
-	})
-}
-
-// readState loads what earlier boots have set up, and returns the stored bundle's record, if there is one.
-func (b *Boot) readState() (*state.Boot, error) {
-	journal, err := state.Read(b.stateDir)
-	if b.DryRun && errors.Is(err, fs.ErrPermission) {
-		journal = state.New()
-	} else if err != nil {
-		return nil, err
-	}
-	b.loadSetup(journal)
-	return state.ReadBoot(b.stateDir)
 }
 
 func (b *Boot) run(ctx context.Context, report *state.Run, stored *state.Boot) (plan *dispatch.Plan, err error) {

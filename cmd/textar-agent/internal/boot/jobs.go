@@ -8,10 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
-	"reflect"
 	"slices"
-	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/disk"
@@ -179,67 +176,4 @@ func (b *Boot) warn(message string) {
 		b.Warnings = append(b.Warnings, message)
 		b.Warn(message)
 	}
-}
-
-func (b *Boot) done(name string) bool { return slices.Contains(b.setup.Done, name) }
-
-func (b *Boot) markDone(name string) {
-	if !b.done(name) {
-		b.setup.Done = append(slices.Clone(b.setup.Done), name)
-	}
-}
-
-func (b *Boot) loadSetup(journal *state.State) {
-	b.setup, b.saved, b.loaded = journal.Setup, journal.Setup, true
-	b.First = b.First || journal.Last == nil
-	b.becomeInstance(journal.Instance, journal.InstanceSource)
-}
-
-// becomeInstance starts the record of the jobs afresh if it is another
-// instance's. Where there are no two ids to compare, the machine's own decides.
-func (b *Boot) becomeInstance(id, ref string) {
-	machine := b.Machine.UUID()
-	if text, _ := fs.ReadFile(b.rootFS(), "etc/machine-id"); len(strings.TrimSpace(string(text))) == 32 {
-		machine = cmp.Or(machine, strings.TrimSpace(string(text)))
-	}
-	was := b.setup
-	b.machineChanged = b.machineChanged || was.Machine != "" && b.Machine.Changed(was.Machine, machine)
-	switch {
-	case was.Instance != "" && was.Instance != id, was.Instance == "" && b.machineChanged && was.Machine != machine:
-		b.setup = state.Setup{}
-	case was.Instance != id:
-		// A platform has turned up. It is still the same machine, whose keys are known by now.
-		b.setup.Done = slices.DeleteFunc(slices.Clone(was.Done), func(name string) bool { return name != freshKeysJob })
-	}
-	b.setup.Instance, b.setup.Machine, b.instanceSource = id, machine, ref
-}
-
-// setupToSave returns the record of the jobs, which is empty while there is nothing to remember.
-func (b *Boot) setupToSave() state.Setup {
-	setup := b.setup
-	if setup.Warnings = b.Warnings; b.early != nil || b.next <= filesWritten {
-		setup.Warnings = b.saved.Warnings // they are replaced once a boot, when all are known
-	}
-	if len(setup.Done)+len(setup.Cards)+len(setup.Warnings) == 0 {
-		return state.Setup{}
-	}
-	return setup
-}
-
-func (b *Boot) putSetup(journal *state.State) {
-	if b.loaded {
-		b.saved = b.setupToSave()
-		journal.Setup = b.saved
-	}
-}
-
-// saveSetup writes the record of the jobs if it has changed, which a later boot's seldom has.
-func (b *Boot) saveSetup(ctx context.Context) error {
-	if !b.loaded || reflect.DeepEqual(b.setupToSave(), b.saved) {
-		return nil
-	}
-	return b.amend(ctx, func(_ *state.Dir, journal *state.State) error {
-		b.putSetup(journal)
-		return nil
-	})
 }

@@ -213,6 +213,26 @@ func TestASignedBundleWins(t *testing.T) {
 	}
 }
 
+func TestThePlatformsSSHKeys(t *testing.T) {
+	const key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g"
+	for _, tt := range []struct {
+		believed     bool
+		config, want string
+	}{{true, "{}", key}, {false, "{}", ""}, {true, "allow_public_ssh_keys: false", ""}} {
+		m := newStandalone(t)
+		m.template.Agent.Policy.Platform.SSHKeys, m.template.Agent.Policy.Handlers.DefaultUser = tt.believed, "admin"
+		m.write("etc/passwd", fmt.Sprintf("admin:x:%d:%d::/home/admin:/bin/sh\n", os.Getuid(), os.Getgid()))
+		m.write("etc/group", fmt.Sprintf("admin:x:%d:\n", os.Getgid()))
+		m.write("etc/shadow", "admin:!:1::::::\n")
+		m.write("home/admin/.profile", "")
+		m.seed("1", m.signed(entry("c", "text/cloud-config", "#cloud-config\n"+tt.config+"\n")))
+		m.write(seedDir+"meta-data", "instance-id: i-1\npublic-keys: ["+key+" comment]\n")
+		m.networkStage()
+		m.boots(state.Done, "")
+		m.has("home/admin/.ssh/authorized_keys", tt.want)
+	}
+}
+
 func TestBadNetworkDataIsAWarning(t *testing.T) {
 	m := newStandalone(t)
 	m.write(seedDir+"network-config", "version: 2\nethernets: {eth0: {addresses: [\"192.0.2.10/24\\nDNS=192.0.2.66\"]}}\n")
