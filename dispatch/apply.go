@@ -105,8 +105,10 @@ func (t *target) prepare(ctx context.Context, name string, userData []byte, dryR
 	}
 	p := newPlanner(t, bundle, saved)
 	if bundle.archive != nil {
+		t.bundleNamesPer = namesPer(bundle.archive.Data)
 		p.planSteps(ctx) // ask the handlers, and see what is due
-		p.planFiles()    // find where each file lands, and whether it may
+		p.settleAppends()
+		p.planFiles() // find where each file lands, and whether it may
 		p.checkRollback()
 		p.checkCommands()
 		p.checkSELinux()
@@ -245,6 +247,7 @@ func (r *run) runTransaction(ctx context.Context, s *step) error {
 		r.end(s, Failed, err)
 		return err
 	}
+	r.recordAppends(s)
 	if r.agent.Boot != nil {
 		r.journal.Add(state.Change{Committed: s.key})
 	}

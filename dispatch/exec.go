@@ -70,6 +70,13 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 		return fmt.Errorf("write the script to a temporary file: %w", err)
 	}
 	defer remove()
+	if c.Place == AsScript && e.callsPer(c.Script) {
+		dir, err := e.providePer(spec.Chroot, script)
+		if err != nil {
+			return fmt.Errorf("provide %s: %w", perCommand, err)
+		}
+		spec.Env[slices.Index(spec.Env, "PATH="+searchPath)] += ":" + dir
+	}
 	spec.Args = append(spec.Args, script)
 	return proc.Run(ctx, spec)
 }

@@ -54,6 +54,10 @@ type File struct {
 	// file is written if an action may have changed it. It must not modify
 	// old, and given its own result it must return that result.
 	Edit func(old []byte) ([]byte, error)
+	// Append, if it is not empty, takes the place of Content and Edit. It is text
+	// to add at the end of what the path holds, on a line of its own, and only
+	// once however often the bundle is applied. Otherwise it acts as an Edit.
+	Append []byte
 	// Target is for a Symlink or a Hardlink.
 	Target string
 	// Expect, for Metadata, is the type that the path must have: 0 for a
@@ -84,11 +88,16 @@ type File struct {
 
 // from returns the file as the layout takes it, with the entry that asked for it.
 func (f *File) from(o *origin) *layout.File {
-	return &layout.File{
+	file := &layout.File{
 		Source: o, Line: f.Line, Path: f.Path, Kind: layout.Kind(f.Kind),
 		Content: f.Content, Edit: f.Edit, Target: f.Target, Expect: f.Expect,
 		Mode: f.Mode, HasMode: f.HasMode, Owner: f.Owner, Group: f.Group,
 		ACLPosix: f.ACLPosix, ACLNFSv4: f.ACLNFSv4, Xattrs: f.Xattrs, ModTime: f.ModTime,
 		Override: f.Override, Secret: f.Secret,
 	}
+	if len(f.Append) > 0 {
+		// This will do for the handlers' view. Planning refines it once all files are known.
+		file.Content, file.Append, file.Edit = nil, f.Append, (&appending{text: f.Append}).edit
+	}
+	return file
 }

@@ -27,6 +27,8 @@ type step struct {
 
 	// files are those of a transaction.
 	files []*layout.File
+	// appendKeys name the records of the texts that its files append.
+	appendKeys []string
 	// layout is where planning put them. It is kept only if nothing can change
 	// the root before the step.
 	layout *layout.Layout

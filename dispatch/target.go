@@ -25,6 +25,8 @@ type target struct {
 	preview bool
 	// facts are those that commands get, once planning has settled them.
 	facts map[string]string
+	// bundleNamesPer reports whether the bundle's text has the word cloud-init-per.
+	bundleNamesPer func() bool
 }
 
 func (a *Agent) open() (*target, error) {

@@ -48,6 +48,7 @@ type File struct {
 	Path    string
 	Content Content
 	Edit    func(old []byte) ([]byte, error)
+	Append  []byte // the text that Edit adds, if that is what it does
 	Target  string
 
 	Owner, Group string
