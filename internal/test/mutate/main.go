@@ -34,9 +34,10 @@ import (
 // guarded lists the packages whose guards are switched off.
 const guarded = "policy verify dispatch internal/layout internal/rootfs internal/state cmd/textar-agent/internal/boot"
 
-// suites lists the packages whose tests get to notice, the cheapest first.
-const suites = `policy verify internal/state cmd/textar-agent/internal/boot dispatch internal/rootfs
-	handlers/metastore handlers/unpack internal/test/torture cmd/textar-agent`
+// suites lists the packages whose tests get to notice, the cheapest first. Of a
+// slow one, only the tests whose names hold what follows the colon are tried.
+const suites = `policy verify internal/state dispatch internal/rootfs cmd/textar-agent/internal/boot
+	handlers/metastore internal/test/torture:Flush`
 
 func main() {
 	log.SetFlags(0)
@@ -99,10 +100,17 @@ func (l *lab) prepare(overlay map[string]string) error {
 	if err != nil {
 		return err
 	}
-	// Some tests build the command, and some run it as another user.
+	// Some tests run the command as another user.
 	path := filepath.Join(l.dir, "overlay.json")
 	l.env = append(os.Environ(), "CI=true", "GOFLAGS="+strings.TrimSpace(string(flags))+" -overlay="+path)
-	return errors.Join(os.WriteFile(path, data, 0o644), os.Chmod(l.dir, 0o755))
+	if err := errors.Join(os.WriteFile(path, data, 0o644), os.Chmod(l.dir, 0o755)); err != nil {
+		return err
+	}
+	agent := filepath.Join(l.dir, "textar-agent")
+	l.env = append(l.env, "TORTURE_BINARY="+agent)
+	build := exec.Command("go", "build", "-o", agent, "./cmd/textar-agent")
+	build.Env, build.Stderr = l.env, os.Stderr
+	return build.Run()
 }
 
 // A test is one top-level test, and what it did with every guard on.
@@ -113,13 +121,14 @@ type test struct {
 }
 
 func (l *lab) trySuite(suite string) error {
+	suite, only, _ := strings.Cut(suite, ":")
 	binary := filepath.Join(l.dir, "suite.test")
 	build := exec.Command("go", "test", "-c", "-vet=off", "-o", binary, "./"+suite)
 	build.Env, build.Stderr = l.env, os.Stderr
 	if err := build.Run(); err != nil {
 		return fmt.Errorf("build the tests of %s: %w", suite, err)
 	}
-	list, _, err := l.runTests(binary, suite, -1, time.Minute, "-test.list=^(Test|Fuzz|Example)")
+	list, _, err := l.runTests(binary, suite, -1, time.Minute, "-test.list=^(Test|Fuzz|Example).*"+only)
 	if err != nil {
 		return fmt.Errorf("list the tests of %s: %w\n%s", suite, err, list)
 	}

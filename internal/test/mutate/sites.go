@@ -32,7 +32,7 @@ var (
 // deciders are the functions that decide trust without making an error
 // themselves. Each of their ifs is a guard.
 var deciders = strings.Fields(`addsWriters opensUp within protect Unlimited dates recordDates slot withTimeout
-	update isLimited BecomeInstance StartBundle public settleFacts`)
+	update mayDisplace isLimited BecomeInstance StartBundle public settleFacts`)
 
 // A site is a piece of code, and what to wrap it in.
 type site struct {

@@ -47,6 +47,10 @@ func TestMain(m *testing.M) {
 }
 
 func buildAndRun(m *testing.M) error {
+	if os.Getenv(binaryVar) != "" { // the caller has built it
+		m.Run()
+		return nil
+	}
 	dir, err := os.MkdirTemp("", "torture")
 	if err != nil {
 		return err
