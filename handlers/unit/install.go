@@ -15,6 +15,7 @@ type link struct {
 
 // An installation is what enabling a unit comes to.
 type installation struct {
+	def   *definition
 	links []link
 	also  []name
 	// unit is the name that it runs under: a template's default instance, if it has one.
@@ -25,7 +26,7 @@ type installation struct {
 
 // installation reads the [Install] section of a unit.
 func (p *planner) installation(def *definition) (installation, error) {
-	in := installation{unit: def.name}
+	in := installation{def: def, unit: def.name}
 	if s := last(def.settings, "Install", "DefaultInstance"); s.value != "" && def.name.isTemplate() {
 		instance, err := p.expand(s, def.name)
 		if err != nil {
@@ -83,7 +84,7 @@ func dependencyDir(key string) string {
 }
 
 // installWords returns the lists of [Install], one setting a word. An empty
-// assignment clears its list, but for Also=.
+// assignment clears its list, except in Also=.
 func installWords(settings []setting) []setting {
 	var words []setting
 	for _, key := range []string{"Alias", "WantedBy", "RequiredBy", "UpheldBy", "Also"} {
@@ -125,7 +126,7 @@ func canAlias(alias, n name) bool {
 }
 
 // marksAnEvent reports whether a target is reached only when the machine
-// stops, sleeps or is being repaired. What it wants is not for now.
+// stops, sleeps or is being repaired. The units that it wants are not started now.
 func marksAnEvent(n name) bool {
 	return n.kind() == "target" && slices.Contains([]string{
 		"shutdown", "halt", "poweroff", "reboot", "soft-reboot", "kexec", "umount", "final",

@@ -1,6 +1,10 @@
 package unit
 
-import "strings"
+import (
+	"strings"
+
+	"github.com/textaragent/textar-agent/internal/facts"
+)
 
 // expand replaces the specifiers in a value of [Install], for the unit n.
 func (p *planner) expand(s setting, n name) (string, error) {
@@ -72,14 +76,6 @@ func (p *planner) firstLine(file string) string {
 }
 
 func (p *planner) osRelease(key string) (string, bool) {
-	data, err := p.req.ReadFile("etc/os-release")
-	if err != nil {
-		data, err = p.req.ReadFile("usr/lib/os-release")
-	}
-	for _, line := range logicalLines(string(data)) {
-		if value, ok := strings.CutPrefix(line, key+"="); ok {
-			return strings.Trim(value, `"'`), true
-		}
-	}
-	return "", err == nil
+	variables, err := facts.OSRelease(p.req.ReadFile)
+	return variables[key], err == nil
 }

@@ -140,15 +140,6 @@ func (p *planner) replaces() bool {
 	return err != nil || !bytes.Equal(old, p.content)
 }
 
-func (p *planner) mask() error {
-	if info, err := fs.Lstat(p.req.Root, p.subject.path); err == nil && info.Mode().IsRegular() && info.Size() > 0 {
-		return fmt.Errorf("a mask would destroy %s; use enable=no instead", p.subject.path)
-	}
-	p.add(dispatch.File{Path: p.subject.path, Kind: dispatch.Symlink, Target: maskTarget})
-	p.change.stop = p.subject.unit
-	return nil
-}
-
 // withoutDefinition plans for a unit whose file cannot be had.
 func (p *planner) withoutDefinition(err error) error {
 	masked, missing := errors.Is(err, errMasked), errors.Is(err, errNoUnit)
@@ -189,6 +180,10 @@ func (p *planner) link(unit name, first installation) (wanted []name, err error)
 				return nil, err
 			}
 		}
+		if p.params.enable == no {
+			p.disable(in)
+		}
+		p.keepThroughPresets(in)
 		for _, other := range in.also {
 			if seen[other] {
 				continue
@@ -251,7 +246,7 @@ func (p *planner) chooseStarts(in installation, wanted []name) error {
 	case static && !p.installs() && in.unit.isTemplate():
 		return errors.New("the entry is empty and names a template, so it does nothing; name an instance")
 	case p.params.start == yes, static && !p.installs():
-		// An empty entry for a unit that cannot be enabled can only mean this.
+		// An empty entry for a unit that cannot be enabled can only be meant to start it.
 		if !slices.Contains(wanted, in.unit) {
 			wanted = append(wanted, in.unit)
 		}
