@@ -19,6 +19,9 @@ func (r *Request) MalformedAt(at Position, format string, args ...any) error {
 // note returns a note about a place in the entry, at that place in the bundle.
 func (o *origin) note(at Position, message string) Note {
 	n := Note{Line: o.bundleLine(at.Line), Entry: o.Label(), Message: message}
+	if o.outer == nil && o.entry.Encoding == textar.Base64 {
+		n.ContentLine = at.Line
+	}
 	if at.Line == 0 || at.Column == 0 {
 		return n
 	}

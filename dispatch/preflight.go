@@ -31,7 +31,8 @@ func (p *planner) checkCommands() {
 		mayCome := place != OnHost && (installerBefore || anyBefore && !p.target.chroots(place))
 		for _, program := range programs {
 			err := p.findProgram(s, program, place)
-			if err != nil && !mayCome && (place == OnHost || !underMount(program, p.steps[:s.index])) {
+			// No earlier step can help if the program is there and still cannot be started.
+			if err != nil && (p.hasProgram(s, program, place) || !mayCome && (place == OnHost || !underMount(program, p.steps[:s.index]))) {
 				p.found.fail(s.origin, s.Line, false, err)
 				break
 			} else if err != nil {
@@ -47,10 +48,10 @@ func underMount(program string, steps []*step) bool {
 	return slices.ContainsFunc(mounts(steps), func(dir string) bool { return strings.HasPrefix(program, "/"+dir+"/") })
 }
 
-func (p *planner) findProgram(s *step, program string, place Place) error {
-	chroot := p.target.chroots(place)
+// hasProgram reports whether a program is there when a step begins, going by the files alone.
+func (p *planner) hasProgram(s *step, program string, place Place) bool {
 	executable := hostExecutable
-	if chroot || p.target.root.Live() {
+	if p.target.chroots(place) || p.target.root.Live() {
 		switch {
 		case s.Phase.order() >= Files.order():
 			executable = p.main.Executable
@@ -61,6 +62,12 @@ func (p *planner) findProgram(s *step, program string, place Place) error {
 		}
 	}
 	_, found := lookPath(program, executable)
+	return found
+}
+
+// findProgram says why a step cannot start a program, or returns nil.
+func (p *planner) findProgram(s *step, program string, place Place) error {
+	chroot, found := p.target.chroots(place), p.hasProgram(s, program, place)
 	const otherChoices = "--scripts host to run it on this machine, or --scripts skip to leave it out"
 	switch {
 	case !found && chroot && place == AsScript:

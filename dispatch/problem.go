@@ -16,11 +16,13 @@ const maxNotes = 500
 // A Note is a remark about a place in a bundle. Its fields may hold any
 // character; [Note.String] makes them safe to print.
 type Note struct {
-	Bundle  string `json:"-"`
-	Line    int    `json:"line,omitempty"`   // from 1; 0 for the whole bundle
-	Column  int    `json:"column,omitempty"` // from 1; 0 if it is not known
-	Entry   string `json:"entry,omitempty"`  // "outer: inner" for a nested entry
-	Message string `json:"message"`
+	Bundle string `json:"-"`
+	Line   int    `json:"line,omitempty"`   // from 1; 0 for the whole bundle
+	Column int    `json:"column,omitempty"` // from 1; 0 if it is not known
+	// ContentLine is the line within an entry in base64, where Line is only its header's.
+	ContentLine int    `json:"content_line,omitempty"`
+	Entry       string `json:"entry,omitempty"` // "outer: inner" for a nested entry
+	Message     string `json:"message"`
 }
 
 // String returns one line, "bundle.textar:12: etc/motd: message".

@@ -4,6 +4,7 @@
 package check
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -46,10 +47,28 @@ func (c *Checker) UserData(ctx context.Context, name string, data []byte) ([]Fin
 		return []Finding{{File: name, Severity: Error, Message: err.Error()}}, nil
 	}
 	b, err := textar.Parse(opened.Data, c.Policy.Limits.Entries)
+	if first, _, _ := bytes.Cut(opened.Data, []byte("\n")); err == nil && bytes.HasSuffix(first, []byte("\r")) && isSigned(b) {
+		b = asSigned(opened, b, c.Policy.Limits.Entries)
+	}
 	if err != nil {
 		return c.judge(ctx, name, opened.Data) // which gives each fault its line
 	}
 	return c.Bundle(ctx, name, b)
+}
+
+func isSigned(b *textar.Bundle) bool {
+	return slices.ContainsFunc(b.Entries, func(e *textar.Entry) bool { return e.Type.IsSignature() })
+}
+
+// asSigned undoes a conversion to Windows line ends. A machine takes the form that
+// the signature fits. With no key to try, this takes the likeliest.
+func asSigned(opened *envelope.Result, converted *textar.Bundle, maxEntries int) *textar.Bundle {
+	for form := range opened.Repairs() {
+		if b, err := textar.Parse(form, maxEntries); err == nil {
+			return b
+		}
+	}
+	return converted
 }
 
 // Bundle checks a bundle that has been parsed, and is called name.
@@ -76,6 +95,9 @@ func (c *Checker) Packed(ctx context.Context, b *pack.Bundle) ([]Finding, error)
 		if e := entryAt(b.Bundle, f.Line); e != nil {
 			f.Entry = strings.TrimPrefix(strings.TrimPrefix(f.Entry, e.Name), ": ")
 			f.Column = max(0, f.Column-len(cmp.Or(e.Prefix, "X")))
+			if f.ContentLine > 0 {
+				place, f.ContentLine = b.Source(e, f.ContentLine), 0
+			}
 		}
 		f.File, f.Line = place.File, place.Line
 	}
@@ -88,7 +110,7 @@ func (c *Checker) judge(ctx context.Context, name string, data []byte) (found []
 		return nil, err
 	}
 	add := func(n dispatch.Note, severity Severity) {
-		found = append(found, Finding{File: name, Line: n.Line, Column: n.Column, Entry: n.Entry, Severity: severity, Message: n.Message})
+		found = append(found, Finding{File: name, Line: n.Line, Column: n.Column, ContentLine: n.ContentLine, Entry: n.Entry, Severity: severity, Message: n.Message})
 	}
 	for _, problem := range plan.Problems {
 		add(problem.Note, Error)

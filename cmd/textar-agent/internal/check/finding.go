@@ -24,6 +24,8 @@ type Finding struct {
 	// Line and Column count from 1, and are 0 where they are not known.
 	Line   int `json:"line,omitempty"`
 	Column int `json:"column,omitempty"`
+	// ContentLine is the line within a bundle's entry in base64.
+	ContentLine int `json:"content_line,omitempty"`
 	// Entry names an entry or a member inside File, if it has such parts.
 	Entry    string   `json:"entry,omitempty"`
 	Severity Severity `json:"severity"`
@@ -49,6 +51,9 @@ func (f Finding) join(label string) string {
 		if f.Column > 0 {
 			text += ":" + strconv.Itoa(f.Column)
 		}
+	}
+	if f.ContentLine > 0 {
+		f.Entry += ", line " + strconv.Itoa(f.ContentLine)
 	}
 	for _, part := range []string{label, f.Entry, f.Message} {
 		if part != "" {
