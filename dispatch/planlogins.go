@@ -47,9 +47,15 @@ func (p *planner) planLogins(final *layout.Layout) {
 		logins.Caveats = append(logins.Caveats, "at boot, the default user also gets the platform's SSH keys")
 		unless = ", unless the platform brings a key"
 	}
+	if slices.ContainsFunc(mounts(p.steps), func(dir string) bool { return dir == "home" || dir == "root" || path.Dir(dir) == "home" }) {
+		logins.Caveats = append(logins.Caveats, "keys that a newly mounted home already holds are not counted")
+		unless = ", unless a mounted home holds a key"
+	}
 	p.plan.Logins = logins
 
 	switch {
+	case report.Fault != "":
+		p.found.warn(0, "", "nobody will be able to log in over SSH, since sshd will not start: "+report.Fault)
 	case bySSH || report.Partial:
 	case !byConsole:
 		p.found.warn(0, "", "nobody will be able to log in"+unless+"; give a user an SSH key or a password")

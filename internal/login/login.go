@@ -56,6 +56,8 @@ type Report struct {
 	Caveats []string
 	// HasSSHD says that sshd is installed, or is taken to come.
 	HasSSHD bool
+	// Fault is a mistake in its configuration that keeps sshd from starting.
+	Fault string
 	// Partial says that a file could not be read, so somebody may be missing.
 	Partial bool
 }

@@ -29,6 +29,9 @@ func (s *survey) findSSHD() {
 	default:
 		s.caveat("the root has no sshd")
 	}
+	if s.has("sshd") || s.installs {
+		s.Fault = s.config.Fault()
+	}
 }
 
 // addSSH fills in how a user gets in through sshd, and reports whether the user has keys.
@@ -41,7 +44,9 @@ func (s *survey) addSSH(a *Account, u user) (hasKeys bool) {
 		}
 		usual.notes = append(usual.notes, "SSH depends on where the connection comes from")
 	}
-	if s.HasSSHD {
+	if s.HasSSHD && s.Fault != "" {
+		a.Notes = []string{"sshd will not start"}
+	} else if s.HasSSHD {
 		a.SSH, a.Notes = usual.ways, usual.notes
 	}
 	if strings.Contains(strings.Join(a.SSH, "+"), "key") {

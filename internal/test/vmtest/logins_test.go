@@ -126,6 +126,13 @@ func loginCases() map[string]loginCase {
 			},
 			want: want{"a": "key sudo:nopasswd", "b": "", "c": "", "d": "", "e": "", "f": "key"},
 		},
+		"a misspelt keyword": {
+			plain: dropIn("PasswordAuthentification no"), docs: []string{"users: [{name: a, " + key + "}]"}, want: want{"a": ""}, warning: "is misspelt",
+		},
+		"a port in a Match block": {
+			plain: dropIn("Match User b\nX11Forwarding no\nPort 2222"), docs: []string{"users: [{name: a, " + key + "}]"},
+			want: want{"a": ""}, warning: "Port in /etc/ssh/sshd_config.d/50-a.conf may not stand",
+		},
 		"nobody": {docs: []string{"users: [a]"}, want: want{"a": ""}, warning: nobody},
 	}
 }
