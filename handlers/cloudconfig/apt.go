@@ -3,7 +3,6 @@ package cloudconfig
 import (
 	"cmp"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 
@@ -94,17 +93,16 @@ func readPipelining(v value) setting {
 
 // readSelections joins the sets of answers in the order of their names.
 func readSelections(v value) setting {
-	sets := []pair{{val: v}}
-	if !v.IsScalar() {
-		sets = v.pairs()
-		slices.SortFunc(sets, func(a, b pair) int { return cmp.Compare(a.key.Raw(), b.key.Raw()) })
+	sets := []value{v}
+	if v.IsMap() {
+		sets = v.listOrSorted()
 	}
 	var all strings.Builder
 	for _, set := range sets {
-		text := endLine(set.val.Text())
+		text := endLine(set.Text())
 		for line := range strings.Lines(strings.ReplaceAll(text, "\\\n", "")) {
 			if words := strings.Fields(line); len(words) > 0 && len(words) < 3 && words[0][0] != '#' {
-				set.val.Fail("each line must be: package question type answer")
+				set.Fail("each line must be: package question type answer")
 				break
 			}
 		}

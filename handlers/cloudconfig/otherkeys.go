@@ -45,7 +45,7 @@ func otherKeys() keys {
 	add("grub_dpkg", unsupported("set grub's answers with apt.debconf_selections, or remove it"))
 	add("apk_repos", unsupported("write /etc/apk/repositories with write_files"))
 	add("zypper", unsupported("list the repositories under yum_repos, which zypper reads too"))
-	add("apt_get_command apt_get_wrapper apt_get_upgrade_subcommand", unsupported("set apt's options with apt.conf, or run apt-get from runcmd"))
+	add("apt_get_command apt_get_wrapper", unsupported("set apt's options with apt.conf, or run apt-get from runcmd"))
 	add("apt_mirror_search_dns", unsupported("name the mirror in apt.primary"))
 	add("rsyslog_dir rsyslog_filename", unsupported("use rsyslog.config_dir and rsyslog.config_filename"))
 	add("autoinstall", refused("is for Ubuntu's installer, which this is not; move the keys under its user-data to the top level"))

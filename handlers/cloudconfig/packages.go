@@ -14,7 +14,8 @@ func packagesModule() module {
 	return module{keys{
 		"packages":       either(aText, listOf(either(aPackage, byManager))),
 		"package_update": aBool, "package_upgrade": aBool, "package_reboot_if_required": aBool,
-		"apt_update": sameAs("package_update"), "apt_upgrade": sameAs("package_upgrade"),
+		"apt_get_upgrade_subcommand": oneOf("dist-upgrade", "full-upgrade", "upgrade"),
+		"apt_update":                 sameAs("package_update"), "apt_upgrade": sameAs("package_upgrade"),
 		"apt_reboot_if_required": sameAs("package_reboot_if_required"),
 	}, dispatch.Late, readPackages}
 }
@@ -22,6 +23,8 @@ func packagesModule() module {
 // packages is what the document asks of the package manager.
 type packages struct {
 	wanted, snaps []pkg
+	// aptUpgrade is apt-get's command for an upgrade, or "" for the usual one.
+	aptUpgrade string
 	// Each of these is the key that asked, or absent.
 	install, update, upgrade, reboot, onlyApt, onlySnap value
 }
@@ -63,6 +66,7 @@ func readPackages(doc fields) config {
 	c := packages{
 		install: doc.get("packages"), update: doc.get("package_update").ifTrue(),
 		upgrade: doc.get("package_upgrade").ifTrue(), reboot: doc.get("package_reboot_if_required").ifTrue(),
+		aptUpgrade: doc.get("apt_get_upgrade_subcommand").choice(),
 	}
 	for _, item := range c.install.oneOrMore() {
 		if !item.IsMap() {
@@ -160,7 +164,9 @@ func (packages) plan(p *planner) {
 	if s.update.Given() {
 		step(s.update, "package_update", "update the package index", s.sources, nil)
 	}
-	if s.upgrade.Given() {
+	if s.upgrade.Given() && s.aptUpgrade != "" && s.uses("apt-get") {
+		step(s.upgrade, "package_upgrade", "upgrade the packages", []string{s.aptUpgrade}, []string{s.aptUpgrade})
+	} else if s.upgrade.Given() {
 		step(s.upgrade, "package_upgrade", "upgrade the packages", nil, m.upgrade)
 	}
 	args := m.installArgs(s.wanted)

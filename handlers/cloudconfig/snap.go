@@ -1,10 +1,9 @@
 package cloudconfig
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
-	"slices"
+	"sort"
 	"strconv"
 	"strings"
 
@@ -53,10 +52,11 @@ func (v value) listOrSorted() []value {
 		return v.list()
 	}
 	pairs := v.pairs()
-	slices.SortFunc(pairs, func(a, b pair) int {
-		x, _ := strconv.Atoi(a.key.Raw())
-		y, _ := strconv.Atoi(b.key.Raw())
-		return cmp.Or(cmp.Compare(x, y), cmp.Compare(a.key.Raw(), b.key.Raw()))
+	sort.Slice(pairs, func(i, j int) bool {
+		a, b := pairs[i].key.Raw(), pairs[j].key.Raw()
+		x, _ := strconv.Atoi(a)
+		y, _ := strconv.Atoi(b)
+		return x < y || x == y && a < b
 	})
 	var values []value
 	for _, p := range pairs {

@@ -16,6 +16,15 @@ func TestNoTwoModulesShareAKey(t *testing.T) {
 	}
 }
 
+func TestEveryKeyFitsTheSchema(t *testing.T) { must(t, fitsSchema(t)(everyKey)) }
+
+func TestUpgradeSubcommand(t *testing.T) {
+	m := newDebian(t)
+	m.record("", "apt-get")
+	m.apply("{package_upgrade: true, apt_get_upgrade_subcommand: upgrade}")
+	wantText(t, m.read("calls"), "confold upgrade\n")
+}
+
 func TestAModuleWithAProblemPlansNothing(t *testing.T) {
 	const sound = "bootcmd: [a]\nhostname: h\n"
 	for _, doc := range []string{

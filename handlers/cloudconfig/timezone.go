@@ -32,7 +32,7 @@ func (z timezone) plan(p *planner) {
 	file := "usr/share/zoneinfo/" + zone
 	if !strings.HasPrefix(p.read(file), "TZif") {
 		if p.exists("usr/share/zoneinfo/UTC") && !p.software.lists("tzdata-legacy") {
-			p.refuse(v, "is not in the root's /usr/share/zoneinfo; give a name such as Europe/Paris")
+			p.refuse(v, "is not in the root's /usr/share/zoneinfo; give a name such as Europe/Paris, or for an old one such as US/Eastern add tzdata-legacy to packages")
 			return
 		}
 		if !slices.ContainsFunc([]string{"tzdata", "timezone", "tzdata-legacy"}, p.software.lists) && zone != "UTC" && zone != "Etc/UTC" {

@@ -2,7 +2,6 @@
 package suggest
 
 import (
-	"slices"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -41,8 +40,14 @@ func Misspells(word, name string) bool {
 func distance(a, b string) int {
 	a, b = strings.ToLower(a), strings.ToLower(b)
 	d := levenshtein.ComputeDistance(a, b)
-	if d == 2 && slices.Equal(slices.Sorted(slices.Values([]byte(a))), slices.Sorted(slices.Values([]byte(b)))) {
+	if d == 2 && sameLetters(a, b) {
 		return 1
 	}
 	return d
+}
+
+func sameLetters(a, b string) bool {
+	return len(a) == len(b) && !strings.ContainsFunc(a, func(r rune) bool {
+		return strings.Count(a, string(r)) != strings.Count(b, string(r))
+	})
 }
