@@ -46,7 +46,7 @@ type runner interface {
 
 func (p *planner) planAction() {
 	c := &p.change
-	c.spare(systemd.UnitName)
+	c.leaveOut(systemd.UnitName)
 	if !p.req.Live && !p.req.NoRoot {
 		return
 	}
@@ -63,8 +63,8 @@ func (p *planner) planAction() {
 	p.effects.Actions = []dispatch.Action{p.action(systemd.Manager{})}
 }
 
-// action runs when the entry differs from the last of its name, and whenever
-// its file or one of its links has to be written.
+// action returns the step that tells systemd. It runs when the entry has changed
+// since the last run, and whenever its file or one of its links has to be written.
 func (p *planner) action(m manager) dispatch.Action {
 	c := &p.change
 	return dispatch.Action{
@@ -84,8 +84,8 @@ func (p *planner) changes(f dispatch.File) bool {
 	return p.linkAt(f.Path) != f.Target
 }
 
-// spare keeps a unit out of the change. The agent must not stop its own.
-func (c *change) spare(n name) {
+// leaveOut keeps a unit out of the change, as the agent must not stop its own unit.
+func (c *change) leaveOut(n name) {
 	if c.stop == n {
 		c.stop = ""
 	}
@@ -143,7 +143,8 @@ func (c *change) apply(ctx context.Context, r runner, m manager) error {
 		return err
 	}
 	err = eachRunning(ctx, m, c.restart, func(n name, since time.Time) error {
-		// An earlier run may have written the file and been cut short.
+		// Even if this run left the file alone, an earlier one may have written it and
+		// ended before the restart. So the unit is up to date only if it started later.
 		if info, err := fs.Stat(r.Root(), c.file); !c.differs && err == nil && since.After(info.ModTime()) {
 			return nil
 		}
@@ -157,7 +158,7 @@ func (c *change) apply(ctx context.Context, r runner, m manager) error {
 		if err == nil && since.IsZero() {
 			err = c.bringUp(ctx, r, m, n, m.Start)
 		} else if err == nil {
-			err = m.Start(ctx, string(n)) // it may be only starting, and yet fail
+			err = m.Start(ctx, string(n)) // wait for it, as it may still be starting and then fail
 		}
 		if err != nil {
 			return err

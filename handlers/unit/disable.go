@@ -22,7 +22,7 @@ func (p *planner) disable(in installation) {
 
 // disableOtherLinks deals with the links to a unit that its [Install] section does
 // not list. Like systemctl disable, it removes the administrator's. The vendor's
-// are not ours to remove, so it warns of them. It reports whether there are any.
+// belong to a package, so it only warns of them. It reports whether there are any.
 func (p *planner) disableOtherLinks(unit name, listed []link) (found bool) {
 	for _, dir := range searchPath() {
 		for _, file := range p.dependencyLinks(dir, unit) {
@@ -101,7 +101,7 @@ func (p *planner) warnIfAlias() {
 func (p *planner) isMaskedByBundle(unit name) bool {
 	for _, entryName := range []string{string(unit), configDir + "/" + string(unit)} {
 		if e := p.req.Sibling(entryName); e != nil {
-			_, given, _ := mime.ParseMediaType(string(e.Type)) // a bad type is refused in its own turn
+			_, given, _ := mime.ParseMediaType(string(e.Type)) // a bad type is refused when its entry is planned
 			params, _ := parseParams(given)
 			return params.mask == yes
 		}

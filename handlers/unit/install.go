@@ -5,7 +5,7 @@ import (
 	"strings"
 )
 
-// A link is one that `systemctl enable` makes.
+// A link is a symbolic link that `systemctl enable` makes.
 type link struct {
 	path  string
 	to    *definition
@@ -65,7 +65,7 @@ func (p *planner) installation(def *definition) (installation, error) {
 			}
 			dir := configDir + "/" + string(other) + dependencyDir(s.key)
 			in.links = append(in.links, link{dir + "/" + string(in.unit), def, false, s.line})
-			in.wanted = in.wanted || !in.unit.isTemplate() && !marksAnEvent(other)
+			in.wanted = in.wanted || !in.unit.isTemplate() && !isEventTarget(other)
 		}
 	}
 	return in, nil
@@ -125,9 +125,9 @@ func canAlias(alias, n name) bool {
 	return alias.isPlain() == n.isPlain() && alias.instance() == n.instance()
 }
 
-// marksAnEvent reports whether a target is reached only when the machine
+// isEventTarget reports whether a target is reached only when the machine
 // stops, sleeps or is being repaired. The units that it wants are not started now.
-func marksAnEvent(n name) bool {
+func isEventTarget(n name) bool {
 	return n.kind() == "target" && slices.Contains([]string{
 		"shutdown", "halt", "poweroff", "reboot", "soft-reboot", "kexec", "umount", "final",
 		"sleep", "suspend", "hibernate", "hybrid-sleep", "suspend-then-hibernate",

@@ -23,7 +23,8 @@ var (
 	errMasked = errors.New("is masked")
 )
 
-// searchPath lists where lasting unit files are, by falling precedence.
+// searchPath lists the directories of unit files, the one that wins first. It leaves
+// out those under /run, which do not last.
 func searchPath() []string {
 	return []string{configDir, "usr/local/lib/systemd/system", "usr/lib/systemd/system", "lib/systemd/system"}
 }
@@ -163,7 +164,7 @@ func (p *planner) read(file string) ([]byte, error) {
 func (p *planner) bundledUnit(file string) ([]byte, bool) {
 	short, ok := strings.CutPrefix(file, configDir+"/")
 	if e := cmp.Or(p.req.Sibling(short), p.req.Sibling(file)); ok && e != nil {
-		// An entry that does not parse is refused in its own turn.
+		// An entry that does not parse is refused when it is planned itself.
 		if settings, _ := parse(e.Bytes()); len(settings) > 0 {
 			return e.Bytes(), true
 		}

@@ -29,6 +29,9 @@ func (p *planner) expand(s setting, n name) (string, error) {
 // specifier takes facts about the machine from the root, never from the host,
 // which may be building an image for another.
 func (p *planner) specifier(letter byte, n name) (string, bool) {
+	if p.req.NoRoot && strings.IndexByte("owWBmHl", letter) >= 0 {
+		return "unknown", true // only the machine can tell
+	}
 	switch letter {
 	case '%':
 		return "%", true

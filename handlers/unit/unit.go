@@ -5,7 +5,7 @@
 // it: web.service, web@.service, web.service.d/limits.conf. An entry with no
 // content stands for a unit that is in the root or elsewhere in the bundle. The
 // type's parameters enable, start and mask take yes or no. Without them, a unit
-// that its [Install] section has started at boot is enabled, and started now.
+// with an [Install] section is enabled, and is started now if a boot would start it.
 //
 // The links that `systemctl enable` would make are planned as files, so they
 // pass the policy, show in a dry run, and need no systemd in the root.
@@ -84,7 +84,7 @@ func (p *planner) readEntry() (err error) {
 }
 
 // installs reports whether the entry has a file to install. An empty drop-in
-// is one: it hides a vendor's drop-in of the same name.
+// counts, because it hides a vendor's drop-in of the same name.
 func (p *planner) installs() bool { return p.subject.dropIn || len(p.settings) > 0 }
 
 func (p *planner) plan() error {
@@ -140,7 +140,7 @@ func (p *planner) replaces() bool {
 	return err != nil || !bytes.Equal(old, p.content)
 }
 
-// withoutDefinition plans for a unit whose file cannot be had.
+// withoutDefinition plans for a unit that is missing or masked, or whose file cannot be read.
 func (p *planner) withoutDefinition(err error) error {
 	masked, missing := errors.Is(err, errMasked), errors.Is(err, errNoUnit)
 	idle := p.params.start != yes && (p.params.enable == no || p.params.enable == unset && p.subject.dropIn)
@@ -189,17 +189,18 @@ func (p *planner) link(unit name, first installation) (wanted []name, err error)
 				continue
 			}
 			seen[other] = true
-			// Specifiers let Also= name new instances without end.
+			// With specifiers, each Also= can name a new instance, so the chain needs a limit.
 			if len(seen) > maxAlso {
 				return nil, fmt.Errorf("Also= leads to more than %d units", maxAlso) //nolint:staticcheck // a key's name
 			}
 			def, err := p.define(other)
-			if errors.Is(err, errNoUnit) && p.req.NoRoot {
+			switch {
+			case errors.Is(err, errNoUnit) && p.req.NoRoot:
 				continue
-			} else if errors.Is(err, errNoUnit) || errors.Is(err, errMasked) {
+			case errors.Is(err, errNoUnit), errors.Is(err, errMasked):
 				p.warn("Also= is passed over: %v", err)
 				continue
-			} else if err != nil {
+			case err != nil:
 				return nil, err
 			}
 			next, err := p.installation(def)
@@ -220,7 +221,7 @@ func (p *planner) addLink(l link) error {
 		target = old // the same file, as Debian's tools name it
 	}
 	if p.params.enable == no {
-		// Another unit may hold the alias, and a mask is not ours to lift.
+		// Keep an alias that points at another unit, and keep a mask.
 		if old != "" && old != maskTarget && (!l.alias || old == target) {
 			p.add(dispatch.File{Path: l.path, Kind: dispatch.Absent, Override: true, Line: l.line})
 		}
@@ -257,7 +258,8 @@ func (p *planner) chooseStarts(in installation, wanted []name) error {
 	return nil
 }
 
-// triggered reports whether a unit of the same name is there to start n.
+// triggered reports whether something else starts n, such as a timer or a socket
+// of the same name. A slice starts with its first member.
 func (p *planner) triggered(n name) bool {
 	return n.kind() == "slice" || slices.ContainsFunc([]string{"timer", "socket", "path", "automount"}, func(kind string) bool {
 		_, err := p.find(name(n.stem() + "." + kind))

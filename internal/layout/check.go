@@ -76,6 +76,6 @@ func beneathRoot(name string) bool {
 	return fs.ValidPath(name) && name != "." && !strings.ContainsRune(name, 0)
 }
 
-var errNotBeneathRoot = errors.New("it is not a path beneath the root; write it without . and ..")
+var errNotBeneathRoot = errors.New("it is not a path beneath the root; write it without . and .. in it")
 
 var errAboveRoot = errors.New("the link's target lies above the root; use fewer .., or an absolute target")

@@ -44,7 +44,7 @@ func (c *Checker) UserData(ctx context.Context, name string, data []byte) ([]Fin
 	if errors.Is(err, envelope.ErrNoKey) {
 		return []Finding{{File: name, Severity: Error, Message: "the bundle is sealed, and no key that was given opens it; name its secret key with --identity"}}, nil
 	} else if err != nil {
-		return []Finding{{File: name, Severity: Error, Message: err.Error()}}, nil
+		return []Finding{{File: name, Severity: Error, Message: err.Error()}}, nil //nolint:nilerr // it is a finding
 	}
 	b, err := textar.Parse(opened.Data, c.Policy.Limits.Entries)
 	if first, _, _ := bytes.Cut(opened.Data, []byte("\n")); err == nil && bytes.HasSuffix(first, []byte("\r")) && isSigned(b) {

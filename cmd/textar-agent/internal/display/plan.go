@@ -37,7 +37,7 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 
 	p.Logins(plan)
 
-	p.WriteByte('\n')
+	p.WriteString("\n")
 	if n := len(plan.Problems); n > 0 {
 		p.row([]span{column(Red, "Refused:", 0)}, span{text: "the bundle has " + Count(n, "problem") + ", so none of this would happen."})
 		return

@@ -81,7 +81,7 @@ func (p *Printer) row(head []span, body ...span) {
 			case word == "":
 				continue
 			case !fresh && at+1+width <= p.width:
-				p.WriteByte(' ')
+				p.WriteString(" ")
 				at++
 			case !fresh, start < indent && start+width <= p.width:
 				p.WriteString("\n" + strings.Repeat(" ", start))
@@ -91,7 +91,7 @@ func (p *Printer) row(head []span, body ...span) {
 			at, fresh = at+width, false
 		}
 	}
-	p.WriteByte('\n')
+	p.WriteString("\n")
 }
 
 func textWidth(s string) int { return utf8.RuneCountInString(s) }

@@ -21,6 +21,8 @@ func Lint(b *textar.Bundle) []textar.Warning {
 		n, _ := io.ReadFull(e.Open(), head) // an entry cannot fail, only end
 		var message string
 		switch {
+		case e.Type == textar.TypeFile && !strings.Contains(e.Name, "/") && markedType(head[:n]) == typeCloudConfig:
+			message = "it looks like a cloud-config, but would only be copied to the machine's /; give it as an input of its own, or give it a type in .textarattributes"
 		case e.Type == textar.TypeFile:
 			message = lintProgram(e, head[:n])
 		case e.Type.IsMIME() && !e.Type.IsSignature():
