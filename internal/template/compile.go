@@ -15,12 +15,12 @@ var errSyntax = errors.New("the tag is not valid Jinja; correct it")
 // at, so that whatever goes wrong in it has a line.
 type compiler struct {
 	template  *Template
-	variables map[string]bool
-	open      []piece // the ifs and fors that are not closed yet
+	variables map[string]expression // where their values come from
+	open      []piece               // the ifs and fors that are not closed yet
 }
 
 func (t *Template) compile() *Error {
-	c := &compiler{template: t, variables: map[string]bool{}}
+	c := &compiler{template: t, variables: map[string]expression{}}
 	var source strings.Builder
 	for i, p := range t.pieces {
 		code, err := c.piece(p, fmt.Sprintf("at(%d)", i))
@@ -45,8 +45,8 @@ func (c *compiler) piece(p piece, at string) (string, error) {
 	case p.kind == plainText:
 		return "{{ text(" + at + ") }}", nil
 	case p.kind == output:
-		code, err := c.expression(p.tokens)
-		return "{{ print(" + at + ", " + code + ") }}", err
+		e, err := c.expression(p.tokens)
+		return "{{ print(" + at + ", " + e.checked().code + ") }}", err
 	case len(p.tokens) == 0:
 		return "", errSyntax
 	}
@@ -61,8 +61,8 @@ func (c *compiler) piece(p piece, at string) (string, error) {
 		if keyword == "if" {
 			c.open = append(c.open, p)
 		}
-		code, err := c.expression(rest)
-		return "{% " + keyword + " " + at + " and " + code + " %}", err
+		e, err := c.expression(rest)
+		return "{% " + keyword + " " + at + " and " + e.code + " %}", err
 	case keyword == "for":
 		c.open = append(c.open, p)
 		return c.loop(rest, at)
@@ -70,13 +70,15 @@ func (c *compiler) piece(p piece, at string) (string, error) {
 		if len(rest) < 3 || !isName(rest[0]) || rest[1] != "=" {
 			return "", errors.New("set takes one name and a value; write {% set name = value %}")
 		}
-		code, err := c.expression(rest[2:])
-		return "{% set " + c.declare(rest[0]) + " = " + at + " and " + code + " %}", err
-	case keyword == "else" && inside != "" && len(rest) == 0:
+		e, err := c.expression(rest[2:])
+		return "{% set " + c.declare(rest[0], e) + " = " + at + " and " + e.code + " %}", err
+	case keyword == "else" && inside == "if" && len(rest) == 0:
 		return "{% else %}", nil
+	case keyword == "else" && inside == "for" && len(rest) == 0:
+		return "{% endfor %}{% else %}{% for once in [1] %}", nil
 	case keyword == "end"+inside && inside != "" && len(rest) == 0:
 		c.open = c.open[:len(c.open)-1]
-		return "{% " + keyword + " %}", nil
+		return strings.Repeat("{% "+keyword+" %}", map[string]int{"if": 1, "for": 2}[inside]), nil
 	case slices.Contains([]string{"elif", "else", "endif", "endfor", "endraw"}, keyword):
 		return "", fmt.Errorf("%s does not belong here; check the blocks above it", keyword)
 	case isName(keyword):
@@ -99,34 +101,33 @@ func (c *compiler) loop(tokens []string, at string) (string, error) {
 			break
 		}
 	}
-	listCode, err := c.expression(list)
+	items, err := c.expression(list)
 	if err != nil {
 		return "", err
 	}
-	names := c.declare(tokens[0])
+	names := c.declare(tokens[0], items)
 	if in == 3 {
-		if names += ", " + c.declare(tokens[2]); !slices.Equal(condition, []string{"true"}) {
+		if names += ", " + c.declare(tokens[2], items); !slices.Equal(condition, []string{"true"}) {
 			return "", errors.New("a for with two names takes no condition; put an if inside it")
 		}
 	}
-	c.variables["loop"] = true
-	conditionCode, err := c.expression(condition)
-	return "{% for " + names + " in each(" + at + ", " + listCode + ") if " + at + " and " + conditionCode + " %}", err
+	test, err := c.expression(condition)
+	// The library keeps one scope for all turns of a loop. An inner loop of one
+	// turn gives each its own, as Jinja does.
+	return "{% for " + names + " in each(" + at + ", " + items.code + ") if " + at + " and " + test.code + " %}" +
+		"{% for " + c.declare("loop", items) + " in [loop] %}", err
 }
 
 // declare notes a variable, and returns the name that the library knows it by.
-func (c *compiler) declare(name string) string {
-	c.variables[name] = true
+// Since a branch may not be taken, the variable may also hold any earlier value.
+func (c *compiler) declare(name string, value expression) string {
+	was := c.variables[name]
+	c.variables[name] = expression{fact: was.fact || value.fact, cut: was.cut || value.cut}
 	return variableName(name)
 }
 
 // variableName keeps a template's variables apart from the functions of this package.
-func variableName(name string) string {
-	if name == "loop" {
-		return name
-	}
-	return "var_" + name
-}
+func variableName(name string) string { return "var_" + name }
 
 // nesting returns 1 for a bracket that opens, and -1 for one that closes.
 func nesting(token string) int {

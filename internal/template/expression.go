@@ -1,257 +1,287 @@
 package template
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/ardanlabs/jinja"
-
-	"github.com/textaragent/textar-agent/internal/facts"
-	"github.com/textaragent/textar-agent/internal/text/suggest"
 )
 
-// What an expression may use, besides facts, its own variables and range.
-const (
-	keywords  = "and or not in if else true false none True False None"
-	filters   = "abs capitalize count d default first int join last length list lower max min replace reverse sort string sum title tojson trim unique upper"
-	methods   = "endswith get items join keys lower lstrip replace rstrip split startswith strip upper values"
-	tests     = "defined undefined none string number even odd"
-	operators = "== != < > <= >= + - ~ , : ="
-)
+// An expression is rewritten code, and what is known of where its value comes from.
+type expression struct {
+	code string
+	// fact says that the value may hold some of a fact. cut says that this may
+	// be only a part, or a changed one, which has not been checked yet.
+	fact, cut bool
+}
 
-func among(list, word string) bool { return slices.Contains(strings.Fields(list), word) }
+// checked returns an expression whose value is fit to go into the output.
+func (e expression) checked() expression {
+	if e.cut {
+		return expression{code: "part(" + e.code + ")", fact: true}
+	}
+	return e
+}
 
-// A rewriter goes through the tokens of one expression.
-type rewriter struct {
+// A parser reads one expression, by Jinja's order of operators. After an error
+// it reads no more tokens, so its methods need not check.
+type parser struct {
 	*compiler
-	tokens   []string
-	next     int
-	code     []string
-	brackets []bracket // those that are open
+	tokens []string
+	err    error
 }
 
-// A bracket is known by what it holds.
-type bracket int
-
-const (
-	group      bracket = iota
-	collection         // a list or a mapping that the template spells out
-	operands           // an index, or arguments; the result is checked
-)
-
-// expression returns an expression in brackets, with a check after each value in it.
-func (c *compiler) expression(tokens []string) (string, error) {
-	r := &rewriter{compiler: c, tokens: tokens}
-	for r.next < len(tokens) {
-		if err := r.token(); err != nil {
-			return "", err
-		}
+func (c *compiler) expression(tokens []string) (expression, error) {
+	p := &parser{compiler: c, tokens: tokens}
+	e := p.conditional()
+	if len(p.tokens) > 0 {
+		p.fail(errSyntax)
 	}
-	code := "(" + strings.Join(r.code, " ") + ")"
-	// The library's own message might quote a secret.
-	if _, err := jinja.Compile("{{ " + code + " }}"); err != nil || len(r.brackets) > 0 || len(tokens) == 0 {
-		return "", errSyntax
-	}
-	return code, nil
+	return e, p.err
 }
 
-func (r *rewriter) peek(ahead int) string {
-	if at := r.next + ahead; at >= 0 && at < len(r.tokens) {
-		return r.tokens[at]
+func (p *parser) fail(err error) expression {
+	if p.tokens = nil; p.err == nil {
+		p.err = err
+	}
+	return expression{}
+}
+
+func (p *parser) peek(ahead int) string {
+	if ahead < len(p.tokens) {
+		return p.tokens[ahead]
 	}
 	return ""
 }
 
-func (r *rewriter) take() string {
-	r.next++
-	return r.peek(-1)
+func (p *parser) take() string {
+	token := p.peek(0)
+	p.tokens = p.tokens[min(1, len(p.tokens)):]
+	return token
 }
 
-func (r *rewriter) emit(code ...string) { r.code = append(r.code, code...) }
-
-func (r *rewriter) token() error {
-	switch token := r.take(); {
-	case isString(token):
-		if n := len(r.brackets); n > 0 && r.brackets[n-1] == collection {
-			r.template.literals[token[1:len(token)-1]] = true
-		}
-		r.emit(token)
-	case isDigit(rune(token[0])), among(keywords, token), among(operators, token):
-		r.emit(token)
-	case among("* / // %", token): // with text on the left, these repeat or format it
-		r.emit("| number", token)
-	case nesting(token) > 0:
-		return r.open(token)
-	case nesting(token) < 0 && len(r.brackets) > 0:
-		last := len(r.brackets) - 1
-		if r.emit(token); r.brackets[last] == operands {
-			r.check()
-		}
-		r.brackets = r.brackets[:last]
-	case token == "|":
-		return r.filter()
-	case token == ".":
-		return r.attribute()
-	case token == "is":
-		return r.test()
-	case isName(token):
-		return r.name(token)
-	default:
-		return errSyntax
+// accept takes the next tokens if they are these.
+func (p *parser) accept(tokens ...string) bool {
+	found := len(tokens) <= len(p.tokens) && slices.Equal(p.tokens[:len(tokens)], tokens)
+	if found {
+		p.tokens = p.tokens[len(tokens):]
 	}
-	return nil
+	return found
 }
 
-func (r *rewriter) open(token string) error {
-	kind := collection
+func (p *parser) expect(token string) {
+	if !p.accept(token) {
+		p.fail(errSyntax)
+	}
+}
+
+func among(list, word string) bool { return slices.Contains(strings.Fields(list), word) }
+
+func (p *parser) conditional() expression {
+	e := p.either()
+	if !p.accept("if") {
+		return e
+	}
+	condition, otherwise := p.either(), expression{code: `""`}
+	if p.accept("else") {
+		otherwise = p.conditional()
+	}
+	e, otherwise = e.checked(), otherwise.checked()
+	return expression{code: "(" + e.code + " if " + condition.code + " else " + otherwise.code + ")", fact: e.fact || otherwise.fact}
+}
+
+// chain reads operands with any of some operators between them, from left to right.
+func (p *parser) chain(operators string, operand func() expression, join func(left expression, operator string, right expression) expression) expression {
+	e := operand()
+	for among(operators, p.peek(0)) {
+		operator := p.take()
+		e = join(e, operator, operand())
+	}
+	return e
+}
+
+// logical keeps its operands unchecked, since they are mostly conditions.
+func logical(left expression, operator string, right expression) expression {
+	return expression{"(" + left.code + " " + operator + " " + right.code + ")", left.fact || right.fact, left.cut || right.cut}
+}
+
+func arithmetic(left expression, operator string, right expression) expression {
+	left, right = left.checked(), right.checked()
+	return expression{code: fmt.Sprintf("calculate(%s, %q, %s)", left.code, operator, right.code), fact: left.fact || right.fact}
+}
+
+func (p *parser) either() expression  { return p.chain("or", p.both, logical) }
+func (p *parser) both() expression    { return p.chain("and", p.negation, logical) }
+func (p *parser) sum() expression     { return p.chain("+ -", p.joined, arithmetic) }
+func (p *parser) joined() expression  { return p.chain("~", p.product, arithmetic) }
+func (p *parser) product() expression { return p.chain("* // %", p.unary, arithmetic) }
+
+func (p *parser) negation() expression {
+	if p.accept("not") {
+		return expression{code: "(not " + p.negation().code + ")"}
+	}
+	left, operator := p.sum(), ""
 	switch {
-	case token == "[" && r.followsValue():
-		kind = operands
-	case r.followsValue():
-		return errSyntax
-	case token == "(":
-		kind = group
+	case p.accept("not", "in"):
+		operator = "not in"
+	case among("== != in", p.peek(0)):
+		operator = p.take()
+	case among("< > <= >=", p.peek(0)):
+		operator = p.take()
+		return expression{code: fmt.Sprintf("(compare(%s, %s) %s 0)", left.code, p.sum().code, operator)}
+	default:
+		return left
 	}
-	r.brackets = append(r.brackets, kind)
-	r.emit(token)
-	return nil
+	return expression{code: "(" + left.code + " " + operator + " " + p.sum().code + ")"}
 }
 
-// followsValue reports whether the token just taken comes right after a value,
-// so that a bracket there is a call or an index.
-func (r *rewriter) followsValue() bool {
-	before := r.peek(-2)
-	return nesting(before) < 0 || isString(before) || isName(before) && !among(keywords, before)
+func (p *parser) unary() expression {
+	var e expression
+	if p.accept("-") {
+		e = arithmetic(expression{code: "0"}, "-", p.suffixes(p.primary(), false))
+	} else {
+		e = p.primary()
+	}
+	if e = p.suffixes(e, true); !p.accept("is") {
+		return e
+	}
+	is := "is"
+	if p.accept("not") {
+		is = "is not"
+	}
+	name := p.take()
+	if !among(tests, name) {
+		return p.fail(unknown("test", name, strings.Fields(tests)))
+	}
+	return expression{code: "(" + e.code + " " + is + " " + name + ")"}
+}
+
+func (p *parser) primary() expression {
+	switch token := p.take(); {
+	case isString(token):
+		if hasOddEscape(token) {
+			return p.fail(errors.New(`of the escapes in a string, only \n, \t, \\ and quotes are supported; write the character itself`))
+		}
+		return expression{code: token}
+	case token != "" && isDigit(rune(token[0])) && len(token) <= 18, among("true false none True False None", token):
+		return expression{code: token}
+	case token == "(":
+		if e := p.conditional(); p.accept(")") {
+			return e
+		} else if p.expect(","); p.err == nil { // a tuple
+			return list("[", append([]expression{e}, p.items(")", p.conditional)...), "]")
+		}
+	case token == "[":
+		return list("[", p.items("]", p.conditional), "]")
+	case token == "{":
+		return list("{", p.items("}", p.pair), " }")
+	case token == "range" && p.accept("("):
+		return p.call("function", "range", nil)
+	case isName(token):
+		if v, declared := p.variables[token]; declared {
+			v.code = variableName(token)
+			return p.present(v)
+		}
+		return p.fact(token)
+	}
+	return p.fail(errSyntax)
+}
+
+func hasOddEscape(text string) bool {
+	for i := 0; i+1 < len(text); i++ {
+		if text[i] == '\\' {
+			if i++; strings.IndexByte("abfrvxuUN01234567\n", text[i]) >= 0 {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// items reads what stands between commas, up to a closing bracket.
+func (p *parser) items(closer string, item func() expression) (items []expression) {
+	for p.err == nil && !p.accept(closer) {
+		if items = append(items, item()); p.peek(0) != closer {
+			p.expect(",")
+		}
+	}
+	return items
+}
+
+func (p *parser) pair() expression {
+	key := p.conditional()
+	p.expect(":")
+	return join(": ", key, p.conditional())
+}
+
+// join puts code between some expressions, each of which ends up in the value.
+func join(separator string, parts ...expression) (e expression) {
+	codes := make([]string, len(parts))
+	for i, part := range parts {
+		codes[i], e.fact = part.checked().code, e.fact || part.fact
+	}
+	e.code = strings.Join(codes, separator)
+	return e
+}
+
+func list(opener string, items []expression, closer string) expression {
+	e := join(", ", items...)
+	e.code = opener + e.code + closer
+	return e
+}
+
+// suffixes reads the indexes, attributes and methods after a value, and its filters if asked.
+func (p *parser) suffixes(e expression, withFilters bool) expression {
+	for {
+		switch {
+		case p.accept("["):
+			e = p.index(e)
+		case p.peek(0) == "." && p.peek(2) == "(":
+			name := p.peek(1)
+			p.tokens = p.tokens[3:]
+			e = p.call("method", name, &e)
+		case p.peek(0) == "." && isName(p.peek(1)):
+			e.code = fmt.Sprintf("item(%s, %q)", e.code, p.peek(1))
+			p.tokens = p.tokens[2:]
+			e = p.present(e)
+		case withFilters && p.accept("|"):
+			name := p.take()
+			if !p.accept("(") { // the same as with no arguments
+				p.tokens = slices.Insert(slices.Clip(p.tokens), 0, ")")
+			}
+			e = p.call("filter", name, &e)
+		default:
+			return e
+		}
+	}
+}
+
+// index reads "KEY]" or "FROM:TO]".
+func (p *parser) index(e expression) expression {
+	bound := func() string {
+		if among(": ]", p.peek(0)) {
+			return "none"
+		}
+		return p.conditional().code
+	}
+	if from := bound(); p.accept(":") {
+		e.code = "slice(" + e.code + ", " + from + ", " + bound() + ")"
+	} else {
+		e.code = "item(" + e.code + ", " + from + ")"
+	}
+	p.expect("]")
+	e.cut = e.fact
+	return p.present(e)
 }
 
 // allowsUndefined reports whether what comes next is there to deal with a missing value.
-func (r *rewriter) allowsUndefined() bool {
-	return r.peek(0) == "|" && among("d default", r.peek(1)) ||
-		r.peek(0) == "is" && (among("defined undefined", r.peek(1)) || r.peek(1) == "not" && among("defined undefined", r.peek(2)))
+func (p *parser) allowsUndefined() bool {
+	return p.peek(0) == "|" && among("d default", p.peek(1)) ||
+		p.peek(0) == "is" && (among("defined undefined", p.peek(1)) || p.peek(1) == "not" && among("defined undefined", p.peek(2)))
 }
 
-// check has the result of an index, a filter or a method checked.
-func (r *rewriter) check() { r.emit(fmt.Sprintf("| part(%t)", r.allowsUndefined())) }
-
-// call emits the start of a filter, a method or a function. Its result is
-// checked after its arguments, if it has any.
-func (r *rewriter) call(code string) {
-	if r.emit(code); r.peek(0) != "(" {
-		r.check()
-		return
-	}
-	r.emit(r.take())
-	r.brackets = append(r.brackets, operands)
-}
-
-func (r *rewriter) filter() error {
-	name := r.take()
-	switch {
-	case !among(filters, name):
-		return unknown("filter", name, strings.Fields(filters))
-	case among("d default", name) && r.peek(0) == "(": // what it is given has been checked
-		r.emit("|", name, r.take())
-		r.brackets = append(r.brackets, group)
-	case among("replace join", name):
-		r.call("| bounded_" + name)
-	default:
-		r.call("| " + name)
-	}
-	return nil
-}
-
-func (r *rewriter) attribute() error {
-	name := r.take()
-	switch {
-	case r.peek(0) != "(":
-		r.call(". " + name)
-	case !among(methods, name):
-		return unknown("method", name, strings.Fields(methods))
-	case among("replace split", name):
-		r.call("| bounded_" + name)
-	case name == "join":
-		r.call("| bounded_separate")
-	default:
-		r.call(". " + name)
-	}
-	return nil
-}
-
-func (r *rewriter) test() error {
-	if r.emit("is"); r.peek(0) == "not" {
-		r.emit(r.take())
-	}
-	name := r.take()
-	if r.emit(name); !among(tests, name) {
-		return unknown("test", name, strings.Fields(tests))
-	}
-	return nil
-}
-
-func (r *rewriter) name(name string) error {
-	switch {
-	case r.peek(0) == "=" && len(r.brackets) > 0: // a keyword argument
-		r.emit(name)
-	case r.variables[name]:
-		r.emit(variableName(name), fmt.Sprintf("| value(%t)", r.allowsUndefined()))
-	case name == "range" && r.peek(0) == "(":
-		r.call("bounded_range")
-	default:
-		return r.fact(name)
-	}
-	return nil
-}
-
-// fact reads a dotted name as far as it takes to name a fact.
-func (r *rewriter) fact(path string) error {
-	known := spellings()
-	for known[path] == "" {
-		if r.peek(0) == "." && isName(r.peek(1)) && r.peek(2) != "(" {
-			path, r.next = path+"."+r.peek(1), r.next+2
-		} else if key := r.peek(1); r.peek(0) == "[" && isString(key) && r.peek(2) == "]" {
-			path, r.next = path+"."+strings.ReplaceAll(key[1:len(key)-1], "-", "_"), r.next+3
-		} else {
-			var names []string
-			for _, name := range facts.Names() {
-				names = append(names, "v1."+name)
-			}
-			return unknown("name", path, names)
-		}
-	}
-	name := known[path]
-	if !slices.Contains(r.template.Facts, name) {
-		r.template.Facts = append(r.template.Facts, name)
-	}
-	r.emit(fmt.Sprintf("fact(%q, %t)", name, r.allowsUndefined()))
-	return nil
-}
-
-// spellings returns the fact behind each of the names that cloud-init offers.
-func spellings() map[string]string {
-	known := map[string]string{
-		"v1.cloud_id": facts.CloudName, "cloud_id": facts.CloudName,
-		"ds.meta_data.instance_id": facts.InstanceID,
-		"ds.meta_data.hostname":    facts.Hostname, "ds.meta_data.local_hostname": facts.Hostname,
-		"ds.meta_data.local_ipv4": facts.LocalIPv4, "ds.meta_data.public_ipv4": facts.PublicIPv4, "ds.meta_data.ipv6": facts.IPv6,
-		"ds.meta_data.region": facts.Region, "ds.meta_data.placement.region": facts.Region,
-		"ds.meta_data.availability_zone": facts.Zone, "ds.meta_data.placement.availability_zone": facts.Zone,
-	}
-	for _, name := range facts.Names() {
-		known[name], known["v1."+name] = name, name
-	}
-	return known
-}
-
-func unknown(kind, name string, choices []string) error {
-	if !isName(name) || !facts.OnlyFactCharacters(name) {
-		return errors.New("the tag has an unknown " + kind + "; correct it")
-	}
-	remedy := "use one of " + strings.Join(choices, ", ")
-	if near := cmp.Or(suggest.Closest(name, choices), suggest.Closest("v1."+name, choices)); near != "" {
-		remedy = "did you mean " + near + "?"
-	}
-	return fmt.Errorf("the %s %.80s is unknown; %s", kind, name, remedy)
+// present has a value checked for being there.
+func (p *parser) present(e expression) expression {
+	e.code = fmt.Sprintf("value(%s, %t)", e.code, p.allowsUndefined())
+	return e
 }

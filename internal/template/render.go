@@ -1,6 +1,7 @@
 package template
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
@@ -32,7 +33,7 @@ type renderer struct {
 	work     int
 	readFact bool
 	out      Rendered
-	// failure is the first error. The library drops those that arise inside a slice.
+	// failure is the first error, which the library would pass on without its type.
 	failure *Error
 }
 
@@ -65,16 +66,12 @@ func (r *renderer) run() {
 	}()
 	scope := map[string]jinja.Value{}
 	for name, f := range map[string]func(args []jinja.Value) (jinja.Value, error){
-		"at": r.at, "text": r.text, "print": r.print, "fact": r.fact, "value": r.value, "part": r.part, "each": r.each, "number": number,
-		"bounded_range": r.numbers, "bounded_split": split, "bounded_replace": r.replace, "bounded_join": r.join, "bounded_separate": r.separate,
+		"at": r.at, "text": r.text, "print": r.print, "fact": r.fact, "value": r.value, "part": part, "each": r.each,
+		"calculate": r.calculate, "compare": compare, "whole": whole, "fraction": fraction, "item": item, "slice": slice,
+		"starts": affix(strings.HasPrefix), "ends": affix(strings.HasSuffix),
+		"numbers": r.numbers, "split": r.split, "replace": r.replace, "join": r.join, "separate": r.separate,
 	} {
-		scope[name] = jinja.NewCallable(name, func(args []jinja.Value, named map[string]jinja.Value) (jinja.Value, error) {
-			if len(named) > 0 {
-				r.fail(errors.New("these arguments take no names; give them in order"))
-			}
-			if r.failure != nil {
-				return jinja.Undefined(), r.failure
-			}
+		scope[name] = jinja.NewCallable(name, func(args []jinja.Value, _ map[string]jinja.Value) (jinja.Value, error) {
 			result, err := f(args)
 			r.fail(err)
 			return result, err
@@ -117,8 +114,8 @@ func (r *renderer) weigh(v jinja.Value) error {
 		}
 	case v.IsDict():
 		for key, item := range v.AsDict().Data {
-			if err = errors.Join(r.spend(len(key)), r.weigh(item)); err != nil {
-				return errTooMuchWork
+			if err = cmp.Or(r.spend(len(key)), r.weigh(item)); err != nil {
+				break
 			}
 		}
 	}
@@ -138,9 +135,6 @@ func (r *renderer) at(args []jinja.Value) (jinja.Value, error) {
 func (r *renderer) text([]jinja.Value) (jinja.Value, error) { return r.write(r.current.text, 1) }
 
 func (r *renderer) print(args []jinja.Value) (jinja.Value, error) {
-	if args[1].IsUndefined() { // an if with no else
-		return jinja.NewString(""), nil
-	}
 	return r.write(textOf(args[1]), 0)
 }
 
@@ -182,22 +176,31 @@ func (r *renderer) fact(args []jinja.Value) (jinja.Value, error) {
 // value checks that a value is there, and counts its size.
 func (r *renderer) value(args []jinja.Value) (jinja.Value, error) {
 	v, optional := args[0], args[1].AsBool()
-	if v.IsUndefined() && !optional || v.IsCallable() {
+	if v.IsUndefined() && !optional {
 		return v, errors.New("a variable, an item or an attribute is not there; correct the tag, or use the filter default")
 	}
 	return v, r.weigh(v)
 }
 
-// part is value for what may have been cut from a fact. That has to keep the
-// rule too, or the "a:" of "a:-b" would make a key of YAML, and an empty one
-// would take a segment out of a path. What the template spells out is its own.
-func (r *renderer) part(args []jinja.Value) (jinja.Value, error) {
-	if v := args[0]; v.IsString() && r.readFact {
-		if text := v.AsString(); facts.OnlyFactCharacters(text) && !facts.Valid(text) && !r.template.literals[text] {
-			return v, factError{fmt.Errorf("a part of a fact is not safe in a template; like the whole, it has to be %s", facts.Rule)}
-		}
+// part checks what was cut from a fact, or changed in one, before it goes into
+// the output. It has to keep the rule too. Otherwise the "a:" of "a:-b" would
+// make a key of YAML, and an empty part would take a segment out of a path.
+func part(args []jinja.Value) (jinja.Value, error) {
+	if !safePart(args[0]) {
+		return args[0], factError{fmt.Errorf("a part of a fact is not safe in a template; like the whole, it has to be %s", facts.Rule)}
 	}
-	return r.value(args)
+	return args[0], nil
+}
+
+func safePart(v jinja.Value) bool {
+	switch {
+	case v.IsList():
+		return !slices.ContainsFunc(v.AsList().Items, func(item jinja.Value) bool { return !safePart(item) })
+	case v.IsString(): // other characters are the template's own, put in by replace
+		words := strings.FieldsFunc(v.AsString(), func(r rune) bool { return !facts.OnlyFactCharacters(string(r)) })
+		return len(words) > 0 && !slices.ContainsFunc(words, func(word string) bool { return !facts.Valid(word) })
+	}
+	return true
 }
 
 // each checks what a loop goes through.
@@ -205,11 +208,6 @@ func (r *renderer) each(args []jinja.Value) (jinja.Value, error) {
 	v := args[1]
 	if !v.IsList() && !v.IsDict() {
 		return v, errors.New("for takes a list or a mapping; correct the tag")
-	}
-	for i := 0; v.IsList() && i < v.AsList().Len(); i++ {
-		if _, err := r.part([]jinja.Value{v.AsList().Get(i), jinja.NewBool(false)}); err != nil {
-			return v, err
-		}
 	}
 	return v, r.weigh(v)
 }

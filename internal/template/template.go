@@ -1,11 +1,11 @@
 // Package template renders the Jinja templates that cloud-init users write,
 // with facts as their only input.
 //
-// The jinja library evaluates the expressions, the ifs and the loops. It has no
-// limits, reports no lines, and renders an unknown name as nothing. So a template
-// is first rewritten: text and facts come from functions of this package, and
-// each value passes through one that checks it. Whatever the rewriting does not
-// know is refused, which leaves a template nothing to read or to run.
+// The jinja library runs the template. It has no limits, reports no lines,
+// renders an unknown name as nothing, and guesses at values of the wrong type. So
+// a template is first rewritten: text, facts and arithmetic come from functions of
+// this package, and each value passes through one that checks it. Whatever the
+// rewriting does not know is refused, which leaves a template nothing to read or to run.
 package template
 
 import (
@@ -51,9 +51,8 @@ type Template struct {
 	// Facts lists the facts that it names, each once.
 	Facts []string
 
-	program  *jinja.Template
-	pieces   []piece
-	literals map[string]bool // the strings in the lists and mappings that it spells out
+	program *jinja.Template
+	pieces  []piece
 }
 
 // Parse reads a text for which [Is] holds. It checks every name, in whichever
@@ -67,7 +66,7 @@ func Parse(text []byte) (*Template, *Error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Template{pieces: pieces, literals: map[string]bool{}}
+	t := &Template{pieces: pieces}
 	if err := t.compile(); err != nil {
 		return nil, err
 	}

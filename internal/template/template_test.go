@@ -37,13 +37,19 @@ var examples = map[string]string{
 	"{{ v1.public_ipv4 | default('none') }} {{ public_ipv4 is not defined }}":                                                                     "none True",
 	"{{ {'aws': '/a b', 'gce': '}}'}[v1.cloud_name] }}{{ '-' ~ distro if false }}":                                                                "/a b",
 	"{{ {'aws': '-v', 'gce': ''}[v1.cloud_name] }}{{ public_ipv4 | default('') }}":                                                                "-v",
+	"{{ region.startswith(('us', 'eu')) }} {{ region.endswith('2') }} {{ region[2] == '-' }}":                                                     "True False True",
+	"{{ 'abc' | int(5) }} {{ '22.04' | int }} {{ '22.04' | float > 22 }} {{ distro_version > '9' }}":                                              "5 22 True False",
+	"{{ -7 // 2 }} {{ -7 % 3 }} {{ 1 + 2 * 3 }}":                                                                                                  "-4 2 7",
+	"{% set x = 1 %}{% for i in [1, 2] %}{% set x = x + i %}{{ x }}{% endfor %}{{ x }}":                                                           "231",
+	"{{ ('-' ~ region) | upper }}{{ [] | join(',') }} {{ {'a': {'b': 2}}.a.b }} {{ 'é'[-9:99999999999] }}":                                        "-EU-WEST-1 2 é",
+	"{{ {'aws': ''}.get(cloud_name, 'x') }}{{ [1, 'a', none] }} {{ region | tojson }} {{ not 1 == 2 and 'w' in region }}":                         "[1, 'a', None] \"eu-west-1\" True",
 	"{% set suffix = '-' ~ v1.distro %}x{{ suffix }}":                                                                                             "x-debian",
 	"{% set region = v1.region[:2] %}{{ region }}":                                                                                                "eu",
 	"{% if v1.distro == 'ubuntu' %}\na\n{% elif v1.region.startswith('eu') and distro_version | int >= 12 %}\nb\n{% else %}\nc\n{% endif %}\nd\n": "b\nd\n",
 	"{% if false %}{{ v1.public_ipv4 }}{% endif %}":                                                                                               "",
 	"{% for n in range(1, 6) if n is odd %}{{ n }}{{ ',' if not loop.last }}{% endfor %}":                                                         "1,3,5",
 	"{% for k, v in {'a': 1, 'b': 2}.items() %}\n  - {{ k }}={{ v }}\n{% endfor %}\n":                                                             "  - a=1\n  - b=2\n",
-	"{% for x in [] %}a{% else %}b{% endfor %} {{ ['b', 'a', 'b'] | unique | sort | join(',') }}":                                                 "b a,b",
+	"{% for x in [] %}a{% else %}b{% endfor %} {{ ['b'] + ['c'] == ['b', 'c'] }}":                                                                 "b True",
 	"a  {{- 1 -}}\n  b {# it's {{ }} #}\nc {#- -#} d\n  {% if true %}e{% endif %}\n":                                                              "a1b cd\n  e",
 	"{% raw %}${#a} {{ x }} {% y %}{% endraw %}\n{ a }":                                                                                           "${#a} {{ x }} {% y %}{ a }",
 }
@@ -107,12 +113,15 @@ func TestErrorsHaveTheirLine(t *testing.T) {
 		"{{ strftime_now('%Y') }}": "strftime_now is unknown", "{{ text(0) }}": "text is unknown", "{{ 'a' | part }}": "filter part is unknown",
 		"{{ [].append(1) }}": "method append is unknown", "{{ 1 is big }}": "test big is unknown", "{{ 'a' | 'SECRET' }}": "unknown filter",
 		"{{ 'SECRET' 'a' 1 }}": "not valid", "{{ 1) + (2 }}": "not valid", "{{ (1 }}": "not valid", "{{ }}": "not valid", "{% %}": "not valid", "{{ 2 ** 9 }}": "not valid",
-		"{{ region('SECRET') }}": "not valid", "{{ 'SECRET' | replace }}": "wrong type", "{{ '%s' % 'SECRET' }}": "take numbers", "{{ 'a'.split(sep='a') }}": "no names",
-		"{{ 'SECRET }}": "never closed", "${#a}": "raw", "{% if true %}": "add {% endif %}", "{% raw %}": "add {% endraw %}",
+		"{{ region('SECRET') }}": "not valid", "{{ 'SECRET' | replace }}": "2 to 3 arguments", "{{ '%s' % 'SECRET' }}": "whole numbers",
+		"{{ range('SECRET') }}": "wrong type", "{{ distro_version + 1 }}": "whole numbers", "{{ distro_version > 9 }}": "have an order", "{{ 5 // 0 }}": "by zero",
+		"{{ 3 > 2 > 1 }}": "not valid", "{{ 4 / 2 }}": "not valid", "{{ 'ab'[::2] }}": "not valid", `{{ '\x41' }}`: "escapes", "{{ 9999999999 * 9999999999 }}": "too large",
+		"{{ 'a'.split(sep='a') }}": "no names",
+		"{{ 'SECRET }}":            "never closed", "${#a}": "raw", "{% if true %}": "add {% endif %}", "{% raw %}": "add {% endraw %}",
 		"{% endif %}": "does not belong", "{% for a in [] %}{% endif %}": "does not belong", "{% set a.b = 1 %}": "one name", "{% for in x %}": "one or two names",
 		"{% for a, b in [] if a %}{% endfor %}": "no condition", strings.Repeat("{{1}}", maxTags+1): "tags",
 
-		"{{ 'a' * 99999999999 }}": "take numbers", "{{ range(99999999999) }}": "too much work",
+		"{{ 'a' * 99999999999 }}": "whole numbers", "{{ range(99999999999) }}": "too much work",
 		"{% for a in range(9999) %}{% for b in range(9999) %}{% endfor %}{% endfor %}":          "too much work",
 		"{% set a = 'ab' %}" + strings.Repeat("{% set a = a ~ a %}", 60):                        "too much work",
 		"{% set a = 1 %}" + strings.Repeat("{% set a = [a, {'k': a}] %}", 60):                   "too much work",
@@ -186,7 +195,10 @@ func TestNoValueAddsAKeyAWordOrASegment(t *testing.T) {
 	var script strings.Builder
 	for _, body := range []string{
 		"{{ region }}", "{{ region | upper }}", "{{ region[1:] }}", "{{ region[:-1] }}", "{{ region.split('-') | last }}", "{{ region.split('.')[0] }}",
-		"{{ region | replace('a', '.') }}", "{{ region | reverse }}", "{{ region.strip('a1') }}", "{% for p in region.split('_')[-1:] %}{{ p }}{% endfor %}",
+		"{{ region | replace('a', '.') }}", "{{ region[1:][0] | default('a') }}", "{% set p = region.split('-') %}{{ p[-1] ~ '' }}",
+		"{% for a, b in [region.split('-')[-1:] + ['b']] %}{{ a }}{% endfor %}", "{{ [''][1:] | join }}{{ region.split('-')[-1] or 'a' }}",
+		"{{ region.split('-')[-1:] | join }}", "{% for a, b in [(region ~ '-b').split('-')] %}{{ a }}{% endfor %}",
+		"{{ region.strip('a1') }}", "{% for p in region.split('_')[-1:] %}{{ p }}{% endfor %}",
 	} {
 		for range 300 {
 			got, err := render(body, map[string]string{facts.Region: randomValue(rng)})
@@ -212,6 +224,16 @@ func TestNoValueAddsAKeyAWordOrASegment(t *testing.T) {
 	out, err := shell.Output()
 	if len(values) < 1000 || err != nil || string(out) != strings.Join(values, "\n")+"\n" {
 		t.Errorf("the shell does not take each of %d values as one plain word: %v", len(values), err)
+	}
+}
+
+func TestAChangedFactKeepsTheRule(t *testing.T) {
+	for body, region := range map[string]string{
+		"k: {{ region | replace('-', ' ') }}": "a:-b", "/srv/{{ region | replace('-', '/') | replace('_', '.') }}": "a-__-__-etc",
+	} {
+		if got, err := render(body, map[string]string{facts.Region: region}); err == nil || !err.Fact {
+			t.Errorf("%s gives %+v, %v", body, got, err)
+		}
 	}
 }
 
