@@ -118,6 +118,42 @@ func TestAStateOnTheNewDiskIsKept(t *testing.T) {
 	}
 }
 
+func TestADamagedStateOnTheNewDiskIsLeftAlone(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
+	}
+	r := newMountRig(t)
+	there := filepath.Join(r.disks, state.DefaultDir)
+	r.check(os.MkdirAll(there, 0o700))
+	r.check(os.WriteFile(filepath.Join(there, "state.json"), []byte("{"), 0o600))
+	r.fails(r.signed(r.handleActions(r.mountBoth()), file("a", "")), "damaged")
+	r.want(state.DefaultDir+"/state.json", "{")
+	r.wantNo("a")
+}
+
+func TestAMountBetweenBootsDoesNotHideTheState(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
+	}
+	r := newMountRig(t)
+	once := script("s", "echo once >>log")
+	bundle := r.ops.Sign(datedBundle(t, 2021, once))
+	r.apply(bundle)
+	r.check(syscall.Mount("none", r.path("var"), "tmpfs", 0, "mode=755"))
+	r.refuses(r.ops.Sign(datedBundle(t, 2020, once)), "rollback")
+	r.apply(bundle)
+	r.want("log", "once\n")
+	_, err := os.Stat(r.path(state.DefaultDir + "/state.json"))
+	r.check(err)
+
+	// A filesystem over the whole root is another machine.
+	r.powerOff()
+	r.check(syscall.Mount("none", r.Root, "tmpfs", 0, "mode=755"))
+	defer testenv.Unmount(r.Root)
+	r.apply(bundle)
+	r.want("log", "once\n")
+}
+
 func TestAnUndeclaredMountOfTheWholeRoot(t *testing.T) {
 	if !testenv.OwnMounts(t) {
 		return

@@ -24,7 +24,11 @@ The policy stays, and so does everything that bundles have written.`,
 				return err
 			}
 			defer root.Close()
-			dir, err := state.Lock(cmd.Context(), path, c.noteWaiting)
+			lock := state.Lock
+			if state.Exists(path) { // it may lie under a mount that has no such directory yet
+				lock = state.Create
+			}
+			dir, err := lock(cmd.Context(), path, c.noteWaiting)
 			if errors.Is(err, fs.ErrNotExist) {
 				c.notef("%s: there is no state to remove", path)
 				return nil

@@ -42,7 +42,12 @@ func Digest(data []byte) string {
 }
 
 // ReadBoot returns the boot record in dir, or nil if no bundle was accepted yet.
-func ReadBoot(dir string) (*Boot, error) {
+func ReadBoot(dir string) (b *Boot, err error) {
+	withState(dir, func(dir string) { b, err = readBoot(dir) })
+	return b, err
+}
+
+func readBoot(dir string) (*Boot, error) {
 	b := &Boot{}
 	if found, err := readJSON(dir, bootName, b); !found {
 		return nil, err
@@ -54,14 +59,14 @@ func ReadBoot(dir string) (*Boot, error) {
 }
 
 // ReadBundle returns the stored bundle, as it was received.
-func (b *Boot) ReadBundle(dir string) ([]byte, error) {
-	path := filepath.Join(dir, bundlePrefix+b.Bundle)
-	data, err := os.ReadFile(path)
+func (b *Boot) ReadBundle(dir string) (data []byte, err error) {
+	name := bundlePrefix + b.Bundle
+	withState(dir, func(dir string) { data, err = os.ReadFile(filepath.Join(dir, name)) })
 	if err == nil && Digest(data) != b.Bundle {
 		err = errors.New("its content has changed")
 	}
 	if err != nil {
-		return nil, damaged(path, err)
+		return nil, damaged(filepath.Join(dir, name), err)
 	}
 	return data, nil
 }

@@ -67,7 +67,7 @@ func Open(path string) (*Dir, error) {
 
 // Lock waits for its turn at a state directory, and calls waiting, if that is
 // set, when it has to wait. The lock is on the directory itself, so taking it
-// writes nothing.
+// writes nothing, unless the state has to be brought up from under a mount.
 func Lock(ctx context.Context, path string, waiting func()) (*Dir, error) {
 	for {
 		visible, err := openReplica(path)
@@ -78,10 +78,15 @@ func Lock(ctx context.Context, path string, waiting func()) (*Dir, error) {
 			visible.close()
 			return nil, err
 		}
-		if visible.isAt(path) {
-			return &Dir{visible: visible, covered: findCovered(path)}, nil
+		if !visible.isAt(path) {
+			visible.close() // the agent before this one mounted something over it
+			continue
 		}
-		visible.close() // the agent before this one mounted something over it
+		if err := visible.adopt(); err != nil {
+			visible.close()
+			return nil, err
+		}
+		return &Dir{visible: visible, covered: findCovered(path)}, nil
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 	"io"
 	"io/fs"
 	"math"
-	"path/filepath"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -27,14 +26,15 @@ func (j *Journal) Follow(ctx context.Context, path string, waiting func()) error
 	if err != nil {
 		return err
 	}
+	if err := j.makeWay(next); err != nil {
+		next.close()
+		return err
+	}
 	d.visible = next
 	if _, err := old.root.Lstat(stateName); err == nil {
 		d.covered = append(d.covered, old)
 	} else {
 		defer old.close() // it was removed, not covered
-	}
-	if err := j.makeWay(next); err != nil {
-		return err
 	}
 	// The state goes first, since a boot record without it would repeat everything.
 	j.begun = false
@@ -76,10 +76,10 @@ func (d *Dir) reach(ctx context.Context, path string, waiting func()) (*replica,
 // its place, as ours tells what was done to this root. The other is kept beside
 // it, and where it speaks of the same instance, its later dates still count.
 func (j *Journal) makeWay(next *replica) error {
-	if !Exists(next.path) {
+	if !holdsState(next.path) {
 		return nil
 	}
-	other, err := Read(next.path)
+	other, err := read(next.path)
 	if err != nil {
 		return err
 	}
@@ -134,49 +134,3 @@ func (d *Dir) moveLog() error {
 	return err
 }
 
-// findCovered opens the directories that hold the same state as path does, and
-// that a mount at or above path hides. Without privileges, or before Linux 5.2,
-// it finds none.
-func findCovered(path string) (covered []*replica) {
-	salt := ""
-	for dir := path; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
-		if !isMountPoint(dir) {
-			continue
-		}
-		// A clone of the mount above has none of the mounts on top of it.
-		parent := filepath.Dir(dir)
-		fd, err := unix.OpenTree(unix.AT_FDCWD, parent, unix.OPEN_TREE_CLONE|unix.OPEN_TREE_CLOEXEC)
-		if err != nil {
-			continue
-		}
-		hidden := filepath.Join(fmt.Sprint("/proc/self/fd/", fd), path[len(parent):])
-		if Exists(hidden) {
-			if salt == "" {
-				salt = saltOf(path)
-			}
-			if r, err := openReplica(hidden); err == nil && salt != "" && saltOf(hidden) == salt && !r.isAt(path) {
-				r.path = path + " (under the mount at " + dir + ")"
-				covered = append(covered, r)
-			} else if err == nil {
-				r.close()
-			}
-		}
-		unix.Close(fd)
-	}
-	return covered
-}
-
-// saltOf returns what tells one machine's state from another's, or "".
-func saltOf(dir string) string {
-	var s State
-	_, _ = readJSON(dir, stateName, &s) // a damaged one matches none
-	return s.Salt
-}
-
-func isMountPoint(dir string) bool {
-	var st, above unix.Statx_t
-	if unix.Statx(unix.AT_FDCWD, dir, 0, 0, &st) != nil || unix.Statx(unix.AT_FDCWD, filepath.Dir(dir), 0, 0, &above) != nil {
-		return false
-	}
-	return st.Attributes&unix.STATX_ATTR_MOUNT_ROOT != 0 || st.Dev_major != above.Dev_major || st.Dev_minor != above.Dev_minor
-}

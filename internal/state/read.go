@@ -13,14 +13,24 @@ import (
 )
 
 // Exists reports whether a run has left its state in dir.
-func Exists(dir string) bool {
+func Exists(dir string) (found bool) {
+	withState(dir, func(dir string) { found = holdsState(dir) })
+	return found
+}
+
+func holdsState(dir string) bool {
 	_, err := os.Lstat(filepath.Join(dir, stateName))
 	return err == nil
 }
 
 // Read returns the state in dir, which is empty if there is none. It needs no
 // lock, and changes nothing.
-func Read(dir string) (*State, error) {
+func Read(dir string) (s *State, err error) {
+	withState(dir, func(dir string) { s, err = read(dir) })
+	return s, err
+}
+
+func read(dir string) (*State, error) {
 	for missing := ""; ; {
 		s := New()
 		if _, err := readJSON(dir, stateName, s); err != nil {
