@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -62,6 +63,8 @@ type Request struct {
 	routed   *routed
 	left     *budget
 	siblings map[string]*textar.Entry
+	policy   *policy.Policy
+	grant    policy.Grant
 }
 
 // A plannedRoot is the root as it will be once the files so far are written.
@@ -127,6 +130,12 @@ func (r *Request) Planned(pattern string) []string { return r.routed.glob(patter
 func (r *Request) Forecast(name string) []byte {
 	data, _ := r.ReadFile(name)
 	return r.routed.forecasts.apply(name, data)
+}
+
+// MayWrite reports whether the policy and the entry's signers allow a path, going
+// by its name alone. It is for a file that the entry can do without.
+func (r *Request) MayWrite(name string) bool {
+	return r.grant.Path(name) == nil && r.policy.CheckPath(name) == nil
 }
 
 // Sibling returns the entry of that name in the same bundle or archive, earlier

@@ -146,6 +146,7 @@ func (r *router) unhandled(o *origin, cause, remedy string) {
 func (r *router) askHandler(ctx context.Context, o *origin, dir string, handler Handler) {
 	req := r.request
 	req.Entry, req.MediaType, req.Dir, req.siblings = o.entry, o.entry.Type.MediaType(), dir, o.siblings
+	req.policy, req.grant = r.policy, o.grant
 	var effects Effects
 	var err error
 	if req.Params, err = parseParams(o.entry.Type); err == nil && !r.found.full() && ctx.Err() == nil {

@@ -128,3 +128,15 @@ func TestPresetsKeepWhatEntriesSet(t *testing.T) {
 		})
 	}
 }
+
+func TestAPolicyWithoutThePresetFileStillAllowsUnits(t *testing.T) {
+	a := newAgent(t, tree{"usr/bin/systemctl": "", vendor + "a.service": wanted, "usr/lib/systemd/system-preset/90.preset": "disable *\n"})
+	if err := os.Chmod(filepath.Join(a.Root, "usr/bin/systemctl"), 0o755); err != nil {
+		t.Fatal(err)
+	}
+	a.Policy.Files.Allow = []string{"etc/systemd/system/**"}
+	plan, err := a.Apply(t.Context(), "b", agenttest.Bundle(t, emptyEntries("a.service")...))
+	if err != nil || !strings.Contains(fmt.Sprint(plan.Warnings), "presets may undo") {
+		t.Errorf("got %v, %v", plan.Warnings, err)
+	}
+}

@@ -60,6 +60,10 @@ func (p *planner) keepThroughPresets(in installation) {
 			line = "disable " + string(unit)
 		}
 	}
+	if !p.req.MayWrite(presetFile) {
+		p.warn("systemd's presets may undo this at the first boot; to prevent that, let the policy allow %s", presetFile)
+		return
+	}
 	p.add(dispatch.File{Path: presetFile, Edit: func(old []byte) ([]byte, error) { return setPreset(old, unit, line), nil }})
 }
 
