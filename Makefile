@@ -20,9 +20,9 @@ torture:
 	go test -tags torture -timeout 3h -v ./internal/test/torture/...
 	go test -tags vmtest -count=1 -timeout 2h -v -run PowerCuts ./internal/test/vmtest
 
-# Needs root. Choose guards with RUN, as in: make mutate RUN=layout/guard
+# Needs root. Choose guards with RUN and tests with TESTS, as in: make mutate RUN=layout/guard TESTS=dispatch:Protect
 mutate:
-	go run ./internal/test/mutate '$(RUN)'
+	go run ./internal/test/mutate -tests '$(TESTS)' '$(RUN)'
 
 fuzz:
 	internal/test/torture/fuzz.sh

@@ -3,9 +3,10 @@
 // Mutate switches off each refusal and each flush, one at a time, and checks
 // that a test then fails. Run it as root, at the top of the module:
 //
-//	go run ./internal/test/mutate [PATTERN]
+//	go run ./internal/test/mutate [-tests SUITES] [PATTERN]
 //
 // PATTERN is a regular expression that picks guards by their file and code.
+// SUITES picks the tests, as in "policy dispatch:HardLink", which saves most of the time.
 //
 // General mutation tools change operators, and build and test everything again
 // for each. This one builds the tests once, with every guard behind a switch. It
@@ -17,6 +18,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"flag"
 	"fmt"
 	"log"
 	"maps"
@@ -47,7 +49,9 @@ func main() {
 }
 
 func run() error {
-	pattern, err := regexp.Compile(strings.Join(os.Args[1:], "|"))
+	chosen := flag.String("tests", "", "the packages to test, each with an optional :PATTERN for its tests")
+	flag.Parse()
+	pattern, err := regexp.Compile(strings.Join(flag.Args(), "|"))
 	if err != nil {
 		return err
 	}
@@ -67,10 +71,13 @@ func run() error {
 		}
 	}
 	total := len(lab.alive)
+	if total == 0 {
+		return fmt.Errorf("no guard matches %q", pattern)
+	}
 	if err := lab.prepare(overlay); err != nil {
 		return err
 	}
-	for suite := range strings.FieldsSeq(suites) {
+	for suite := range strings.FieldsSeq(cmp.Or(*chosen, suites)) {
 		if len(lab.alive) == 0 {
 			break
 		}
@@ -103,9 +110,11 @@ func (l *lab) prepare(overlay map[string]string) error {
 	// Some tests run the command as another user.
 	path := filepath.Join(l.dir, "overlay.json")
 	l.env = append(os.Environ(), "CI=true", "GOFLAGS="+strings.TrimSpace(string(flags))+" -overlay="+path)
-	if err := errors.Join(os.WriteFile(path, data, 0o644), os.Chmod(l.dir, 0o755)); err != nil {
-		return err
-	}
+	return errors.Join(os.WriteFile(path, data, 0o644), os.Chmod(l.dir, 0o755))
+}
+
+// buildAgent builds the command for the tests that run it.
+func (l *lab) buildAgent() error {
 	agent := filepath.Join(l.dir, "textar-agent")
 	l.env = append(l.env, "TORTURE_BINARY="+agent)
 	build := exec.Command("go", "build", "-o", agent, "./cmd/textar-agent")
@@ -122,13 +131,18 @@ type test struct {
 
 func (l *lab) trySuite(suite string) error {
 	suite, only, _ := strings.Cut(suite, ":")
+	if suite == "internal/test/torture" {
+		if err := l.buildAgent(); err != nil {
+			return fmt.Errorf("build the agent: %w", err)
+		}
+	}
 	binary := filepath.Join(l.dir, "suite.test")
 	build := exec.Command("go", "test", "-c", "-vet=off", "-o", binary, "./"+suite)
 	build.Env, build.Stderr = l.env, os.Stderr
 	if err := build.Run(); err != nil {
 		return fmt.Errorf("build the tests of %s: %w", suite, err)
 	}
-	list, _, err := l.runTests(binary, suite, -1, time.Minute, "-test.list=^(Test|Fuzz|Example).*"+only)
+	list, _, err := l.runTests(binary, suite, -1, time.Minute, "-test.list=^(Test|Fuzz|Example).*("+only+")")
 	if err != nil {
 		return fmt.Errorf("list the tests of %s: %w\n%s", suite, err, list)
 	}

@@ -30,9 +30,11 @@ var (
 )
 
 // deciders are the functions that decide trust without making an error
-// themselves. Each of their ifs is a guard.
-var deciders = strings.Fields(`addsWriters opensUp within protect Unlimited dates recordDates slot withTimeout
-	update mayDisplace isLimited BecomeInstance StartBundle public settleFacts`)
+// themselves. Each of their ifs, cases and loops is a guard.
+var deciders = strings.Fields(`
+	layout.addsWriters layout.opensUp layout.within layout.protect layout.Unlimited layout.public rootfs.update
+	state.BecomeInstance state.StartBundle dispatch.dates dispatch.recordDates dispatch.slot dispatch.withTimeout
+	dispatch.settleFacts boot.update boot.mayDisplace boot.isLimited`)
 
 // A site is a piece of code, and what to wrap it in.
 type site struct {
@@ -42,7 +44,7 @@ type site struct {
 
 // findSites finds the guards of a file. They are each error that a function
 // makes afresh and returns, each call of a check, each problem that is noted, each
-// reason or status that turns a signature down, each flush, and the ifs of the deciders.
+// reason or status that turns a signature down, each flush, and the branches of the deciders.
 func findSites(file *ast.File, info *types.Info) (sites []site) {
 	for _, decl := range file.Decls {
 		f, ok := decl.(*ast.FuncDecl)
@@ -50,16 +52,26 @@ func findSites(file *ast.File, info *types.Info) (sites []site) {
 			continue
 		}
 		add := func(node ast.Node, wrapper string) { sites = append(sites, site{node, wrapper, f.Name.Name}) }
+		decides := slices.Contains(deciders, file.Name.Name+"."+f.Name.Name)
 		var taken ast.Node // a call that is a guard as a whole statement
 		ast.Inspect(f.Body, func(node ast.Node) bool {
 			switch n := node.(type) {
 			case *ast.IfStmt:
-				if slices.Contains(deciders, f.Name.Name) && !usesError(n.Cond, info) {
+				if decides && !usesError(n.Cond, info) {
 					add(n.Cond, dropCondition)
+				}
+			case *ast.RangeStmt:
+				if decides {
+					add(n, skipStatement)
 				}
 			case *ast.BlockStmt:
 				findNotes(n.List, info, add)
 			case *ast.CaseClause:
+				for _, e := range n.List {
+					if decides && types.Identical(types.Default(info.TypeOf(e)), types.Typ[types.Bool]) {
+						add(e, dropCondition)
+					}
+				}
 				findNotes(n.Body, info, add)
 			case *ast.ExprStmt:
 				taken = n.X

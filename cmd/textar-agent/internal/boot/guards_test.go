@@ -1,0 +1,64 @@
+//go:build linux
+
+package boot
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
+)
+
+func TestARefusedUpdateReportsTheStoredBundlesRun(t *testing.T) {
+	m := newMachine(t, "apply")
+	var plans []*dispatch.Plan
+	m.template.FellBack = func(plan *dispatch.Plan) { plans = append(plans, plan) }
+	m.serve("1", m.bundle("A"))
+	m.boots(state.Done, "fileA bootA instanceA onceA")
+	m.serve("1", agenttest.Bundle(t))
+	if m.boots(state.Refused, "bootA"); len(plans) != 1 || len(plans[0].Steps) != 3 {
+		t.Errorf("got the plans %v", plans)
+	}
+}
+
+func TestALimitedBundleStaysLimitedWhenItsKeyIsPromoted(t *testing.T) {
+	m := newMachine(t, "apply")
+	m.serve("1", m.web.Sign(dated("2021")))
+	m.boots(state.Done, "2021")
+	keys := m.template.Agent.Policy.Keys
+	keys[0].Paths, keys[1].Paths = keys[1].Paths, nil
+	m.serve("1", m.ops.Sign(dated("2022")))
+	m.boots(state.Done, "2022")
+}
+
+func TestTheNetworkStageStoresNoBundleThatHasNoWorkForIt(t *testing.T) {
+	m := newStandalone(t)
+	m.seed("1", m.bundle("A"))
+	m.networkStage()
+	if stored, err := state.ReadBoot(m.path(state.DefaultDir)); stored != nil || err != nil {
+		t.Errorf("got %+v, %v", stored, err)
+	}
+}
+
+// Otherwise what the platform left out would count as its answer, and never be asked for again.
+func TestAPlatformThatIsBusyHasNotAnswered(t *testing.T) {
+	busy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Retry-After", "3600")
+		w.WriteHeader(http.StatusServiceUnavailable)
+	}))
+	defer busy.Close()
+	b := newMachine(t, "ignore").template
+	b.Agent.Policy.Platform.Facts, b.Agent.Policy.Boot.Sources[1].Endpoint = true, busy.URL
+	if err := b.open(); err != nil {
+		t.Fatal(err)
+	}
+	defer b.root.Close()
+	if _, err := b.describe(t.Context()); !strings.Contains(fmt.Sprint(err), "the next boot asks again") {
+		t.Errorf("got %v", err)
+	}
+}

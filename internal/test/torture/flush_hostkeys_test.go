@@ -1,0 +1,27 @@
+//go:build linux
+
+package torture
+
+import (
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+
+	"github.com/textaragent/textar-agent/internal/test/rootfstest"
+)
+
+// If the record reached the disk first, a power cut would bring the image's keys back for good.
+func TestFlushAfterRemovingHostKeys(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	rootfstest.Make(t, m.root, "etc/ssh/ssh_host_ed25519_key=old")
+	text, err := os.ReadFile(m.policy)
+	must(t, err)
+	must(t, os.WriteFile(m.policy, []byte(strings.Replace(string(text), "boot: {", "boot: {host_keys: fresh, ", 1)), 0o644))
+	m.setBundle()
+	log := m.trace("-e", "trace=unlinkat,syncfs,fsync")
+	m.run("boot").want(t, 0)
+	_, after, _ := strings.Cut(log(), "ssh_host_ed25519_key")
+	wantCalls(t, regexp.MustCompile(`syncfs|fsync`).FindString(after), "syncfs")
+}
