@@ -70,6 +70,7 @@ func (c *disks) look(p *planner) []disk.Step {
 	if p.noRoot {
 		return c.setup.Unseen()
 	}
+	new(disk.Machine).AwaitScratch(context.Background(), c.setup.Names()...)
 	ctx, cancel := context.WithTimeout(context.Background(), disk.Patience)
 	defer cancel()
 	steps, err := new(disk.Machine).NewJob(c.setup).Plan(ctx)

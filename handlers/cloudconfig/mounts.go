@@ -2,6 +2,7 @@ package cloudconfig
 
 import (
 	"cmp"
+	"context"
 	"net/url"
 	"path"
 	"slices"
@@ -101,6 +102,13 @@ func readMounts(doc fields) config {
 }
 
 func (c mounts) plan(p *planner) {
+	if p.isLive && !p.noRoot {
+		var devices []string
+		for _, item := range c.items {
+			devices = append(devices, p.disks.resolve(item.mount[0]).device)
+		}
+		new(disk.Machine).AwaitScratch(context.Background(), devices...)
+	}
 	// asWritten decides whether mount -a is run again, so it holds nothing that
 	// depends on the machine.
 	var lines, asWritten, commands []string

@@ -48,7 +48,7 @@ func with(d *device, change func(*device)) *device {
 func placesOf(s Setup, disks []*device) (map[string]place, map[string]string) {
 	places, labelled := map[string]place{}, map[string]string{}
 	for _, d := range disks {
-		for _, name := range s.names() {
+		for _, name := range s.Names() {
 			if stem, number, _ := splitPartition(name); stem == d.path {
 				places[name] = place{d, number}
 			} else if name == d.path || name == "/dev/disk/by-id/"+d.path[len("/dev/"):] {
@@ -206,7 +206,7 @@ func TestNothingIsDestroyedUnasked(t *testing.T) {
 			if seen[step.Verdict]++; !step.writes() || rewritten[step.diskPath] {
 				continue
 			}
-			disk := places[s.names()[i]].disk
+			disk := places[s.Names()[i]].disk
 			dev := disk.find(step.path)
 			var allowed bool
 			if i < len(s.Tables) {

@@ -164,7 +164,7 @@ func (f *fake) digest() string {
 // apply carries out every step, as one run of the agent does.
 func (f *fake) apply(s Setup) error {
 	job := f.NewJob(s)
-	for i := range s.names() {
+	for i := range s.Names() {
 		if err := job.Do(f.t.Context(), i); err != nil {
 			return err
 		}

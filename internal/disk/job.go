@@ -32,8 +32,8 @@ func (m *Machine) NewJob(s Setup) *Job {
 // Unseen returns the steps as they stand when no disk can be looked at.
 func (s Setup) Unseen() []Step { return decide(s, nil, nil) }
 
-// names returns the device of each step.
-func (s Setup) names() []string {
+// Names returns the device of each step.
+func (s Setup) Names() []string {
 	var names []string
 	for _, t := range s.Tables {
 		names = append(names, t.Device)
@@ -47,7 +47,7 @@ func (s Setup) names() []string {
 // find looks up the devices, and returns those that are missing. A machine may
 // well have no scratch disk, so those are never missed.
 func (j *Job) find() (missing []string) {
-	for _, name := range j.setup.names() {
+	for _, name := range j.setup.Names() {
 		if _, ok := j.found[name]; ok {
 			continue
 		}
@@ -117,7 +117,7 @@ func (j *Job) Do(ctx context.Context, index int) error {
 	} else if err != nil {
 		return err
 	}
-	name := j.setup.names()[index]
+	name := j.setup.Names()[index]
 	at, present := j.found[name]
 	if !present {
 		j.m.logf("this machine has no scratch disk %s", name)

@@ -231,6 +231,21 @@ func TestALateDiskIsAwaited(t *testing.T) {
 	f.sh("e2fsck -fn vdb")
 }
 
+func TestAScratchDiskIsAwaitedWhileUdevIsBusy(t *testing.T) {
+	f := newFake(t)
+	f.Patience = time.Hour
+	f.AwaitScratch(t.Context(), "ephemeral0")
+
+	f.attach("vdb", mib)
+	f.put("/run/udev/queue", "")
+	f.link("/dev/disk/by-label/ephemeral0", "/dev/later")
+	timer := time.AfterFunc(100*time.Millisecond, func() { _ = os.Symlink("vdb", f.path("/dev/later")) })
+	defer timer.Stop()
+	if f.AwaitScratch(t.Context(), "ephemeral0", "/dev/absent"); !f.Present("ephemeral0") {
+		t.Error("it did not wait")
+	}
+}
+
 func TestTheResultIsChecked(t *testing.T) {
 	f := newFake(t, diskTools...)
 	f.attach("vdb", 16*mib)

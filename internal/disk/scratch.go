@@ -2,6 +2,7 @@ package disk
 
 import (
 	"cmp"
+	"context"
 	"os"
 	"path/filepath"
 	"slices"
@@ -56,6 +57,15 @@ func isAzureResourceDisk(b block) bool {
 	controller := block{address}.text("../../../device_id")
 	return strings.HasPrefix(controller, "{00000000-0001-") ||
 		controller == "{f8b3781a-1e82-4818-a1c3-63d806ec15bb}" && strings.HasSuffix(address, ":1")
+}
+
+// AwaitScratch waits for those of the names that are scratch disks, for as long
+// as udev is busy and so may yet load their driver. A machine may have none, so
+// it waits no longer than that.
+func (m *Machine) AwaitScratch(ctx context.Context, names ...string) {
+	missing := func(name string) bool { return IsScratch(name) && !m.Present(name) }
+	// A disk that has not come by then counts as absent.
+	_ = m.await(ctx, func() bool { return !m.exists("/run/udev/queue") || !slices.ContainsFunc(names, missing) })
 }
 
 // StableName returns a name that fstab can use for a disk, or for its partition
