@@ -2,6 +2,7 @@ package cloudconfig
 
 import (
 	"cmp"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -91,6 +92,15 @@ func (p *planner) generateLocale(v value, name string) {
 	}
 	p.act(v, dispatch.Action{
 		ID: "locale", Input: input(entry), Summary: "generate the locale " + name, Needs: needs,
-		Run: withTools(func(t tools) error { return t.run("locale-gen") }),
+		Run: withTools(func(t tools) error {
+			if err := t.run("locale-gen"); err != nil {
+				return err
+			}
+			// locale-gen exits with 0 even for a name that it cannot compile.
+			if err := t.run("sh", "-c", `[ -z "$(LC_ALL=$1 locale charmap 2>&1 >/dev/null)" ]`, "sh", name); err != nil {
+				return fmt.Errorf("locale-gen did not make it; give a name from /usr/share/i18n/SUPPORTED: %w", err)
+			}
+			return nil
+		}),
 	})
 }

@@ -85,7 +85,8 @@ func (p *planner) refuse(v value, format string, args ...any) {
 // warn reports something about v that depends on the root.
 func (p *planner) warn(v value, format string, args ...any) {
 	if !p.noRoot {
-		p.warnings = append(p.warnings, v.Describe(format, args...))
+		warning := v.Describe(format, args...)
+		p.warnings, p.positions[warning] = append(p.warnings, warning), dispatch.Position{Line: v.Line, Column: v.Column}
 	}
 }
 

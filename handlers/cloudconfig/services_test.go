@@ -177,6 +177,18 @@ func TestOnlyTheListedTimeSourcesStay(t *testing.T) {
 	m.wantWarning("90-cloud.conf is read later")
 }
 
+func TestNamesThatOnlyAPackageCanCheck(t *testing.T) {
+	m := newDebian(t)
+	m.record("", "apt-get")
+	m.sh("rm /usr/share/i18n/SUPPORTED; cd /usr/share; mv zoneinfo later")
+	wantError(t, m.tryApply("locale: en_EN.UTF-8"), "locale-gen did not make it")
+	m.record("case $* in *install*) ln -sfn later /usr/share/zoneinfo; esac", "apt-get")
+	m.apply("{timezone: Asia/Tokyo, packages: [tzdata]}")
+	m.sh("rm /usr/share/zoneinfo")
+	m.loseState()
+	wantError(t, m.tryApply("{timezone: Asia/Tokio, packages: [tzdata]}"), "it is not in /usr/share/zoneinfo")
+}
+
 func TestBadServiceKeys(t *testing.T) {
 	wantRefusals(t, equipped(), map[string]string{
 		"write_files: [{path: /a, source: {uri: 'ftp://SECRET'}}]":                   "must start with http",

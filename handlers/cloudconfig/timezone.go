@@ -1,6 +1,7 @@
 package cloudconfig
 
 import (
+	"errors"
 	"slices"
 	"strings"
 
@@ -35,7 +36,20 @@ func (z timezone) plan(p *planner) {
 			p.refuse(v, "is not in the root's /usr/share/zoneinfo; give a name such as Europe/Paris, or for an old one such as US/Eastern add tzdata-legacy to packages")
 			return
 		}
-		if !slices.ContainsFunc([]string{"tzdata", "timezone", "tzdata-legacy"}, p.software.lists) && zone != "UTC" && zone != "Etc/UTC" {
+		switch {
+		case zone == "UTC", zone == "Etc/UTC", p.noRoot:
+		case slices.ContainsFunc([]string{"tzdata", "timezone", "tzdata-legacy"}, p.software.lists):
+			// A link to a missing zone would mean UTC, with no error anywhere.
+			p.act(v, dispatch.Action{
+				ID: "timezone", Input: input(zone), Summary: "check that the packages have brought the zone " + zone,
+				Run: withTools(func(t tools) error {
+					if !present(t.Root(), file) {
+						return errors.New("it is not in /usr/share/zoneinfo; give a name such as Europe/Paris")
+					}
+					return nil
+				}),
+			})
+		default:
 			p.lacks(v, "the root has no /usr/share/zoneinfo to check the zone and to read it from; add tzdata to packages or to the image")
 		}
 	}
