@@ -128,13 +128,13 @@ func (k aptKey) plan(p *planner, file string) {
 	}
 	p.software.sources = append(p.software.sources, string(decides))
 	p.act(k.at, dispatch.Action{
-		ID: "apt/key/" + file, Input: decides, Summary: summary, Creates: []string{file}, Needs: []string{"sh"}, Drifted: !present(p.root, file),
+		ID: "apt/key/" + file, Input: decides, Summary: summary, Creates: []string{file}, Drifted: !present(p.root, file),
 		Run: withTools(func(t tools) error {
 			armored, err := k.download(t, outside)
 			if err != nil {
 				return err
 			}
-			return t.writeFile(file, armored, 0o644, "")
+			return t.WriteFiles(t.ctx, wholeFile(file, 0o644, string(armored)))
 		}),
 	})
 }

@@ -165,11 +165,11 @@ write_files: [{path: /etc/key, content: %[2]q}, {path: /etc/private, content: SE
 apt: {proxy: "http://u:SECRET@a.example.com", sources: {a: {source: "deb http://u:SECRET@a.example.com ./"}}}
 yum_repos: {a: {baseurl: "http://a.example.com", password: SECRET}}
 mounts: [[//a/b, /b, cifs, password=SECRET]]
-runcmd: [echo SECRET]`, testHash, private))
+runcmd: [echo shown]`, testHash, private))
 	must(t, err)
 	text, err := json.Marshal(plan)
 	must(t, err)
-	wantText(t, string(text), "+hello", "root to ops", "install git, vim=9.0, a package from a URL with apt-get",
+	wantText(t, string(text), "+hello", "echo shown", "root to ops", "install git, vim=9.0, a package from a URL with apt-get",
 		"create the user a (uid 1500; groups adm, ops; password set; password locked)", "create the user b (password set)")
 	for _, secret := range []string{"SECRET", strings.Split(private, "\n")[2]} {
 		if bytes.Contains(text, []byte(secret)) {

@@ -1,7 +1,6 @@
 package cloudconfig
 
 import (
-	"bytes"
 	"cmp"
 	"fmt"
 	"io/fs"
@@ -59,7 +58,7 @@ func (w writeFile) fetchAction(p *planner) dispatch.Action {
 	}
 	return dispatch.Action{
 		ID: "write_files/" + w.name, Input: input(decides...), Line: w.at.Line, Drifted: !present(p.root, w.name),
-		Summary: "fetch /" + w.name + " from " + cmp.Or(hostOf(s.url), "/"+s.local), Creates: []string{w.name}, Needs: []string{"sh"},
+		Summary: "fetch /" + w.name + " from " + cmp.Or(hostOf(s.url), "/"+s.local), Creates: []string{w.name},
 		Run: withTools(func(t tools) error {
 			content, err := s.get(t, outside)
 			if err != nil && (!w.hasContent || t.ctx.Err() != nil) {
@@ -83,23 +82,14 @@ func (s *fileSource) get(t tools, outside services) ([]byte, error) {
 
 // write puts fetched content in place.
 func (w writeFile) write(t tools, content []byte) error {
-	mode, owner := fs.FileMode(0o644), w.owner
-	if w.group != "" {
-		owner += ":" + w.group
-	}
-	if info, err := fs.Stat(t.Root(), w.name); err == nil && w.append {
-		old, err := fs.ReadFile(t.Root(), w.name)
-		if err != nil {
-			return err
-		}
-		if mode = info.Mode(); bytes.HasSuffix(old, content) {
-			content = old
-		} else {
-			content = append([]byte(endLine(string(old))), content...)
+	f := dispatch.File{Path: w.name, Content: dispatch.Bytes(content), Mode: 0o644, HasMode: true, Owner: w.owner, Group: w.group, Line: w.at.Line}
+	if w.append && present(t.Root(), w.name) {
+		if f.Append, f.HasMode = content, false; len(content) == 0 {
+			return nil
 		}
 	}
 	if w.hasMode {
-		mode = w.mode
+		f.Mode, f.HasMode = w.mode, true
 	}
-	return t.writeFile(w.name, content, mode, owner)
+	return t.WriteFiles(t.ctx, f)
 }

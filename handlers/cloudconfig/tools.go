@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os/exec"
 
 	"github.com/textaragent/textar-agent/dispatch"
@@ -37,27 +36,6 @@ func (t tools) runAll(commands ...[]string) error {
 		}
 	}
 	return nil
-}
-
-// writeFile replaces a file in the root in one step. It is for content that
-// cannot be known at planning. The owner is as chown takes it; with "", a file
-// that is replaced keeps its own.
-func (t tools) writeFile(name string, content []byte, mode fs.FileMode, owner string) error {
-	const script = `set -e
-file=$1 new=$1.textar-new owner=$3
-if [ -z "$owner" ] && [ -f "$file" ]; then owner=$(stat -L -c %u:%g "$file"); fi
-umask 022
-mkdir -p "${file%/*}/"
-rm -f "$new"
-trap 'rm -f "$new"' EXIT
-umask 077
-set -C
-cat >"$new"
-[ -z "$owner" ] || chown -h "$owner" "$new"
-chmod "$2" "$new"
-sync "$new"
-mv -fT "$new" "$file"`
-	return t.feed(string(content), "sh", "-c", script, "sh", "/"+name, fmt.Sprintf("%o", mode.Perm()), owner)
 }
 
 // logf adds a line to the log.
