@@ -1,7 +1,7 @@
 .PHONY: build test lint deb rpm vmtest torture mutate fuzz bench
 
 build:
-	CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=$(VERSION)" ./cmd/textar-agent
+	VERSION='$(VERSION)' cmd/textar-agent/internal/packaging/compile.sh textar-agent
 
 test:
 	go test ./...

@@ -2,10 +2,10 @@ package dispatch
 
 import (
 	"context"
+	"embed"
 	"fmt"
 	"io/fs"
 	"slices"
-	"testing/fstest"
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/layout"
@@ -40,7 +40,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 	o := &outliner{found: found, main: layout.NewOutline(c.Policy)}
 	r := &router{
 		policy: c.Policy, handlers: c.Handlers, found: found, handlerErrors: found, facts: factSource{values: c.Facts},
-		request: Request{Root: fstest.MapFS{}, NoRoot: true, planned: o.main},
+		request: Request{Root: emptyRoot{}, NoRoot: true, planned: o.main},
 		addFile: func(f *layout.File) { o.mainFiles = append(o.mainFiles, o.add(o.main, f)...) },
 	}
 	if bundle.archive != nil {
@@ -163,4 +163,14 @@ func outlineFile(f *layout.File) PlannedFile {
 		row.Op = Remove
 	}
 	return row
+}
+
+// emptyRoot is a root with nothing in it.
+type emptyRoot struct{ embed.FS }
+
+func (r emptyRoot) Stat(name string) (fs.FileInfo, error)  { return fs.Stat(r.FS, name) }
+func (r emptyRoot) Lstat(name string) (fs.FileInfo, error) { return r.Stat(name) }
+
+func (emptyRoot) ReadLink(name string) (string, error) {
+	return "", &fs.PathError{Op: "readlink", Path: name, Err: fs.ErrNotExist}
 }

@@ -31,9 +31,7 @@ type workshop struct {
 
 func newWorkshop(t *testing.T) workshop {
 	w := workshop{t, t.TempDir()}
-	build := exec.Command("go", "build", "-trimpath", "-ldflags", "-s -w", "-o", w.dir, "../../../cmd/textar-agent")
-	build.Env = append(os.Environ(), "CGO_ENABLED=0")
-	w.time(build)
+	w.time(exec.Command("../../../cmd/textar-agent/internal/packaging/compile.sh", w.path("textar-agent")))
 	w.sh("./textar-agent keygen --no-passphrase -o ops; ./textar-agent policy init ops.pub >policy.yaml")
 	return w
 }

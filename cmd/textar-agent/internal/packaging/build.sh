@@ -36,10 +36,7 @@ cp -R README.md docs "$stage/doc"
 chmod -R u=rwX,go=rX "$stage/doc"
 gzip -9n "$stage/textar-agent.8"
 
-compile() {
-	CGO_ENABLED=0 go build -trimpath -buildvcs=false -ldflags "-s -w -X main.version=$VERSION" \
-		-o "$stage/textar-agent" ./cmd/textar-agent
-}
+compile() { cmd/textar-agent/internal/packaging/compile.sh "$stage/textar-agent"; }
 
 compile
 for shell in bash zsh fish; do
