@@ -15,29 +15,36 @@ import (
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
-func TestWhatIsSwappedAfterPlanningIsLeftAlone(t *testing.T) {
+func TestWhatIsSwappedDuringACommitIsLeftAlone(t *testing.T) {
 	for name, tt := range map[string]struct {
-		wish wish
-		swap func(s site) error
+		wish         wish
+		before, kept string // a step of the commit, and a file that was swapped in
+		swap         func(s site) error
 	}{
-		"a link for a file":      {meta("l").owner(alice, alice), func(s site) error { return os.Rename(s.at("a"), s.at("l")) }},
-		"a file for a directory": {file("a", "new"), func(s site) error { return errors.Join(os.Remove(s.at("a")), os.Rename(s.at("d"), s.at("a"))) }},
-		"a user's directory for root's": {file("home/own/x", ""), func(s site) error {
-			return errors.Join(os.Remove(s.at("home/own")), os.Rename(s.at("d"), s.at("home/own")))
+		"a link for a file":      {meta("l").owner(alice, alice), "update", "l", func(s site) error { return os.Rename(s.at("a"), s.at("l")) }},
+		"a file for a directory": {file("a", "new"), "rename", "a/x", func(s site) error { return errors.Join(os.Remove(s.at("a")), os.Rename(s.at("d"), s.at("a"))) }},
+		"a user's directory for root's": {file("home/own/new", ""), "mkdir", "home/own/x", func(s site) error {
+			return errors.Join(os.Rename(s.at("home/own"), s.at("home/away")), os.Rename(s.at("d"), s.at("home/own")))
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, "a=old", "l -> a", "d/kept=", "home/own/")
+			s := newSite(t, "a=old", "l -> a", "d/x=old", "home/own/")
 			s.give(alice, "home", "home/own")
 			b, err := s.plan(tt.wish)
-			s.must(errors.Join(err, tt.swap(s)))
-			before := s.snapshot().Restorable()
+			s.must(err)
+			swapped := false
+			s.fault = func(step string) error {
+				if step == tt.before && !swapped {
+					swapped = true
+					s.must(tt.swap(s))
+				}
+				return nil
+			}
 			if err := b.Commit(t.Context(), Hooks{}); !errors.Is(err, errChanged) {
 				t.Errorf("got %v, want %v", err, errChanged)
 			}
-			if diff := before.Diff(s.snapshot().Restorable()); diff != "" {
-				t.Error(diff)
-			}
+			s.has(tt.kept, 0o644, 0, 0)
+			s.holds(tt.kept, "old")
 		})
 	}
 }

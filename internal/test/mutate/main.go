@@ -84,7 +84,7 @@ func run() error {
 		if err := lab.trySuite(suite); err != nil {
 			return err
 		}
-		log.Printf("after %s, %d of %d guards are left", suite, len(lab.alive), total)
+		log.Printf("after %s, %d of %d guards are left", strings.Split(suite, ":")[0], len(lab.alive), total)
 	}
 	return lab.report(total)
 }
@@ -200,7 +200,7 @@ func (l *lab) report(total int) error {
 	unexplained := 0
 	for _, n := range slices.Sorted(maps.Keys(l.alive)) {
 		g := l.alive[n]
-		switch reason := excuse(g); {
+		switch reason := takeExcuse(g); {
 		case reason != "":
 			fmt.Printf("%s\n\texcused: %s\n", g, reason)
 			continue

@@ -36,12 +36,12 @@ func TestALimitedBundleStaysLimitedWhenItsKeyIsPromoted(t *testing.T) {
 	m.boots(state.Done, "2022")
 }
 
-func TestTheNetworkStageStoresNoBundleThatHasNoWorkForIt(t *testing.T) {
+func TestTheNetworkStageBeginsNoBundleThatHasNoWorkForIt(t *testing.T) {
 	m := newStandalone(t)
 	m.seed("1", m.bundle("A"))
 	m.networkStage()
-	if stored, err := state.ReadBoot(m.path(state.DefaultDir)); stored != nil || err != nil {
-		t.Errorf("got %+v, %v", stored, err)
+	if saved, err := state.Read(m.path(state.DefaultDir)); err != nil || saved.Progress.Bundle != "" {
+		t.Errorf("got %+v, %v", saved, err)
 	}
 }
 
