@@ -169,3 +169,17 @@ func TestTheStateIsSavedBeforeTheWaitForTheNetwork(t *testing.T) {
 		t.Error("the files were not on record as written")
 	}
 }
+
+func TestARunThatIsStoppedJustShortOfAnActionFails(t *testing.T) {
+	r := newRig(t, "")
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	r.Notify = func(s dispatch.Step) {
+		if s.Entry == "s" {
+			cancel()
+		}
+	}
+	_, err := r.Apply(ctx, "b", r.signed(script("s", "touch ran")))
+	contains(t, fmt.Sprint(err), "not started")
+	r.wantNo("ran")
+}

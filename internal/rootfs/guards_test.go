@@ -21,15 +21,19 @@ func TestWhatIsSwappedDuringACommitIsLeftAlone(t *testing.T) {
 		before, kept string // a step of the commit, and a file that was swapped in
 		swap         func(s site) error
 	}{
-		"a link for a file":      {meta("l").owner(alice, alice), "update", "l", func(s site) error { return os.Rename(s.at("a"), s.at("l")) }},
-		"a file for a directory": {file("a", "new"), "rename", "a/x", func(s site) error { return errors.Join(os.Remove(s.at("a")), os.Rename(s.at("d"), s.at("a"))) }},
+		"a link for a file":        {meta("l").owner(alice, alice), "update", "l", func(s site) error { return os.Rename(s.at("a"), s.at("l")) }},
+		"a file for a directory":   {file("a", "new"), "rename", "a/x", func(s site) error { return errors.Join(os.Remove(s.at("a")), os.Rename(s.at("d"), s.at("a"))) }},
+		"a user's file for root's": {meta("home/mine").mode(0o666), "flush", "home/mine", func(s site) error { return os.Rename(s.at("a"), s.at("home/mine")) }},
+		"a directory for a link": {file("home/own/new", ""), "mkdir", "d/x", func(s site) error {
+			return errors.Join(os.Remove(s.at("home/own")), os.Symlink(s.at("d"), s.at("home/own")))
+		}},
 		"a user's directory for root's": {file("home/own/new", ""), "mkdir", "home/own/x", func(s site) error {
 			return errors.Join(os.Rename(s.at("home/own"), s.at("home/away")), os.Rename(s.at("d"), s.at("home/own")))
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, "a=old", "l -> a", "d/x=old", "home/own/")
-			s.give(alice, "home", "home/own")
+			s := newSite(t, "a=old", "l -> a", "d/x=old", "home/own/", "home/mine=")
+			s.give(alice, "home", "home/own", "home/mine")
 			b, err := s.plan(tt.wish)
 			s.must(err)
 			swapped := false
@@ -96,23 +100,41 @@ func TestAChangeThatWasRefusedOutrightIsNotUndone(t *testing.T) {
 	}
 }
 
-func TestAnImmutableDirectoryIsAnObstacle(t *testing.T) {
+func (s site) wantObstacle(name string, want error) {
+	s.t.Helper()
+	b, err := s.plan(file(name, "new"))
+	s.must(err)
+	if got := b.Changes[0].Obstacle; !errors.Is(got, want) {
+		s.t.Errorf("the obstacle to %s is %v, want %v", name, got, want)
+	}
+}
+
+func TestWhatIsImmutableIsAnObstacle(t *testing.T) {
 	testenv.NeedRoot(t)
-	s := newSite(t, "d/")
-	d, err := os.Open(s.at("d"))
-	s.must(err)
-	defer d.Close()
-	const immutable = 0x10 // FS_IMMUTABLE_FL
-	flags, err := unix.IoctlGetUint32(int(d.Fd()), unix.FS_IOC_GETFLAGS)
-	if err != nil || unix.IoctlSetPointerInt(int(d.Fd()), unix.FS_IOC_SETFLAGS, int(flags|immutable)) != nil {
-		testenv.Missing(t, "this test needs immutable files in the temporary directory")
+	s := newSite(t, "d/", "a=")
+	for name, written := range map[string]string{"d": "d/a", "a": "a"} {
+		f, err := os.Open(s.at(name))
+		s.must(err)
+		const immutable = 0x10 // FS_IMMUTABLE_FL
+		flags, err := unix.IoctlGetUint32(int(f.Fd()), unix.FS_IOC_GETFLAGS)
+		if err != nil || unix.IoctlSetPointerInt(int(f.Fd()), unix.FS_IOC_SETFLAGS, int(flags|immutable)) != nil {
+			testenv.Missing(t, "this test needs immutable files in the temporary directory")
+		}
+		t.Cleanup(func() {
+			s.must(errors.Join(unix.IoctlSetPointerInt(int(f.Fd()), unix.FS_IOC_SETFLAGS, int(flags)), f.Close()))
+		})
+		s.wantObstacle(written, errImmutable)
 	}
-	defer func() { s.must(unix.IoctlSetPointerInt(int(d.Fd()), unix.FS_IOC_SETFLAGS, int(flags))) }()
-	b, err := s.plan(file("d/a", ""))
-	s.must(err)
-	if got := b.Changes[0].Obstacle; !errors.Is(got, errImmutable) {
-		t.Errorf("the obstacle is %v", got)
+}
+
+func TestAMountPointIsAnObstacle(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
 	}
+	s := newSite(t, "a=", "b=")
+	s.must(unix.Mount(s.at("b"), s.at("a"), "", unix.MS_BIND, ""))
+	defer testenv.Unmount(s.at("a"))
+	s.wantObstacle("a", errMountPoint)
 }
 
 func TestReadFileKeepsToItsLimit(t *testing.T) {

@@ -43,7 +43,7 @@ type site struct {
 }
 
 // findSites finds the guards of a file. They are each error that a function
-// makes afresh and returns, each call of a check, each problem that is noted, each
+// makes afresh and returns or stores, each call of a check, each problem that is noted, each
 // reason or status that turns a signature down, each flush, and the branches of the deciders.
 func findSites(file *ast.File, info *types.Info) (sites []site) {
 	for _, decl := range file.Decls {
@@ -81,6 +81,7 @@ func findSites(file *ast.File, info *types.Info) (sites []site) {
 				findStatus(n.Value, info, add)
 			case *ast.AssignStmt:
 				findStatus(n.Rhs[0], info, add)
+				findStoredError(n.Rhs[len(n.Rhs)-1], info, add)
 			case *ast.CallExpr:
 				if n != taken {
 					findCall(n, info, add)
@@ -130,6 +131,15 @@ func findRefusal(f *ast.FuncDecl, r *ast.ReturnStmt, info *types.Info, add func(
 	}
 	if _, isCall := last.(*ast.CallExpr); (!isCall || makesError.MatchString(callee(last, info))) && !makesError.MatchString(f.Name.Name) {
 		add(last, dropError)
+	}
+}
+
+// findStoredError finds an error that is assigned, to be returned or reported later.
+func findStoredError(e ast.Expr, info *types.Info, add func(ast.Node, string)) {
+	_, isName := e.(*ast.Ident)
+	name := callee(e, info)
+	if isError(info.TypeOf(e)) && !usesError(e, info) && (isName || name == "New" || name == "Errorf") {
+		add(e, dropError)
 	}
 }
 

@@ -3,6 +3,7 @@
 package boot
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -60,5 +61,20 @@ func TestAPlatformThatIsBusyHasNotAnswered(t *testing.T) {
 	defer b.root.Close()
 	if _, err := b.describe(t.Context()); !strings.Contains(fmt.Sprint(err), "the next boot asks again") {
 		t.Errorf("got %v", err)
+	}
+}
+
+func TestTheNetworkStageLeavesAPlatformOutOfReachForLater(t *testing.T) {
+	for name, sources := range map[string]int{"no platform": 1, "a service": 2} {
+		b := newMachine(t, "ignore").template
+		pol := b.Agent.Policy
+		b.early, pol.Platform.Facts, pol.Boot.Sources = &earlyNetwork{}, true, pol.Boot.Sources[:sources]
+		if err := b.open(); err != nil {
+			t.Fatal(err)
+		}
+		if _, err := b.describe(t.Context()); !errors.Is(err, errLater) {
+			t.Errorf("with %s: got %v", name, err)
+		}
+		b.root.Close()
 	}
 }
