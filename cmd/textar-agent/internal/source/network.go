@@ -68,10 +68,17 @@ func (d *description) setNetwork(name string, config *network.Config, err error)
 // larger document. The caller has had that document through parseYAML, which
 // bounds its cost.
 func parseNetworkUnder(key, document string) (*network.Config, error) {
-	var top map[string]yaml.Node
-	if yaml.Unmarshal([]byte(document), &top) == nil {
-		value := top[key]
-		if text, err := yaml.Marshal(&value); err == nil {
+	// Into a map, the library would make an error for each pair of repeated keys.
+	var doc yaml.Node
+	if yaml.Unmarshal([]byte(document), &doc) == nil && len(doc.Content) == 1 {
+		for top := doc.Content[0].Content; len(top) >= 2; top = top[:len(top)-2] { // the last one wins
+			if top[len(top)-2].Value != key {
+				continue
+			}
+			text, err := yaml.Marshal(top[len(top)-1])
+			if err != nil {
+				break
+			}
 			return network.Parse(text)
 		}
 	}
