@@ -40,6 +40,8 @@ type hostname struct {
 	// preferFQDN is absent where the distribution decides.
 	preferFQDN           value
 	preserve, createFile bool
+	// preserveAt is absent unless preserve is set.
+	preserveAt value
 	// etcHosts is absent if /etc/hosts is to be left alone.
 	etcHosts value
 }
@@ -70,7 +72,10 @@ func readHostname(doc fields) config {
 	if manage, isBool := hosts.AsBool(); manage || !isBool && hosts.Choice("true", "false", "localhost", "template") != "" {
 		h.etcHosts = hosts
 	}
-	if h.short == "" && (h.at.Given() || !h.etcHosts.Given()) {
+	if h.preserve {
+		h.preserveAt = doc.get("preserve_hostname")
+	}
+	if h.short == "" && (h.at.Given() || !h.etcHosts.Given() && !h.preserve) {
 		return nil
 	}
 	return h
@@ -87,6 +92,13 @@ func (h hostname) name(fqdnByDefault bool) string {
 func (h hostname) plan(p *planner) {
 	if name := h.name(p.distro.family == redHat); name != "" && !h.preserve {
 		h.setName(p, name)
+	}
+	if h.preserve {
+		// The boot looks for this step, and then leaves out the platform's name.
+		p.act(h.preserveAt, dispatch.Action{
+			ID: "preserve_hostname", Input: input(), Summary: "keep the host name", Phase: dispatch.Early,
+			Run: func(context.Context, *dispatch.Runner) error { return nil },
+		})
 	}
 	if h.etcHosts.Given() {
 		h.editEtcHosts(p)

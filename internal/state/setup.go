@@ -10,6 +10,8 @@ type Setup struct {
 	Machine  string `json:"machine,omitempty"`
 	// Done names the jobs that are done once an instance, and are finished.
 	Done []string `json:"done,omitempty"`
+	// Begun names the jobs that only a first boot may begin, and that this instance's did.
+	Begun []string `json:"begun,omitempty"`
 	// Cards holds the MAC addresses for which the network was set up.
 	Cards []string `json:"cards,omitempty"`
 	// Seed is how to find the local source that gave the network, if one did.

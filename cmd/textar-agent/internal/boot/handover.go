@@ -22,7 +22,8 @@ const (
 // handover is what the network stage tells the rest of the boot, so that nothing
 // is fetched or run twice. The bundle is checked again in full.
 type handover struct {
-	BootID string
+	// BootID and Stored, the digest of the stored bundle, say under what it was learnt.
+	BootID, Stored string
 	// Found is the sources' answer, if the network stage got a sure one.
 	Found *finding
 	// Staged is the digest of the bundle whose network stage has run.
@@ -44,6 +45,7 @@ func (b *Boot) handOver() error {
 	}
 	h := b.handover
 	h.BootID, h.Instance.Network, h.Described = state.BootID(), nil, h.Described&^source.Network
+	h.Stored = b.storedDigest()
 	text, err := json.Marshal(h)
 	if err != nil {
 		return err
@@ -78,8 +80,20 @@ func (b *Boot) takeOver() {
 	if err != nil || json.Unmarshal(text, &h) != nil || h.BootID != state.BootID() {
 		return
 	}
+	// A mount may have brought in another state, against which the finding was never judged.
+	if h.Stored != b.storedDigest() {
+		return
+	}
 	if h.Found != nil && len(bundle) > 0 {
 		h.Found.data = bundle
 	}
 	b.handover = h
+}
+
+// storedDigest names the stored bundle, or is empty if there is none that can be read.
+func (b *Boot) storedDigest() string {
+	if stored, err := state.ReadBoot(b.stateDir); err == nil && stored != nil {
+		return stored.Bundle
+	}
+	return ""
 }

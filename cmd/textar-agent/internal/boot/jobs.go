@@ -38,6 +38,9 @@ type job struct {
 	early bool
 	// once jobs are not repeated on one instance after they have succeeded.
 	once bool
+	// replaces is set on a job that could undo a bundle's files. A later boot does not
+	// write those again, so it only finishes such a job if the first boot began it.
+	replaces bool
 	// always jobs run even beside cloud-init, which otherwise keeps the job.
 	always bool
 	// takenOver, if set, reports whether the bundle does the job itself.
@@ -56,8 +59,8 @@ const (
 func (b *Boot) jobs() []job {
 	settings, believed := b.Agent.Policy.Boot, b.Agent.Policy.Platform
 	return []job{
-		{name: freshKeysJob, wanted: settings.HostKeys == policy.HostKeysFresh, at: instanceKnown, once: true, run: b.dropHostKeys},
-		{name: hostnameJob, wanted: believed.Hostname, at: bundlePlanned, early: true, once: true, takenOver: setsHostname, run: b.setHostname},
+		{name: freshKeysJob, wanted: settings.HostKeys == policy.HostKeysFresh, at: instanceKnown, once: true, replaces: true, run: b.dropHostKeys},
+		{name: hostnameJob, wanted: believed.Hostname, at: bundlePlanned, early: true, once: true, replaces: true, takenOver: setsHostname, run: b.setHostname},
 		{name: networkJob, wanted: believed.Network != policy.NetworkImage && b.early == nil, at: bundlePlanned, takenOver: setsNetwork, run: b.setNetworkLate},
 		{name: "boot.grow_root", wanted: settings.GrowRoot && b.live(), at: bundlePlanned, takenOver: hasStep(disk.GrowActionID), run: b.growRoot},
 		{name: sshKeysJob, wanted: b.wantsSSHKeys(), at: filesWritten, once: true, takenOver: hasStep("allow_public_ssh_keys"), run: b.addSSHKeys},
@@ -102,6 +105,7 @@ func (b *Boot) runJobs(ctx context.Context, through moment, plan *dispatch.Plan)
 func (b *Boot) due(j job) bool {
 	return j.wanted && (b.early == nil || j.early) &&
 		(!j.once || b.loaded && !b.done(j.name)) && // with no record, it may have been done
+		(!j.replaces || !b.provisioned || slices.Contains(b.setup.Begun, j.name)) &&
 		(j.always || !b.besideCloudInit())
 }
 

@@ -32,8 +32,13 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 	if b.besideCloudInit() {
 		return nil
 	}
-	// Even with a damaged state, the machine should get a network.
-	stored, stateErr := b.readState()
+	// With a state that is damaged or not mounted yet, the machine still gets a
+	// network. All else is left, since nothing says what has been done.
+	var stored *state.Boot
+	stateErr := errLater
+	if !b.stateHidden() {
+		stored, stateErr = b.readState()
+	}
 	managed := b.Agent.Policy.Platform.Network != policy.NetworkImage
 	b.early = &earlyNetwork{}
 	if managed {
@@ -57,6 +62,7 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 	}
 	b.closeTemporaryNetwork()
 
+	b.provisioned = found.Same && !b.First
 	b.stageBundle(ctx, found, stored)
 	if !found.Same { // or else the stored bundle, which was not read, may name the machine
 		b.runJobs(ctx, bundlePlanned, nil)

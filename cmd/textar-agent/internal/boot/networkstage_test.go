@@ -121,3 +121,59 @@ func TestADamagedStateStillGetsANetwork(t *testing.T) {
 	}
 	m.has(hostKeyFile("rsa"), "the image's") // nothing says that this is a new instance
 }
+
+func TestAStateThatIsMountedLateStillDecides(t *testing.T) {
+	for _, fstab := range []string{"", "LABEL=var /var ext4 nofail 0 2\n"} {
+		m := newStandalone(t)
+		m.write("etc/fstab", fstab)
+		m.seed("1", m.signed(entry("etc/motd", "", "one")))
+		m.boots(state.Done, "")
+		m.write("etc/hostname", "renamed")
+		m.seed("1", m.signed(entry("etc/motd", "", "two")))
+		dir := m.path(state.DefaultDir)
+		err := os.Rename(dir, dir+".disk")
+		m.networkStage()
+		if err := errors.Join(err, os.RemoveAll(dir), os.Rename(dir+".disk", dir)); err != nil {
+			t.Fatal(err)
+		}
+		m.boots(state.Done, "")
+		if m.has("etc/motd", "one"); fstab != "" {
+			m.has("etc/hostname", "renamed")
+		}
+	}
+}
+
+func TestALaterBootDoesNotUndoTheBundlesFiles(t *testing.T) {
+	m := newStandalone(t)
+	m.write("run/cloud-init/enabled", "")
+	m.seed("1", m.signed(entry("etc/hostname", "", "signed"), entry(hostKeyFile("ed25519"), "", "signed")))
+	m.boots(state.Done, "")
+	if err := os.RemoveAll(m.path("run/cloud-init")); err != nil {
+		t.Fatal(err)
+	}
+	m.networkStage()
+	m.boots(state.Done, "")
+	m.has("etc/hostname", "signed")
+	m.has(hostKeyFile("ed25519"), "signed")
+}
+
+func TestAPowerCutBetweenTheUnitsStillBringsFreshKeys(t *testing.T) {
+	m := newStandalone(t)
+	m.seed("1", m.signed(entry("n", "text/x-network-config", staticNetwork)))
+	m.networkStage()
+	if err := os.RemoveAll(m.path("run")); err != nil {
+		t.Fatal(err)
+	}
+	m.networkStage()
+	m.boots(state.Done, "")
+	m.has(hostKeyFile("rsa"), "")
+}
+
+func TestPreserveHostnameLeavesOutThePlatformsName(t *testing.T) {
+	m := newStandalone(t)
+	m.write("etc/hostname", "image")
+	m.seed("1", m.signed(entry("c", "text/cloud-config", "#cloud-config\npreserve_hostname: true\n")))
+	m.networkStage()
+	m.boots(state.Done, "")
+	m.has("etc/hostname", "image")
+}

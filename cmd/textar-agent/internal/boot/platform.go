@@ -92,7 +92,8 @@ func (b *Boot) describe(ctx context.Context) (source.Instance, error) {
 }
 
 func setsHostname(plan *dispatch.Plan) bool {
-	return hasStep("hostname")(plan) || slices.ContainsFunc(plan.Files, func(f dispatch.PlannedFile) bool { return f.Path == "etc/hostname" })
+	return hasStep("hostname")(plan) || hasStep("preserve_hostname")(plan) ||
+		slices.ContainsFunc(plan.Files, func(f dispatch.PlannedFile) bool { return f.Path == "etc/hostname" })
 }
 
 func (b *Boot) setHostname(ctx context.Context) error {

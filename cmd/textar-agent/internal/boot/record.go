@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"io/fs"
+	"path"
 	"reflect"
 	"slices"
 	"strings"
@@ -69,6 +70,27 @@ func (b *Boot) readState() (*state.Boot, error) {
 	return state.ReadBoot(b.stateDir)
 }
 
+// stateHidden reports whether there is no state, and fstab has a filesystem for
+// it that is not mounted yet, as with nofail or _netdev.
+func (b *Boot) stateHidden() bool {
+	name, inside := b.root.Inside(b.stateDir)
+	if !inside || state.Exists(b.stateDir) {
+		return false
+	}
+	fstab, _ := fs.ReadFile(b.rootFS(), "etc/fstab")
+	mounts, _ := fs.ReadFile(b.rootFS(), "proc/mounts")
+	for line := range strings.Lines(string(fstab)) {
+		f := strings.Fields(line)
+		if len(f) < 4 || f[0][0] == '#' || slices.Contains(strings.Split(f[3], ","), "noauto") {
+			continue
+		}
+		if dir := path.Clean(f[1]); strings.HasPrefix("/"+name+"/", dir+"/") && !strings.Contains(string(mounts), " "+dir+" ") {
+			return true
+		}
+	}
+	return false
+}
+
 func (b *Boot) done(name string) bool { return slices.Contains(b.setup.Done, name) }
 
 func (b *Boot) markDone(name string) {
@@ -100,6 +122,11 @@ func (b *Boot) becomeInstance(id, ref string) {
 		b.setup.Done = slices.DeleteFunc(slices.Clone(was.Done), func(name string) bool { return name != freshKeysJob })
 	}
 	b.setup.Instance, b.setup.Machine, b.instanceSource = id, machine, ref
+	for _, j := range b.jobs() {
+		if b.First && j.replaces && j.wanted && !b.besideCloudInit() && !slices.Contains(b.setup.Begun, j.name) {
+			b.setup.Begun = append(slices.Clone(b.setup.Begun), j.name)
+		}
+	}
 }
 
 // setupToSave returns the record of the jobs, which is empty while there is nothing to remember.
@@ -108,7 +135,7 @@ func (b *Boot) setupToSave() state.Setup {
 	if setup.Warnings = b.Warnings; b.early != nil || b.next <= filesWritten {
 		setup.Warnings = b.saved.Warnings // they are replaced once a boot, when all are known
 	}
-	if len(setup.Done)+len(setup.Cards)+len(setup.Warnings) == 0 {
+	if len(setup.Done)+len(setup.Begun)+len(setup.Cards)+len(setup.Warnings) == 0 {
 		return state.Setup{}
 	}
 	return setup
