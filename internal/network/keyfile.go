@@ -28,7 +28,7 @@ func keyfile(l *link, from origin, all []link) (File, []string) {
 	switch l.Kind {
 	case Bond:
 		writeBond(w, l.Bond)
-		if id := l.Bond.Primary; id != "" {
+		if id := l.Bond.Primary; id != "" && slices.Contains([]string{"active-backup", "balance-tlb", "balance-alb"}, l.Bond.Mode) {
 			name := find(id).finalName()
 			if cards := find(id).cards; name == "" && len(cards) > 0 {
 				name = cards[0].Name
@@ -132,6 +132,10 @@ func writeBridge(w *iniWriter, b BridgeOptions) {
 		}
 		return fmt.Sprint(int64(d.Round(time.Second).Seconds()))
 	}
+	// The kernel narrows this delay when STP is on, where NetworkManager would refuse the profile.
+	if b.STP == On && b.ForwardDelay != nil {
+		b.ForwardDelay = new(min(max(*b.ForwardDelay, 2*time.Second), 30*time.Second))
+	}
 	w.section("bridge")
 	w.set("stp", toggle(b.STP == On).word()) // the kernel's default is off, and NetworkManager's is on
 	w.set("priority", optional(b.Priority))
@@ -164,7 +168,8 @@ func writeIP(w *iniWriter, l *link, v4 bool) {
 		dhcp = l.DHCP4
 		w.section("ipv4")
 	}
-	w.set("method", ipMethod(l, v4))
+	// The loopback device always has both families, and may not switch one off.
+	w.set("method", when(l.ID != "lo" || l.speaks(v4), ipMethod(l, v4)))
 	if !l.speaks(v4) {
 		return
 	}

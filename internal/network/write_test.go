@@ -3,6 +3,7 @@ package network
 import (
 	"flag"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/rogpeppe/go-internal/txtar"
@@ -64,5 +65,21 @@ func TestFiles(t *testing.T) {
 			t.Fatal(err)
 		}
 		equal(t, name, string(txtar.Format(&archive)), string(want))
+	}
+}
+
+// NetworkManager drops a whole profile for any of these lines, where the kernel does not mind.
+func TestProfilesLackWhatNetworkManagerRefuses(t *testing.T) {
+	for text, refused := range map[string]string{
+		"ethernets: {lo: {addresses: [10.0.0.1/32]}}":                                 "method=ignore",
+		"bridges: {br0: {parameters: {forward-delay: 0}}}":                            "forward-delay=0",
+		"{ethernets: {a: }, bonds: {b: {interfaces: [a], parameters: {primary: a}}}}": "primary=",
+		"bonds: {b: {parameters: {mode: balance-xor, lacp-rate: fast}}}":              "lacp_rate=",
+	} {
+		for _, f := range newRoot(nmRoot).signed(t, text).Files {
+			if strings.Contains(string(f.Content), refused) {
+				t.Errorf("%s gives\n%s", text, f.Content)
+			}
+		}
 	}
 }
