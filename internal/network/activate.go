@@ -76,12 +76,7 @@ func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 		}
 	}
 	p.rename(run)
-	// networkd neither changes nor removes a virtual device that exists.
-	for _, name := range p.obsolete {
-		if exists(p.system.root, "sys/class/net/"+name) {
-			_, _ = run("networkctl", "delete", name) // failing that, it lasts until the next boot
-		}
-	}
+	p.deleteObsolete(run)
 	if len(p.cards) > 1 && p.system.enabled(waitOnline) && slices.ContainsFunc(p.Files, func(f File) bool { return path.Dir(f.Path) == waitOnlineDir }) {
 		_, _ = run("systemctl", "daemon-reload") // without it, this one boot may wait for every card
 	}
@@ -134,6 +129,26 @@ func (p *Plan) rename(run runFunc) {
 	if p.udev || len(down) > 0 {
 		if _, err := run("udevadm", "control", "--reload"); err == nil && len(down) > 0 {
 			_, _ = run(args...)
+		}
+	}
+}
+
+// A virtualDevice is a bond, bridge or VLAN, and the daemon that made it.
+type virtualDevice struct {
+	name   string
+	daemon Daemon
+}
+
+// deleteObsolete makes way for new virtual devices, since neither daemon
+// changes one that exists. One that cannot be deleted lasts until the next boot.
+func (p *Plan) deleteObsolete(run runFunc) {
+	for _, device := range p.obsolete {
+		switch {
+		case !exists(p.system.root, "sys/class/net/"+device.name):
+		case device.daemon == Networkd:
+			_, _ = run("networkctl", "delete", device.name)
+		default:
+			_, _ = run("nmcli", "device", "delete", device.name)
 		}
 	}
 }

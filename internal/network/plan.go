@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"path"
 	"slices"
 	"strings"
 )
@@ -29,10 +28,10 @@ type Plan struct {
 	daemons   []Daemon // are started, or told if they run
 	ifRunning []Daemon // are only told
 	netplan   bool
-	udev      bool      // a .link file changed
-	renamed   []Card    // cards that udev must look at again
-	obsolete  []string  // networkd's virtual devices that are gone or have changed
-	profiles  []profile // NetworkManager's, in the order to bring them up
+	udev      bool            // a .link file changed
+	renamed   []Card          // cards that udev must look at again
+	obsolete  []virtualDevice // those that are gone or have changed
+	profiles  []profile       // NetworkManager's, in the order to bring them up
 }
 
 // A File is a file or link to write or remove.
@@ -193,8 +192,12 @@ func (p *Plan) finish(replaced ...origin) *Plan {
 		}
 		p.Changed = true
 		p.tell(f.Path)
-		if name := parseINI(old)["NetDev.Name"]; path.Ext(f.Path) == ".netdev" && validName(name) {
-			p.obsolete = append(p.obsolete, name)
+		values := parseINI(old)
+		if name := values["NetDev.Name"]; validName(name) {
+			p.obsolete = append(p.obsolete, virtualDevice{name, Networkd})
+		}
+		if name := values["connection.interface-name"]; validName(name) && slices.Contains([]string{"bond", "bridge", "vlan"}, values["connection.type"]) {
+			p.obsolete = append(p.obsolete, virtualDevice{name, NetworkManager})
 		}
 	}
 	return p

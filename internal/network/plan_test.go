@@ -259,6 +259,9 @@ func TestActivate(t *testing.T) {
 		"networkctl reload\nsystemctl restart --no-block systemd-networkd.service")
 	equal(t, "NetworkManager", commands(newRoot(nmRoot).signed(t, static, up), "active", ""),
 		"nmcli connection reload\nnmcli --wait 0 connection up uuid "+signed.uuid("lan"))
+	root = newRoot(nmRoot, files("sys/class/net/br0"))
+	root.signed(t, "bridges: {br0: {}}")
+	equal(t, "NetworkManager's earlier bridge", commands(root.signed(t, "ethernets: {ens4: {}}"), "active", ""), "nmcli device delete br0\nnmcli connection reload")
 	equal(t, "netplan refuses", commands(newRoot(debianRoot).signed(t, wifi), "active", "netplan"), "netplan generate\nnetplan generate: failed")
 }
 
