@@ -26,14 +26,19 @@ type profile struct {
 	// needed makes it an error if the profile cannot be brought up. A virtual
 	// device whose cards are not ready comes up by itself when they are.
 	needed bool
+	// wait is how many seconds to give the profile to come up.
+	wait int
 }
 
-func (p *Plan) addProfiles(l *link, from origin) {
+func (p *Plan) addProfiles(l *link, from origin, all []link) {
 	next := profile{by: "uuid", name: from.uuid(l.ID), order: map[Kind]int{Bridge: 0, Bond: 1, Ethernet: 2, VLAN: 3}[l.Kind], needed: l.Kind == Ethernet && l.master == nil}
 	if l.Kind != Ethernet && !l.Manual {
 		p.profiles = append(p.profiles, next)
 	}
 	for _, card := range l.cards {
+		if l.pattern() && slices.ContainsFunc(all, func(other link) bool { return !other.pattern() && other.selects(card) }) {
+			continue // the card has a profile of its own
+		}
 		// A card with no carrier cannot be brought up, and connects when it gets one.
 		if next.card = when(l.pattern() && l.Rename == "", card.Name); !l.Manual && (card.Carrier || !card.Up) {
 			p.profiles = append(p.profiles, next)
@@ -57,8 +62,8 @@ func (p *Plan) tell(file string) {
 
 // Activate puts the written files into effect on the running system. It renames
 // the cards that are down, and starts the daemon or has a running one read its
-// files again. It waits for no job and for no link, so it can be called before
-// the network and D-Bus are up.
+// files again. It waits for no job, so it can be called before the network and
+// D-Bus are up.
 func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 	run := func(args ...string) (string, error) {
 		ctx, cancel := context.WithTimeout(ctx, commandTimeout)
@@ -171,7 +176,7 @@ func (p *Plan) reloadNetworkManager(run runFunc) error {
 	var errs []error
 	sort.SliceStable(p.profiles, func(i, j int) bool { return p.profiles[i].order < p.profiles[j].order })
 	for _, next := range p.profiles {
-		args := []string{"nmcli", "--wait", "0", "connection", "up", next.by, next.name}
+		args := []string{"nmcli", "--wait", fmt.Sprint(next.wait), "connection", "up", next.by, next.name}
 		if next.card != "" {
 			args = append(args, "ifname", next.card)
 		}

@@ -43,7 +43,7 @@ func (s *System) PlanPlain(files []string, cards []Card) *Plan {
 		p.tell(file)
 		values := parseINI(s.read(file))
 		if name := cmp.Or(values["connection.uuid"], values["connection.id"]); name != "" && values["connection.autoconnect"] != "false" {
-			p.profiles = append(p.profiles, profile{by: cmp.Or(when(values["connection.uuid"] != "", "uuid"), "id"), name: name})
+			p.profiles = append(p.profiles, profile{by: cmp.Or(when(values["connection.uuid"] != "", "uuid"), "id"), name: name, wait: 30})
 		}
 	}
 	if p.netplan && s.Netplan && s.Daemon != "" {

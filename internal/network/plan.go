@@ -125,7 +125,7 @@ func (p *Plan) addLink(l *link, from origin, all []link) {
 	} else {
 		file, warnings := keyfile(l, from, all)
 		p.Files, p.Warnings = append(p.Files, file), append(p.Warnings, warnings...)
-		p.addProfiles(l, from)
+		p.addProfiles(l, from, all)
 	}
 	files := udevFiles(l, from)
 	p.Files = append(p.Files, files...)

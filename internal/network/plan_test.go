@@ -262,6 +262,12 @@ func TestActivate(t *testing.T) {
 	root = newRoot(nmRoot, files("sys/class/net/br0"))
 	root.signed(t, "bridges: {br0: {}}")
 	equal(t, "NetworkManager's earlier bridge", commands(root.signed(t, "ethernets: {ens4: {}}"), "active", ""), "nmcli device delete br0\nnmcli connection reload")
+	equal(t, "a pattern leaves a card its own profile",
+		commands(newRoot(nmRoot).signed(t, "ethernets: {ens3: {}, rest: {match: {name: 'e*'}}}", ens3, ens4), "active", ""),
+		"nmcli connection reload\nnmcli --wait 0 connection up uuid "+signed.uuid("ens3")+"\nnmcli --wait 0 connection up uuid "+signed.uuid("rest")+" ifname ens4")
+	equal(t, "a bundle's own profile is waited for",
+		commands(newRoot(nmRoot, files(keyfileDir+"/a=[connection]\nid=a")).inspect().PlanPlain(files(keyfileDir+"/a"), nil), "active", ""),
+		"nmcli connection reload\nnmcli --wait 30 connection up id a")
 	equal(t, "netplan refuses", commands(newRoot(debianRoot).signed(t, wifi), "active", "netplan"), "netplan generate\nnetplan generate: failed")
 }
 
