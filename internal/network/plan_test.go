@@ -206,7 +206,7 @@ func TestMatchSuitsTheCard(t *testing.T) {
 
 func TestCards(t *testing.T) {
 	card := func(name, mac, driver string, more ...string) []string {
-		specs := append(more, "type=1\n", "address=52:54:00:00:00:"+mac+"\n")
+		specs := slices.Concat(more, files("type=1\n", "address=52:54:00:00:00:"+mac+"\n"))
 		if driver != "" {
 			specs = append(specs, "device/driver->../"+driver)
 		}
