@@ -168,7 +168,7 @@ func testThroughNetplan(t *testing.T, m *Machine, login func(address, command, w
 	if out, status := m.applyLive(t, networkConfig(tunnel)); status != 0 {
 		t.Fatal(out)
 	}
-	login("192.0.2.10", "ip -o address show vx | grep -o 10.6.0.2; ls /sys/class/net | grep -c br0 || true", "10.6.0.2 0")
+	login("192.0.2.10", "ip -o address show vx | grep -o 10.6.0.2/24; ls /sys/class/net | grep -c br0 || true", "10.6.0.2/24 0")
 
 	plain := entry("etc/netplan/95-mine.yaml", textar.TypeFile, "network: {ethernets: {wan0: {addresses: [192.0.2.11/32]}}}\n")
 	if out, status := m.applyLive(t, plain, script("uses-it", "ip -o address | grep -F 192.0.2.11")); status != 0 {
