@@ -73,9 +73,9 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 // choose parses and verifies the bundle as it came or, if that fails, in a
 // form that it had before its line ends were converted.
 func (a *admission) choose(unwrapped *envelope.Result, check func(*textar.Bundle) *verify.Result) (*textar.Bundle, error) {
-	archive, err := textar.Parse(unwrapped.Data, a.policy.Limits.Entries)
+	archive, sigs, err := parseAndCheck(unwrapped.Data, a.policy.Limits.Entries, check)
 	if err == nil {
-		if a.sigs = check(archive); !hasStatus(a.sigs, verify.Bad, verify.Malformed) {
+		if a.sigs = sigs; !hasStatus(a.sigs, verify.Bad, verify.Malformed) {
 			return archive, nil
 		}
 	}
