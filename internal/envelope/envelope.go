@@ -10,6 +10,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"runtime/debug"
 	"slices"
 
 	"github.com/klauspost/compress/zstd"
@@ -205,6 +206,8 @@ func (u *unwrapper) collect(r io.Reader, data []byte) ([]byte, error) {
 	if rest == 0 {
 		return start.Bytes(), nil
 	}
+	// What was kept goes back to the system first, so the two do not add up.
+	debug.FreeOSMemory()
 	out := make([]byte, onePassSize+rest)
 	r, err := u.open(data)
 	if err == nil {
