@@ -1,6 +1,7 @@
 package cloudconfig
 
 import (
+	"errors"
 	"fmt"
 	"io/fs"
 	"path"
@@ -157,7 +158,8 @@ func (m resolvedMount) planEarly(p *planner) {
 			}
 			err := machine.Mount(t.ctx, m.Mount)
 			// By now every module has planned its files.
-			if err != nil && t.ctx.Err() == nil && m.Has("nofail") && !formatted && !p.putsBeneath(m.Dir) {
+			_, unavailable := errors.AsType[disk.Unavailable](err)
+			if unavailable && t.ctx.Err() == nil && m.Has("nofail") && !formatted && !p.putsBeneath(m.Dir) {
 				t.logf("going on without %s, as it has nofail: %v", m.Dir, err)
 				return nil
 			}

@@ -121,6 +121,8 @@ func (d *decision) change(name string, disk, dev *device, mayDestroy bool, apply
 	switch {
 	case user != nil:
 		return refuse(name, dev, "is not changed while its disk is in use: %s is %s. Found: %s", user.path, user.use, before)
+	case dev != disk && slices.ContainsFunc(disk.signatures, func(s Signature) bool { return !s.isTable() }):
+		return refuse(name, dev, "may lie inside what its whole disk holds, if the table is an old one. Found: %s", disk.contents())
 	case dev.readOnly:
 		return refuse(name, dev, "is read-only")
 	case dev.unknown && !mayDestroy:

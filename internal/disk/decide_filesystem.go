@@ -25,9 +25,13 @@ func (d *decision) candidates(f Filesystem) (devices []*device, named bool) {
 
 func (d *decision) keepInPlace(f Filesystem) Step {
 	disk := d.after[f.Device].disk
+	if n := d.after[f.Device].number; n > 0 && f.Partition > 0 && f.Partition != n {
+		return refuse(f.Device, disk, "is named by its partition %d, and partition says %d; give just one", n, f.Partition)
+	}
 	devices, named := d.candidates(f)
 	for _, dev := range devices {
-		if dev.use == useAsRoot && !named {
+		// Where the root is on LVM or LUKS, what it boots from gives its disk away.
+		if !named && slices.Contains([]string{useAsRoot, useAsRoot + "boot", useAsRoot + "boot/efi", useAsRoot + "efi"}, dev.use) {
 			return refuse(f.Device, disk, "is the root's disk; check the name, or give the number of a partition")
 		}
 	}
@@ -87,12 +91,18 @@ func (d *decision) formatAny(f Filesystem) Step {
 	}
 	// A partition of the filesystem's own type is best: swap goes where the type says swap.
 	code, _ := typeCode(disk.table, "83")
+	second, _ := typeCode(disk.table, "82")
 	if f.Type == "swap" {
-		code, _ = typeCode(disk.table, "82")
+		code, second = second, code
+	}
+	// Windows and ZFS keep partitions that read as zeros. So one of a foreign type
+	// counts as blank only if the setup has a table for its disk.
+	usable := func(dev *device) bool {
+		return f.replaces(dev) || dev.blank() && (dev.typeCode == code || dev.typeCode == second || d.taken[disk] && dev.typeCode != biosBoot)
 	}
 	for _, anyType := range []bool{false, true} {
 		for _, dev := range free {
-			if (dev.blank() || f.replaces(dev)) && (anyType && dev.typeCode != biosBoot || dev.typeCode == code) {
+			if usable(dev) && (anyType || dev.typeCode == code) {
 				return d.format(f, dev, false)
 			}
 		}

@@ -40,6 +40,14 @@ func parted(name, table string, partitions ...string) *device {
 	return d
 }
 
+// windows returns a data disk of Windows, whose first partition is reserved and reads as zeros.
+func windows() *device {
+	d := parted("sdb", GPT, "", "ntfs")
+	d.partitions[0].typeCode = "E3C9E316-0B5C-4DB8-817D-F92DF00215AE"
+	d.partitions[1].typeCode, _ = typeCode(GPT, "7")
+	return d
+}
+
 func with(d *device, change func(*device)) *device {
 	change(d)
 	return d
@@ -119,6 +127,14 @@ func TestDecide(t *testing.T) {
 		"a read-only disk":              {tables(Table{Device: sdb, Layout: one}), disks(with(whole("sdb", ""), func(d *device) { d.readOnly = true })), []string{"!read-only"}},
 		"a table and a bare filesystem": {Setup{[]Table{{Device: sdb, Layout: one}}, []fs{{Device: sdb, Type: "ext4", Partition: NoPartition, Overwrite: true}}}, disks(whole("sdb", "")), []string{"make", "!already taken"}},
 
+		"a reserved partition":              {filesystems(fs{}), disks(windows()), []string{"!has no blank partition"}},
+		"replace_fs passes over it":         {filesystems(fs{Replace: "ntfs"}), disks(windows()), []string{"/dev/sdb2 (1 GiB): DESTROY ntfs"}},
+		"a foreign type of the setup's own": {Setup{[]Table{{Device: sdb, Layout: []Share{{Percent: 100, Type: "7"}}}}, []fs{{Device: sdb, Type: "ext4"}}}, disks(whole("sdb", "")), []string{"make", "make ext4"}},
+		"an old table on a filesystem": {
+			filesystems(fs{}), disks(with(parted("sdb", MBR, ""), func(d *device) { d.signatures = append(d.signatures, Signature{Type: "ext4"}) })), []string{"!inside what its whole disk holds"},
+		},
+		"two partition numbers":          {filesystems(fs{Device: "/dev/sdb1", Partition: 2, Overwrite: true}), disks(parted("sdb", GPT, "xfs", "")), []string{"!give just one"}},
+		"a root on LVM":                  {filesystems(fs{}), disks(parted("sdb", GPT, "ext4:boot@mounted at /boot", "LVM2_member@part of /dev/dm-0")), []string{"!is the root's disk"}},
 		"partition none over data":       {filesystems(fs{Partition: NoPartition}), disks(whole("sdb", "xfs")), []string{"!" + notBlank}},
 		"partition none over partitions": {filesystems(fs{Partition: NoPartition}), disks(parted("sdb", GPT, "ext4")), []string{"!" + notBlank}},
 		"a number with another label":    {filesystems(fs{Partition: 1, Label: "new"}), disks(parted("sdb", GPT, "ext4:old")), []string{`!it holds ext4 "old"`}},

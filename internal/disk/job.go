@@ -172,6 +172,15 @@ func (j *Job) write(ctx context.Context, index int, step Step, disk *device) err
 	if dev == nil || index >= len(j.setup.Tables) && j.tablesPending(disk) {
 		return errors.New("its disk has not been partitioned yet")
 	}
+	if step.Verdict == Replace && index >= len(j.setup.Tables) && len(dev.partitions) == 0 {
+		// With this, a device that is half erased counts as one that is half formatted.
+		if err := j.m.noteFormatting(dev); err != nil {
+			return err
+		}
+		if err := j.m.clearStart(dev); err != nil {
+			return err
+		}
+	}
 	if step.Verdict == Replace || dev.unfinished {
 		if err := j.m.erase(ctx, dev, step.layout); err != nil {
 			return err
@@ -248,11 +257,7 @@ func (m *Machine) format(ctx context.Context, dev *device, f Filesystem) error {
 		return err
 	}
 	defer node.Close()
-	note := m.path(formattingNote)
-	if err := os.MkdirAll(filepath.Dir(note), 0o700); err != nil {
-		return err
-	}
-	if err := errors.Join(os.WriteFile(note, []byte(dev.note()), 0o600), syncFilesystem(filepath.Dir(note))); err != nil {
+	if err := m.noteFormatting(dev); err != nil {
 		return err
 	}
 	if err := m.run(ctx, f.command(m.path(dev.path))...); err != nil {
@@ -266,6 +271,25 @@ func (m *Machine) format(ctx context.Context, dev *device, f Filesystem) error {
 		return err
 	}
 	return m.forgetFormatting(dev)
+}
+
+func (m *Machine) noteFormatting(dev *device) error {
+	note := m.path(formattingNote)
+	if err := os.MkdirAll(filepath.Dir(note), 0o700); err != nil {
+		return err
+	}
+	return errors.Join(os.WriteFile(note, []byte(dev.note()), 0o600), syncFilesystem(filepath.Dir(note)))
+}
+
+// clearStart zeroes the start of a device, as mkfs does first.
+func (m *Machine) clearStart(dev *device) error {
+	f, err := os.OpenFile(m.path(dev.path), os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	_, err = f.Write(make([]byte, clearedFirst))
+	return errors.Join(err, f.Sync())
 }
 
 // forgetFormatting removes the note, if it is about this device.

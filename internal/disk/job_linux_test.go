@@ -292,3 +292,20 @@ func TestScratchDisks(t *testing.T) {
 	f.link("/dev/disk/by-label/ephemeral0", "/dev/sdb")
 	expect("sdb")
 }
+
+func TestACutWhileReplacingAFilesystemHeals(t *testing.T) {
+	f := newFake(t, "wipefs", "mkfs.ext4", "mkfs.ntfs", "e2fsck")
+	f.attach("vdb", 16*mib)
+	f.sh("mkfs.ntfs -qFf vdb")
+	f.intercept = func(c command) (bool, error) {
+		if c.args[0] != "wipefs" || c.stdout != nil {
+			return false, nil
+		}
+		return true, errors.Join(execute(t.Context(), c), errors.New("power cut"))
+	}
+	s := Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}}}
+	wantError(t, f.apply(s), "power cut")
+	f.intercept = nil
+	f.must(f.apply(s))
+	f.sh("e2fsck -fn vdb")
+}

@@ -33,18 +33,32 @@ func (mount Mount) onDevice() bool { return !mount.IsBind() && IsName(mount.Sour
 func (mount Mount) Copies() bool { return (mount.onDevice() || mount.IsBind()) && !mount.Has("ro") }
 
 // Mounted reports whether the mount point is in use already. That is an error
-// if it holds another device than the mount's.
+// if it holds another device than the mount's, or the mount's is yet to come.
 func (m *Machine) Mounted(mount Mount) (bool, error) {
 	at, ok := m.mountAt(mount.Dir)
-	if !ok || !mount.onDevice() || at.fsType == "btrfs" { // which may span devices
+	if !ok || !mount.onDevice() {
 		return ok, nil
 	}
 	have, isDevice := m.deviceOf(at)
-	if want, present := m.lookup(mount.Source); isDevice && present && have != want {
+	if want, present := m.lookup(mount.Source); isDevice && (!present || have != want && !m.inOneBtrfs(have, want)) {
 		return true, fmt.Errorf("%s is mounted at %s already, and %s would hide it", have.path(), mount.Dir, mount.Source)
 	}
 	return true, nil
 }
+
+// inOneBtrfs reports whether two devices belong to the same btrfs filesystem.
+func (m *Machine) inOneBtrfs(a, b block) bool {
+	members, _ := filepath.Glob(m.path("/sys/fs/btrfs/*/devices/" + filepath.Base(a.path())))
+	return slices.ContainsFunc(members, func(member string) bool {
+		_, err := os.Lstat(filepath.Join(filepath.Dir(member), filepath.Base(b.path())))
+		return err == nil
+	})
+}
+
+// An Unavailable error says that a filesystem is missing or cannot be mounted.
+// It is the only failure that nofail excuses: after any other, fstab would still
+// mount the filesystem later, over what it should not hide.
+type Unavailable struct{ error }
 
 // Mount mounts a filesystem, unless it is mounted. If the filesystem is empty,
 // it first gets a copy of what it would hide, so that a new disk at /var or
@@ -55,7 +69,7 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 	}
 	if mount.onDevice() {
 		if err := m.await(ctx, func() bool { return m.Present(mount.Source) }); errors.Is(err, errTimeout) {
-			return fmt.Errorf("%s did not appear within %s", mount.Source, m.patience())
+			return Unavailable{fmt.Errorf("%s did not appear within %s", mount.Source, m.patience())}
 		} else if err != nil {
 			return err
 		}
@@ -109,7 +123,7 @@ func (m *Machine) attach(ctx context.Context, mount Mount) error {
 	if done, wrong := m.Mounted(mount); done {
 		return wrong
 	}
-	return errors.Join(fmt.Errorf("%s is not mounted at %s", mount.Source, mount.Dir), err)
+	return Unavailable{errors.Join(fmt.Errorf("%s is not mounted at %s", mount.Source, mount.Dir), err)}
 }
 
 const (

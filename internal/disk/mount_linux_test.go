@@ -2,6 +2,7 @@ package disk
 
 import (
 	"bytes"
+	"errors"
 	"os/exec"
 	"strings"
 	"syscall"
@@ -71,4 +72,23 @@ func TestAnotherDiskAtTheMountPoint(t *testing.T) {
 	f.must(f.Mount(t.Context(), Mount{Source: "/dev/vdb", Dir: "/data"}))
 	wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/vdc", Dir: "/data"}), "/dev/vdb is mounted at /data already")
 	wantError(t, f.Mount(t.Context(), Mount{Source: "LABEL=x", Dir: "/other"}), "LABEL=x did not appear")
+	wantError(t, f.Mount(t.Context(), Mount{Source: "LABEL=x", Dir: "/data"}), "LABEL=x would hide it")
+
+	f.mount("vdb", "/home", "btrfs")
+	wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/vdc", Dir: "/home"}), "would hide it")
+	f.put("/sys/fs/btrfs/1/devices/vdb", "")
+	f.put("/sys/fs/btrfs/1/devices/vdc", "")
+	f.must(f.Mount(t.Context(), Mount{Source: "/dev/vdc", Dir: "/home"}))
+}
+
+func TestNofailExcusesOnlyAMissingFilesystem(t *testing.T) {
+	f := newFake(t)
+	f.attach("vdb", mib)
+	f.mount("vdb", "/var/log", "ext4")
+	for source, want := range map[string]bool{"LABEL=x": true, "/dev/vdb": false} {
+		err := f.Mount(t.Context(), Mount{Source: source, Dir: "/var"})
+		if _, excused := errors.AsType[Unavailable](err); err == nil || excused != want {
+			t.Errorf("%s: got %#v", source, err)
+		}
+	}
 }

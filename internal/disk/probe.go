@@ -88,6 +88,9 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 // reaches into a first partition whose table has been lost.
 const edge = 2 * mib
 
+// clearedFirst is how much of a device's start is zero while mkfs is at work.
+const clearedFirst = 1024
+
 // edges returns the offsets and the length of the two ends of a stretch of disk.
 func edges(start, size int64) (offsets [2]int64, length int64) {
 	length = min(edge, size)
@@ -106,7 +109,7 @@ func (m *Machine) probeData(f *os.File, d *device) error {
 		d.unknown = d.unknown || !isZero(data)
 	}
 	// mkfs clears the start of the device first, and writes its signature last.
-	if d.unknown && isZero(data[:min(1024, length)]) && m.wasFormatting(d) {
+	if d.unknown && isZero(data[:min(clearedFirst, length)]) && m.wasFormatting(d) {
 		d.unknown, d.unfinished = false, true
 	}
 	return nil
