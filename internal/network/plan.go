@@ -166,7 +166,7 @@ func (p *Plan) addResolver(links []link, from origin) {
 	_, err := fs.ReadLink(s.root, resolvConf)
 	old := string(s.read(resolvConf))
 	switch isLink := err == nil; {
-	case from == platform && len(s.written(platform)) > 0 && strings.Contains(old, "nameserver") && !strings.HasPrefix(old, from.header()):
+	case from == platform && len(s.written(platform, fallback)) > 0 && strings.Contains(old, "nameserver") && !strings.HasPrefix(old, from.header()):
 		// A bundle or an administrator has replaced the file since.
 	case len(dns.Servers) > 0 && !isLink:
 		text := from.header() + "nameserver " + join(dns.Servers, "\nnameserver ") + "\n" + when(len(dns.Search) > 0, "search "+strings.Join(dns.Search, " ")+"\n")
