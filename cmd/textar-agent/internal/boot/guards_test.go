@@ -78,3 +78,12 @@ func TestTheNetworkStageLeavesAPlatformOutOfReachForLater(t *testing.T) {
 		b.root.Close()
 	}
 }
+
+func TestTheNetworkStageTakesNoBundleWhileTheStateIsNotMounted(t *testing.T) {
+	m := newStandalone(t)
+	m.write("etc/fstab", "LABEL=var /var ext4 nofail 0 2\n")
+	m.seed("1", m.bundle("A"))
+	if m.networkStage(); state.Exists(m.path(state.DefaultDir)) {
+		t.Error("a state was made beneath the mount point")
+	}
+}
