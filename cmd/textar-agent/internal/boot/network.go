@@ -54,6 +54,11 @@ func macsOf(cards []network.Card) (macs []string) {
 // awaitCards waits until udev has named the cards of the last boot or, if there
 // are others, until it is idle. A card whose driver is slow must not pass for gone.
 func (b *Boot) awaitCards(ctx context.Context) {
+	if _, err := os.Stat("/run/udev/control"); err == nil && b.live() && !b.done(networkJob) {
+		// A udev that has only just started has no queue yet, and udevadm knows to ask it first.
+		_, _ = runProgram(ctx, "udevadm", "settle", fmt.Sprint("--timeout=", udevWait.Seconds())) // the cards that are there have to do
+		return
+	}
 	for deadline := time.Now().Add(udevWait); b.live() && ctx.Err() == nil && time.Now().Before(deadline); time.Sleep(udevPoll) {
 		if _, err := os.Stat("/run/udev/queue"); err != nil {
 			return
