@@ -228,9 +228,11 @@ func (m *Machine) growPartition(ctx context.Context, b block) error {
 			return err
 		}
 		if size > now {
-			err := m.start(ctx, command{
-				args:  []string{"sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", "--wipe-partitions=never", "-N", number, m.path(disk.path())},
-				stdin: fmt.Sprintf("start=%d, size=%d\n", b.start()/disk.sector(), size/disk.sector()),
+			err := m.changeTable(ctx, disk, func(path string) error {
+				return m.start(ctx, command{
+					args:  []string{"sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", "--wipe-partitions=never", "-N", number, path},
+					stdin: fmt.Sprintf("start=%d, size=%d\n", b.start()/disk.sector(), size/disk.sector()),
+				})
 			})
 			if err != nil {
 				return err

@@ -132,6 +132,7 @@ func (m *Machine) wasFormatting(d *device) bool {
 
 // A partitionTable is what "sfdisk --json" prints. Its numbers count the disk's own sectors.
 type partitionTable struct {
+	FirstLBA   int64 // a GPT's first usable sector
 	Label      string
 	Partitions []tableEntry
 }
