@@ -5,6 +5,7 @@ package state
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -89,6 +90,16 @@ func (r *replica) saveBoot(b *Boot, bundle []byte) error {
 	}
 	if err := writeJSON(r, bootName, b); err != nil {
 		return err
+	}
+	return r.removeAll(isBundleName, bundlePrefix+b.Bundle)
+}
+
+// removeStrayBundles removes what a crash in saveBoot has left, as a bundle may hold secrets.
+func (r *replica) removeStrayBundles() error {
+	var b Boot
+	data, err := r.root.ReadFile(bootName)
+	if err != nil || json.Unmarshal(data, &b) != nil || !isBundleName(bundlePrefix+b.Bundle) {
+		return err // whoever mends a damaged record may need them
 	}
 	return r.removeAll(isBundleName, bundlePrefix+b.Bundle)
 }

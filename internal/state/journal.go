@@ -79,9 +79,10 @@ func (j *Journal) Flush() error {
 // still leave enough to record them.
 func (j *Journal) Reserve() error { return j.dir.each((*replica).reserve) }
 
-// End saves the whole state, and removes the journal.
+// End saves the whole state, and removes the journal and any stray bundle.
 func (j *Journal) End() error {
 	j.begun, j.pending = false, nil
+	_ = j.dir.each((*replica).removeStrayBundles) // nothing reads them
 	return j.dir.Save(j.state)
 }
 
