@@ -1,0 +1,50 @@
+//go:build vmtest && linux
+
+package vmtest
+
+import (
+	"fmt"
+	"testing"
+)
+
+// socketGenerator stands in for Ubuntu's, which derives ssh.socket from sshd_config.
+const socketGenerator = `#!/bin/sh
+port=$(cat /etc/ssh/sshd_config.d/*.conf | sed -n 's/^Port //p')
+mkdir "$1/ssh.socket.d"
+printf '[Socket]\nListenStream=\nListenStream=%s\n' "${port:-22}" >"$1/ssh.socket.d/addresses.conf"
+`
+
+// A new port and ssh_pwauth are in effect at once: at a boot, where sshd has not
+// started yet, and on a system where it is running.
+func TestSSHDFollowsTheBundle(t *testing.T) {
+	const generator = "usr/lib/systemd/system-generators/sshd-socket-generator"
+	disk := newDisk(t, guest{
+		files: map[string]string{generator: socketGenerator},
+		setup: "chmod +x /" + generator + "; systemctl disable ssh.service; systemctl enable ssh.socket",
+	}.image)
+	bundle := func(port int, passwords bool) string {
+		return signed(t,
+			entry("etc/ssh/sshd_config.d/port.conf", "file", fmt.Sprintf("Port %d\n", port)),
+			entry("config.yaml", "text/cloud-config", fmt.Sprintf("ssh_pwauth: %v\n", passwords)))
+	}
+	m := disk.Start(t, Boot{Seed: Credential("textar.bundle", bundle(2222, false))})
+	offers := func(port int, methods string) {
+		t.Helper()
+		m.expect(fmt.Sprintf("ssh -p %d -o BatchMode=yes -o StrictHostKeyChecking=no nobody@127.0.0.1 2>&1 | grep -o 'denied.*)\\|refused'", port), methods)
+	}
+	apply := func(b string) {
+		t.Helper()
+		m.put("run/bundle", b)
+		m.Run("textar-agent /run/bundle")
+	}
+	m.Run("textar-agent status --wait")
+	offers(22, "refused")
+	offers(2222, "denied (publickey)")
+	m.expect("journalctl -b -o cat -u ssh | grep -i reload", "")
+
+	apply(bundle(2222, true))
+	offers(2222, "denied (publickey,password)")
+	apply(bundle(2223, false))
+	offers(2222, "refused")
+	offers(2223, "denied (publickey)")
+}
