@@ -22,7 +22,7 @@ func (p *planner) followSSHPort(r *router) {
 	if !slices.ContainsFunc(r.routed.files, isSSH) {
 		return
 	}
-	if _, err := fs.Lstat(root, "etc/systemd/system/sockets.target.wants/ssh.socket"); err != nil {
+	if !sshd.SocketEnabled(root) {
 		return
 	}
 	files := sshdFiles{&r.request}

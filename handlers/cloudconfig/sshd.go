@@ -132,10 +132,14 @@ func (p *planner) reloadSSHD(at value, changes []string, late bool) {
 	a := dispatch.Action{
 		ID: "sshd", Input: input(changes...), Summary: "reload sshd, if it is running",
 		Run: withTools(func(t tools) error {
+			verb := "reload-or-restart"
+			if sshd.SocketEnabled(t.Root()) {
+				verb = "restart" // an sshd that was handed its socket may not survive a reload
+			}
 			for _, unit := range []string{"ssh.service", "sshd.service"} {
 				if sshd.Running(t.Root(), unit) {
 					// sshd is ordered after the agent, so the job would otherwise wait for this very step.
-					return t.run("systemctl", "--job-mode=ignore-dependencies", "reload-or-restart", unit)
+					return t.run("systemctl", "--job-mode=ignore-dependencies", verb, unit)
 				}
 			}
 			return nil

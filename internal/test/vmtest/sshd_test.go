@@ -34,8 +34,8 @@ func TestSSHDFollowsTheBundle(t *testing.T) {
 	}
 	apply := func(b string) {
 		t.Helper()
-		m.put("run/bundle", b)
-		m.Run("textar-agent /run/bundle")
+		m.put("/run/bundle", b)
+		m.Run("textar-agent /run/bundle || { journalctl -b -u ssh -u ssh.socket; exit 1; }")
 	}
 	m.Run("textar-agent status --wait")
 	offers(22, "refused")
