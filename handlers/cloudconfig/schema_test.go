@@ -111,7 +111,7 @@ func documentSchema() []byte {
 		"number": {Type: []string{"integer", "string", "null"}, Pattern: "^[-+]?[0-9][0-9a-fA-Fxo_]*$"},
 		"boolean": {AnyOf: []*schema{
 			{Type: []string{"boolean", "null"}},
-			{Type: []string{"string"}, Pattern: "^([Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|[Tt]rue|TRUE|[Ff]alse|FALSE|0|1)$"},
+			{Type: []string{"string"}, Pattern: "^([Yy]es|YES|[Nn]o|NO|[Oo]n|ON|[Oo]ff|OFF|[Tt]rue|TRUE|[Ff]alse|FALSE|0|1)$"}, //nolint:misspell // a pattern
 			{Enum: []json.RawMessage{asJSON(0), asJSON(1)}},
 		}},
 	}

@@ -146,7 +146,7 @@ func TestRefusalLeavesEveryDiskAsItWas(t *testing.T) {
 		"held":            {func(f *fake) { f.attach("md0", 0); f.link("/sys/devices/vdc/holders/md0", "/sys/devices/md0") }, "part of /dev/md0"},
 		"absent":          {func(f *fake) { f.sh("rm vdc") }, "/dev/vdc did not appear"},
 		"wipefs is missing": {func(f *fake) {
-			f.intercept = func(c command) (bool, error) { return true, ErrNoTool }
+			f.intercept = func(command) (bool, error) { return true, ErrNoTool }
 		}, "wipefs: not installed"},
 		"locked": {func(f *fake) {
 			file, err := os.Open(f.path("/dev/vdb"))

@@ -88,7 +88,7 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 			return fmt.Errorf("a mount at %s would hide the one at %s; unmount that in bootcmd, and list it under mounts", mount.Dir, other.dir)
 		}
 	}
-	if m.exists("/run/systemd/journal/flushed") && strings.HasPrefix("/var/log/journal/", mount.Dir+"/") {
+	if m.exists("/run/systemd/journal/flushed") && slices.Contains([]string{"/var", "/var/log", "/var/log/journal"}, mount.Dir) {
 		// Otherwise journald goes on writing to files that nobody can see. Its
 		// failure loses no more than that, so it is only logged.
 		_ = m.run(ctx, "journalctl", "--relinquish-var")

@@ -55,7 +55,7 @@ func Known(name string) bool { return slices.Contains(Names(), name) }
 // Valid reports whether a value keeps the [Rule].
 func Valid(value string) bool {
 	return value != "" && len(value) <= 255 && OnlyFactCharacters(value) &&
-		!strings.Contains("._:-", value[:1]) && !strings.HasSuffix(value, ":") && !strings.Contains(value, "..")
+		!strings.ContainsAny(value[:1], "._:-") && !strings.HasSuffix(value, ":") && !strings.Contains(value, "..")
 }
 
 // OnlyFactCharacters reports whether each character of a text could stand in a fact.

@@ -48,10 +48,10 @@ func (s *survey) readSudoers(name string) {
 		if !path.IsAbs(included) {
 			included = path.Join("/", path.Dir(name), included)
 		}
-		switch included = path.Clean(included)[1:]; {
-		case f[0] == "@include", f[0] == "#include":
+		switch included = path.Clean(included)[1:]; f[0] {
+		case "@include", "#include":
 			s.readSudoers(included)
-		case f[0] == "@includedir", f[0] == "#includedir":
+		case "@includedir", "#includedir":
 			s.readSudoersDir(included)
 		default:
 			s.sudoers.add(strings.Join(f, " "))

@@ -79,7 +79,7 @@ func (r *reader) v2BondKeys(b *BondOptions) keys {
 		"min-links":            set(&b.MinLinks, readNumber),
 		"primary":              set(&b.Primary, readID),
 	}.with("gratuitous-arp gratuitious-arp", set(&b.GratuitousARP, readNumber)). //nolint:misspell // netplan takes both
-		with("all-members-active all-slaves-active arp-all-targets packets-per-member packets-per-slave resend-igmp learn-packet-interval", r.netplanOnly)
+											with("all-members-active all-slaves-active arp-all-targets packets-per-member packets-per-slave resend-igmp learn-packet-interval", r.netplanOnly)
 	for _, word := range b.words() {
 		known[word.netplan] = word.read
 	}

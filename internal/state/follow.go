@@ -133,4 +133,3 @@ func (d *Dir) moveLog() error {
 	}
 	return err
 }
-

@@ -120,7 +120,8 @@ func (p *parser) negation() expression {
 	if p.accept("not") {
 		return expression{code: "(not " + p.negation().code + ")"}
 	}
-	left, operator := p.sum(), ""
+	var operator string
+	left := p.sum()
 	switch {
 	case p.accept("not", "in"):
 		operator = "not in"

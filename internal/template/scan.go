@@ -64,7 +64,7 @@ func scan(source string, line int) ([]piece, *Error) {
 // nextTag returns where the next tag opens, or else the length of the text.
 func nextTag(text string) int {
 	for i := 0; i+1 < len(text); i++ {
-		if text[i] == '{' && strings.Contains("{%#", text[i+1:i+2]) {
+		if text[i] == '{' && strings.ContainsAny(text[i+1:i+2], "{%#") {
 			return i
 		}
 	}
@@ -166,9 +166,10 @@ func tokenLength(text string) int {
 		return 0
 	case isString(text):
 		for i := 1; i < len(text); i++ {
-			if text[i] == '\\' {
+			switch text[i] {
+			case '\\':
 				i++
-			} else if text[i] == text[0] {
+			case text[0]:
 				return i + 1
 			}
 		}

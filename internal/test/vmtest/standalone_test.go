@@ -84,7 +84,9 @@ func TestMockCloud(t *testing.T) {
 	m.expect("{ ip address; ip route; ls /run/textar-agent || :; } 2>&1 | grep -E '198[.]51|metric 10485|handover'", "")
 	// The temporary lease comes first, and has no name yet.
 	leases := strings.Split(dhcp.Log(), "DHCPACK(tap1)")
-	contains(t, leases[1][:strings.Index(leases[1], "DHCPDISCOVER(tap1)")], "client provides name: cloud1")
+	contains(t, leases[1], "DHCPDISCOVER(tap1)")
+	beforeDiscover, _, _ := strings.Cut(leases[1], "DHCPDISCOVER(tap1)")
+	contains(t, beforeDiscover, "client provides name: cloud1")
 	m.PowerOff()
 
 	m = disk.Start(t, boot)

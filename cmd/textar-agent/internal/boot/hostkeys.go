@@ -63,7 +63,7 @@ func (b *Boot) dropHostKeys(ctx context.Context) error {
 func (b *Boot) makeHostKeys(ctx context.Context) error {
 	root := b.rootFS()
 	keys, _ := fs.Glob(root, hostKeyGlob) // the pattern is good
-	if hasAny(root, keys...) && !(b.DryRun && b.newHostKeys) {
+	if hasAny(root, keys...) && (!b.DryRun || !b.newHostKeys) {
 		b.showHostKeys(b.First && !b.besideCloudInit())
 		return nil
 	}
