@@ -14,11 +14,11 @@ deb rpm:
 
 # Needs root. Choose cases with RUN, as in: make vmtest RUN='FirstBoot|Tampered'
 vmtest:
-	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip PowerCuts ./internal/test/vmtest
+	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip CrashStates ./internal/test/vmtest
 
 torture:
 	go test -tags torture -timeout 3h -v ./internal/test/torture/...
-	go test -tags vmtest -count=1 -timeout 2h -v -run PowerCuts ./internal/test/vmtest
+	go test -tags vmtest -count=1 -timeout 2h -v -run CrashStates ./internal/test/vmtest
 
 # Needs root. Choose guards with RUN and tests with TESTS, as in: make mutate RUN=layout/guard TESTS=dispatch:Protect
 mutate:

@@ -30,6 +30,7 @@ type Drive struct {
 	SectorSize int64  // 512 if zero
 
 	path, format string
+	log          string // see [Drive.Record]
 }
 
 // NewDrive returns a blank drive, for [Boot.Drives]. It takes no room until it is written.
@@ -59,7 +60,11 @@ func (d *Drive) Resize(t testing.TB, size int64) {
 func (d *Drive) qemuArgs(index int) []string {
 	id := fmt.Sprintf("drive%d", index)
 	// Killing QEMU spares the host's cache, so flushing that would prove nothing.
-	args := []string{"-drive", fmt.Sprintf("if=none,id=%s,format=%s,cache=unsafe,discard=unmap,file=%s", id, d.format, d.path)}
+	options, deviceOptions := fmt.Sprintf("format=%s,cache=unsafe,discard=unmap,file=%s", d.format, d.path), ""
+	if d.log != "" {
+		options, deviceOptions = d.recordingOptions()
+	}
+	args := []string{"-drive", "if=none,id=" + id + "," + options}
 	device, serial := "virtio-blk-pci", d.Serial
 	switch d.Bus {
 	case NVMe:
@@ -72,7 +77,7 @@ func (d *Drive) qemuArgs(index int) []string {
 	if serial != "" {
 		device += ",serial=" + serial
 	}
-	return append(args, "-device", device)
+	return append(args, "-device", device+deviceOptions)
 }
 
 // A Disk is the drive that holds one guest's root.
@@ -91,7 +96,7 @@ func (im *Image) Disk(t testing.TB) *Disk {
 
 // WithRoot returns a disk that boots from drive, to which a guest has copied its
 // root under the filesystem label "root". This gives roots that the host cannot
-// make, such as XFS or one on LVM.
+// make, such as one on LVM.
 func (d *Disk) WithRoot(drive *Drive) *Disk { return &Disk{*drive, &Image{cache: d.image.cache}} }
 
 func (d *Disk) initrd() string {

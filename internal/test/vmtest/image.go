@@ -27,7 +27,7 @@ type Layout struct {
 	// Table is "gpt" or "dos". As in Debian's cloud images, the root is
 	// partition 1 and lies last, behind an unused EFI partition.
 	Table      string
-	Filesystem string // "ext4" or "btrfs"; for others, see [Disk.WithRoot]
+	Filesystem string // "ext4", "xfs" or "btrfs"; for others, see [Disk.WithRoot]
 	SectorSize int64  // 512 or 4096
 }
 
@@ -70,6 +70,8 @@ func (tr *Tree) ImageWithLayout(path string, layout Layout) (*Image, error) {
 	case "ext4":
 		_, err = run("mke2fs", "-qF", "-t", "ext4", "-b", "4096", "-L", "root", "-E", "lazy_itable_init=0,offset="+offset,
 			"-d", tr.Dir, path, fmt.Sprintf("%dk", RootSize/1024))
+	case "xfs":
+		err = makeXFS(tr.Dir, path, layout.rootOffset())
 	case "btrfs":
 		// mkfs.btrfs takes no offset, and resolves links in the directory's name, so it gets a copy.
 		defer os.RemoveAll(path + ".work")

@@ -37,7 +37,7 @@ func TestMain(m *testing.M) {
 	shared = fixtures{
 		dir:       dir,
 		deb:       sync.OnceValues(buildDebAndKey),
-		base:      guest{files: oldFiles()}.image,
+		base:      guest{}.image,
 		cloudInit: guest{variant: CloudInit, setup: "cp /usr/share/textar-agent/90-textar-agent.cfg /etc/cloud/cloud.cfg.d/"}.image,
 	}
 	m.Run()
@@ -138,11 +138,16 @@ func script(name, content string) agenttest.Entry {
 // signed returns a bundle that the guests' policy accepts.
 func signed(t *testing.T, entries ...agenttest.Entry) string {
 	t.Helper()
+	return sign(t, agenttest.Bundle(t, entries...))
+}
+
+func sign(t *testing.T, bundle []byte) string {
+	t.Helper()
 	if _, err := shared.deb(); err != nil {
 		t.Fatal(err)
 	}
 	path := filepath.Join(t.TempDir(), "bundle.textar")
-	if err := os.WriteFile(path, agenttest.Bundle(t, entries...), 0o644); err != nil {
+	if err := os.WriteFile(path, bundle, 0o644); err != nil {
 		t.Fatal(err)
 	}
 	mustRun(t, agent(), "sign", "--key", filepath.Join(shared.dir, "ops.key"), path)
