@@ -1,4 +1,4 @@
-.PHONY: build test lint deb rpm vmtest torture mutate fuzz bench
+.PHONY: build test lint deb rpm vmtest parity torture mutate fuzz bench
 
 build:
 	VERSION='$(VERSION)' cmd/textar-agent/internal/packaging/compile.sh textar-agent
@@ -14,7 +14,11 @@ deb rpm:
 
 # Needs root. Choose cases with RUN, as in: make vmtest RUN='FirstBoot|Tampered'
 vmtest:
-	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip CrashStates ./internal/test/vmtest
+	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip 'CrashStates|Parity' ./internal/test/vmtest
+
+# Needs root. Compares the agent with cloud-init, in two guests.
+parity:
+	go test -tags vmtest -count=1 -timeout 1h -v -run 'TestParity$$' ./internal/test/vmtest
 
 torture:
 	go test -tags torture -timeout 3h -v ./internal/test/torture/...
