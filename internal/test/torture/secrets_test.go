@@ -23,9 +23,11 @@ import (
 )
 
 const (
-	marker  = "s3cr3tmarker"
-	private = `"aclunix":"0600"`
-	plugins = "plugins: [{types: [text/x-good], exec: [/bin/true], check: [/bin/true]}, {types: [text/x-bad], exec: [/bin/false]}, {types: [text/x-unfit], exec: [/bin/true], check: [/bin/false]}]"
+	marker = "s3cr3tmarker"
+	// inCommand is how the marker stands in scripts and commands, and nowhere else.
+	inCommand = marker + "-in-command"
+	private   = `"aclunix":"0600"`
+	plugins   = "plugins: [{types: [text/x-good], exec: [/bin/true], check: [/bin/true]}, {types: [text/x-bad], exec: [/bin/false]}, {types: [text/x-unfit], exec: [/bin/true], check: [/bin/false]}]"
 )
 
 func config(text string) string {
@@ -45,7 +47,7 @@ func secretEntries(t *testing.T, last string) []string {
 	must(t, err)
 	fmt.Fprint(w, marker)
 	must(t, errors.Join(tw.Close(), zw.Close()))
-	text := "#!/bin/sh\n: " + marker + "\n" + last
+	text := "#!/bin/sh\n: " + inCommand + "\n" + last
 	return []string{
 		entry("etc/text", private+`,"xattr":{"user.k":"`+marker+`"}`, marker),
 		strings.Replace(binaryEntry("etc/binary", "file", []byte(marker)), `"type":"file"`, private, 1),
@@ -58,7 +60,7 @@ func secretEntries(t *testing.T, last string) []string {
 		binaryEntry("a.tar", "application/x-tar", tarball.Bytes()), binaryEntry("a.zip", "application/zip", zipped.Bytes()),
 		typed("a.textar", "application/x-textar", firstLine+entry("nested", private, marker)+script("inner", text)),
 		typed("meta", "text/x-metastore", "MeTaSt00r300000001\ntar\t0\t0\t100600\t2001-01-01T00:00:00.000000000Z\tuser.k\t"+marker),
-		config(fmt.Sprintf("bootcmd: [': @', %[1]q]\nruncmd: [': @', [':', @], %[1]q]\n", last) +
+		config(fmt.Sprintf("bootcmd: [': %[2]s', %[1]q]\nruncmd: [': %[2]s', [':', %[2]s], %[1]q]\n", last, inCommand) +
 			"write_files: [{path: /etc/written, content: @, permissions: '0600'}, {path: /etc/late, content: @, permissions: '0600', defer: true}]"),
 	}
 }
@@ -141,9 +143,16 @@ func TestSecrets(t *testing.T) {
 				m := newSecretMachine(t)
 				c.prepare(m)
 				args := strings.Fields(strings.Replace(how, "apply", m.bundle, 1))
-				dry, run := m.run(append(args, "--dry-run", "--diff")...), m.run(args...)
+				diff := m.run(append(args, "--dry-run", "--diff")...)
+				dry, run := m.run(append(args, "--dry-run")...), m.run(args...)
+				diff.want(t, c.dry)
 				dry.want(t, c.dry)
 				run.want(t, c.code)
+				// A reviewer who asks for the diff sees the commands, if the bundle is signed and not sealed.
+				if name != "sealed" && name != "unsigned" && name != "tampered" {
+					diff.output = strings.ReplaceAll(diff.output, inCommand, "")
+				}
+				m.keepsSecret(how+" --diff", diff.output)
 				m.keepsSecret(how, dry.output+run.output+m.run(append([]string{"status"}, args[1:]...)...).output)
 				m.filesKeepSecret()
 				if c.code == 0 && !strings.Contains(m.read("etc/late"), marker) {

@@ -136,7 +136,7 @@ PATH=/usr/sbin:/usr/bin
 $tool "$@" || exit
 case "$tool $*" in
 *--json* | "mount "*/run/*) exit ;;
-"sfdisk "*" -N "*) tool=grow ;;
+"sfdisk "*" -N "*) exit ;; # on a copy of the table
 "mount "*) for tool; do :; done ;;
 esac
 if grep -q "cut=$tool;" /proc/cmdline; then echo "ready for the cut" >/dev/console; sleep 600; fi
@@ -146,13 +146,13 @@ if grep -q "cut=$tool;" /proc/cmdline; then echo "ready for the cut" >/dev/conso
 func TestDisksHealAfterEachCut(t *testing.T) {
 	g := withOldHome
 	g.files = map[string]string{"usr/local/sbin/cut": cutAfter}
-	g.setup += "; cd /usr/local/sbin; mv cut .cut; chmod +x .cut; for tool in sfdisk resize2fs mkfs.ext4 cp mount; do ln -s .cut $tool; done"
+	g.setup += "; cd /usr/local/sbin; mv cut .cut; chmod +x .cut; for tool in partx sfdisk resize2fs mkfs.ext4 cp mount; do ln -s .cut $tool; done"
 	disk := newDisk(t, g.image)
 	disk.Resize(t, 10*GiB)
 	// Nothing may be overwritten, so what a cut leaves must count as blank or as a match.
 	boot := asInstance(1, homeAndVarBundle(t, strings.ReplaceAll(homeAndVar, ", overwrite: true", "")))
 	boot.Drives = []*Drive{NewDrive(t, GiB, Drive{}), NewDrive(t, GiB, Drive{})}
-	for _, step := range []string{"grow", "sfdisk", "mkfs.ext4", "cp", "/var"} {
+	for _, step := range []string{"partx", "sfdisk", "mkfs.ext4", "cp", "/var"} {
 		boot.Cmdline = "cut=" + step + ";"
 		m := disk.Start(t, boot)
 		for deadline := time.Now().Add(patience); !m.shows("ready for the cut", time.Second); {
