@@ -4,6 +4,7 @@ package bench
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"strconv"
 	"strings"
@@ -14,68 +15,148 @@ import (
 	"github.com/textaragent/textar-agent/textar"
 )
 
-// TestGuest measures what provisioning adds to a boot. Three guests boot with the
-// same work on a CD: one is bare, one has the agent, and one has cloud-init.
-func TestGuest(t *testing.T) {
-	vmtest.Need(t)
-	w := newWorkshop(t)
-	// The guests have host keys already, and making more would swamp the rest.
-	config := "#cloud-config\nssh_deletekeys: false\nusers:\n- {name: alice, shell: /bin/bash}\n" +
+// The guests that are compared. The bare one is not provisioned.
+const (
+	bare      = "bare"
+	agent     = "textar-agent"
+	cloudInit = "cloud-init"
+)
+
+// work returns the cloud-config that both peers get: one user, 20 files and one command.
+func work(more string) string {
+	config := "#cloud-config\n" + more + "users:\n- {name: alice, shell: /bin/bash}\n" +
 		"runcmd:\n- cat /proc/uptime >/run/ran; echo provisioned >/dev/ttyS0\nwrite_files:\n"
 	for _, e := range textFiles(20, 1000) {
 		config += fmt.Sprintf("- {path: /%s, content: %q}\n", e.Name, e.Content)
 	}
-	bundle := w.sign("config.textar", []agenttest.Entry{{Header: textar.Header{Name: "config", Type: "text/cloud-config"}, Content: config}})
-
-	bareFirst, bareLater := bootTwice(t, guestImage(w, "bare", vmtest.Base), "")
-	fmt.Printf("\nseconds of the guest's clock\n  bare          first boot %6.2f, later boot %6.2f\n", bareFirst, bareLater)
-	first, later := bootTwice(t, guestImage(w, "agent", vmtest.Base), string(bundle))
-	fmt.Printf("  textar-agent  first boot %+6.2f, later boot %+6.2f\n", first-bareFirst, later-bareLater)
-	peer, _ := bootOnce(t, guestImage(w, "cloud-init", vmtest.CloudInit).Disk(t), config, true)
-	fmt.Printf("  cloud-init    first boot %+6.2f\n  ratio         1/%.0f\n", peer-bareFirst, (peer-bareFirst)/(first-bareFirst))
+	return config
 }
 
-func bootTwice(t *testing.T, image *vmtest.Image, userData string) (first, later float64) {
-	disk := image.Disk(t)
-	first, m := bootOnce(t, disk, userData, userData != "")
-	m.PowerOff()
-	later, m = bootOnce(t, disk, userData, false)
-	m.Kill()
-	return first, later
-}
-
-// bootOnce returns when multi-user.target was reached and the last command had
-// run. The guest's clock counts instructions, so the host's load hardly matters.
-func bootOnce(t *testing.T, disk *vmtest.Disk, userData string, provisions bool) (seconds float64, m *vmtest.Machine) {
-	m = disk.Start(t, vmtest.Boot{Seed: vmtest.ISO(t, "CIDATA", vmtest.NoCloud("i-1", userData)), Args: []string{"-smp", "1", "-icount", "shift=0"}})
-	number := func(command string) float64 {
-		word, _, _ := strings.Cut(m.Run(command), " ")
-		n, err := strconv.ParseFloat(word, 64)
-		check(t, err)
-		return n
+// userData returns a cloud-config in the form that a guest takes.
+func (w workshop) userData(guest, config string) string {
+	if guest != agent {
+		return config
 	}
-	if provisions {
-		m.WaitFor("provisioned") // asking sooner would take the processor from what is measured
-		seconds = number("id alice >/dev/null; test -s /srv/d000/f00019.conf; cat /run/ran")
-	}
-	seconds = max(seconds, number("systemctl show -P ActiveEnterTimestampMonotonic multi-user.target")/1e6)
-	t.Log(m.Run("journalctl -b -o short-monotonic --no-hostname -u 'textar-agent*' -u ssh -u sysinit.target -u multi-user.target"))
-	return seconds, m
+	return string(w.sign("config.textar", []agenttest.Entry{{Header: textar.Header{Name: "config", Type: "text/cloud-config"}, Content: config}}))
 }
 
-func guestImage(w workshop, name string, variant vmtest.Variant) *vmtest.Image {
+// TestGuestWithSeed has the work on a CD, and no network.
+func TestGuestWithSeed(t *testing.T) {
+	compareGuests(t, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
+		variant := vmtest.Base
+		if guest == cloudInit {
+			variant = vmtest.CloudInit
+		}
+		// The guests have host keys already, and keep them.
+		seed := vmtest.NoCloud("i-1", w.userData(guest, work("ssh_deletekeys: false\n")))
+		return w.guestDisk(guest, variant, vmtest.Layout{}, "", ""), vmtest.Boot{Seed: vmtest.ISO(w.t, "CIDATA", seed)}, "true"
+	})
+}
+
+// TestGuestOnCloud has the work on a mock of OpenStack. Both peers also set up the
+// network and the host name, make an ECDSA and an Ed25519 host key, and grow the root.
+// The bare guest has its host keys and its DHCP configuration in the image.
+func TestGuestOnCloud(t *testing.T) {
+	const mac, endpoint = "52:54:00:00:00:0a", "http://192.0.2.1"
+	compareGuests(t, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
+		variant, setup := vmtest.Networkd, ""
+		switch guest {
+		case bare:
+			setup = `ssh-keygen -A; printf '[Match]\nType=ether\n[Network]\nDHCP=ipv4\n' >/etc/systemd/network/card.network`
+		case cloudInit:
+			variant = vmtest.CloudInitNetworkd
+			setup = `printf '%s\n' 'datasource_list: [OpenStack]' 'datasource: {OpenStack: {metadata_urls: ["` + endpoint + `"]}}' \
+				'locale: false' 'ssh_genkeytypes: [ecdsa, ed25519]' >/etc/cloud/cloud.cfg.d/99-vmtest.cfg`
+		}
+		policy := `platform: {network: platform, hostname: true, facts: true}
+boot: {host_keys: fresh, grow_root: true, retry_failed: false, sources: [{name: openstack, endpoint: "` + endpoint + `"}]}`
+		disk := w.guestDisk(guest, variant, vmtest.Layout{Table: "gpt"}, policy, setup)
+		disk.Resize(w.t, 10*vmtest.GiB)
+
+		n := vmtest.NewNetwork(w.t)
+		card := n.Card(mac, "192.0.2.1/24")
+		n.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10")
+		replies := map[string]string{
+			"/openstack":                       "latest\n",
+			"/openstack/latest/meta_data.json": `{"uuid": "i-1", "hostname": "cloud1"}`,
+			"/openstack/latest/user_data":      w.userData(guest, work("")),
+			"/openstack/latest/network_data.json": `{"links": [{"id": "tap", "type": "ovs", "ethernet_mac_address": "` + mac + `"}],
+				"networks": [{"id": "n", "link": "tap", "type": "ipv4_dhcp"}]}`,
+		}
+		n.Serve("192.0.2.1:80", http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
+			if reply, ok := replies[r.URL.Path]; ok {
+				fmt.Fprint(rw, reply)
+			} else {
+				http.NotFound(rw, r)
+			}
+		}))
+		return disk, vmtest.Boot{Cards: []vmtest.Card{card}}, `test "$(hostname)" = cloud1; ip -4 address | grep -q 192.0.2.10
+			ssh-keyscan -T 60 -t ecdsa 192.0.2.10 | grep -q ecdsa; test "$(df -BG --output=size / | tr -dc 0-9)" = 10`
+	})
+}
+
+// compareGuests prints what each peer adds to a bare guest's first boot, and to a
+// later one. prepare also returns a command that checks a provisioned guest.
+func compareGuests(t *testing.T, prepare func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string)) {
+	vmtest.Need(t)
+	dir := newWorkshop(t).dir
+	first, later := map[string]float64{}, map[string]float64{}
+	for _, guest := range []string{bare, agent, cloudInit} {
+		t.Run(guest, func(t *testing.T) {
+			disk, boot, verify := prepare(workshop{t, dir}, guest)
+			// The guest's clock counts instructions, so the host's load hardly matters.
+			boot.Args = []string{"-smp", "1", "-icount", "shift=0"}
+			m := disk.Start(t, boot)
+			if guest != bare {
+				m.WaitFor("provisioned\n") // asking sooner would take the processor from what is measured
+				first[guest] = number(t, m.Run("cat /run/ran"))
+				m.Run("id alice; test -s /srv/d000/f00019.conf\n" + verify)
+			}
+			first[guest] = max(first[guest], bootTime(t, m))
+			fmt.Printf("  %-13s first boot %6.2f s\n", guest, first[guest])
+			if guest != cloudInit {
+				m.PowerOff()
+				later[guest] = bootTime(t, disk.Start(t, boot))
+				fmt.Printf("  %-13s later boot %6.2f s\n", guest, later[guest])
+			}
+		})
+	}
+	if len(first) == 3 {
+		ours, theirs := first[agent]-first[bare], first[cloudInit]-first[bare]
+		fmt.Printf("we add %.2f s and cloud-init %.2f s: 1/%.0f. To a later boot we add %.2f s\n", ours, theirs, theirs/ours, later[agent]-later[bare])
+	}
+}
+
+// bootTime returns when multi-user.target was reached, and logs the boot.
+func bootTime(t *testing.T, m *vmtest.Machine) float64 {
+	seconds := number(t, m.Run("systemctl show -P ActiveEnterTimestampMonotonic multi-user.target")) / 1e6
+	t.Log(m.Run("journalctl -b -o short-monotonic --no-hostname -T kernel"))
+	return seconds
+}
+
+func number(t *testing.T, text string) float64 {
+	word, _, _ := strings.Cut(text, " ")
+	n, err := strconv.ParseFloat(word, 64)
+	check(t, err)
+	return n
+}
+
+// guestDisk builds a guest. Only the agent's gets the package, and the policy with more lines.
+func (w workshop) guestDisk(guest string, variant vmtest.Variant, layout vmtest.Layout, morePolicy, setup string) *vmtest.Disk {
 	tree, err := vmtest.Open(variant)
 	check(w.t, err)
 	defer tree.Close()
-	if name == "agent" {
+	if guest == agent {
 		deb, err := vmtest.BuildPackage("deb", "", w.path("dist"))
 		check(w.t, err)
 		check(w.t, tree.Install(deb))
 		policy, err := os.ReadFile(w.path("policy.yaml"))
 		check(w.t, err)
-		check(w.t, tree.Write("etc/textar-agent/policy.yaml", string(policy)))
+		check(w.t, tree.Write("etc/textar-agent/policy.yaml", string(policy)+morePolicy))
 	}
-	image, err := tree.Image(w.path(name + ".img"))
+	_, err = tree.Run(setup)
 	check(w.t, err)
-	return image
+	image, err := tree.ImageWithLayout(w.path(guest+".img"), layout)
+	check(w.t, err)
+	return image.Disk(w.t)
 }
