@@ -154,3 +154,29 @@ func TestOneUserWithAKeyTakesOneProcess(t *testing.T) {
 	m.want("calls", "useradd -d /home/a -m -U -G sudo,adm a\n")
 	m.wantSh("id -Gn a; visudo -cq", "a adm sudo")
 }
+
+func TestACentralDirectoryOfKeysStaysRoots(t *testing.T) {
+	key, _ := testKey(t, 1)
+	for _, c := range []struct {
+		home, pattern string
+		users         bool
+	}{
+		{"/", "/etc/ssh/keys/%u", false},
+		{"/", "/etc/ssh/keys/%u/authorized_keys", false},
+		{"/srv/sftp", "/srv/sftp/keys/%u", false},
+		{"/", ".ssh/authorized_keys", true},
+		{"/", "%h/.ssh/keys", true},
+		{"/home/u", "/home/%u/.ssh/authorized_keys", true},
+	} {
+		files := withSSHD()
+		files["etc/passwd"] += "u:x:1001:1001::" + c.home + ":/bin/sh\n"
+		files[sshdMain] = "AuthorizedKeysFile " + c.pattern + "\n"
+		m := newMachine(t, files)
+		must(t, m.tryPlan("users: [{name: u, ssh_authorized_keys: ["+key+"]}]"))
+		for _, f := range m.effects.Files {
+			if (f.Owner == "u") != c.users {
+				t.Errorf("with the home %s and %s, %s has the owner %q", c.home, c.pattern, f.Path, f.Owner)
+			}
+		}
+	}
+}

@@ -90,8 +90,8 @@ func (p *planner) authorize(at value, a account, keys []string) {
 	}
 	p.afterwards(func(p *planner) {
 		file := p.authorizedKeysFile(at, a)
-		if dropsOptions(p.read(file[1:]), keys) {
-			p.warn(at, "a key of %s is in %s already with other options, which these replace", a.name, file)
+		if dropsOptions(p.read(file.Path[1:]), keys) {
+			p.warn(at, "a key of %s is in %s already with other options, which these replace", a.name, file.Path)
 		}
 		for _, f := range p.keyFiles(a, file, func(old string) string { return setKeys(old, keys) }) {
 			p.file(at, f)
@@ -116,10 +116,10 @@ func dropsOptions(old string, lines []string) bool {
 
 // keyFiles returns the edit of a user's file of keys, after its directory if
 // that is the user's too.
-func (p *planner) keyFiles(a account, file string, change func(old string) string) (files []dispatch.File) {
-	f := p.editedFile(file[1:], 0o644, change)
-	if home := strings.TrimSuffix(a.home, "/"); strings.HasPrefix(file, home+"/") {
-		if dir := path.Dir(file); dir != home && dir != "/" {
+func (p *planner) keyFiles(a account, file sshd.KeyFile, change func(old string) string) (files []dispatch.File) {
+	f := p.editedFile(file.Path[1:], 0o644, change)
+	if file.InHome {
+		if dir := path.Dir(file.Path); dir != path.Clean(a.home) && dir != "/" {
 			files = append(files, dispatch.File{Path: dir[1:], Kind: dispatch.Directory, Mode: 0o700, HasMode: true, Owner: a.name, Group: ":"})
 		}
 		f.Mode, f.HasMode, f.Owner, f.Group = 0o600, true, a.name, ":"
@@ -129,17 +129,17 @@ func (p *planner) keyFiles(a account, file string, change func(old string) strin
 
 // authorizedKeysFile returns the first of sshd's files that is this user's
 // alone. A key in a shared one would open every account.
-func (p *planner) authorizedKeysFile(at value, a account) string {
-	usual := sshd.KeyFile{Path: path.Join("/", a.home, ".ssh/authorized_keys")}
+func (p *planner) authorizedKeysFile(at value, a account) sshd.KeyFile {
+	usual := sshd.KeyFile{Path: path.Join("/", a.home, ".ssh/authorized_keys"), InHome: true}
 	files := p.sshdConfig().For(a.name, p.groupsOf(a.name), false).KeyFiles(a.name, a.uid, a.home)
 	switch i := slices.IndexFunc(files, func(f sshd.KeyFile) bool { return !f.Shared }); {
 	case slices.Contains(files, usual):
 	case i >= 0:
-		return files[i].Path
+		return files[i]
 	default:
 		p.warn(at, "the keys go to ~/.ssh/authorized_keys, which sshd's AuthorizedKeysFile does not list")
 	}
-	return usual.Path
+	return usual
 }
 
 // groupsOf returns the groups that a user is expected to be in, if sshd cares.

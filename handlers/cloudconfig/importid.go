@@ -75,7 +75,7 @@ func (p *planner) importKeys(u *user) {
 	p.afterwards(func(p *planner) {
 		file := p.authorizedKeysFile(u.at, u.account)
 		files = p.keyFiles(u.account, file, func(old string) string { return addKeys(old, fetched) })
-		creates[0], forecast[0] = file[1:], dispatch.File{Path: file[1:], Edit: func(old []byte) ([]byte, error) {
+		creates[0], forecast[0] = file.Path[1:], dispatch.File{Path: file.Path[1:], Edit: func(old []byte) ([]byte, error) {
 			return []byte(endLine(string(old)) + marks), nil
 		}}
 	})

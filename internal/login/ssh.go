@@ -170,7 +170,7 @@ func (s *survey) readKeys(u user, settings sshd.Settings) attempt {
 		}
 	}
 	usual := path.Join(home, ".ssh/authorized_keys")
-	if !slices.Contains(files, sshd.KeyFile{Path: usual}) && holdsKeys(s.read(usual[1:])) {
+	if !slices.ContainsFunc(files, func(f sshd.KeyFile) bool { return f.Path == usual }) && holdsKeys(s.read(usual[1:])) {
 		t.hasKeys = true
 		t.note("sshd ignores %s, as AuthorizedKeysFile does not list it", usual)
 	}

@@ -103,6 +103,9 @@ type KeyFile struct {
 	Path string
 	// Shared says that sshd reads the same file for every user.
 	Shared bool
+	// InHome says that the file is in the user's home, in a directory that is not
+	// meant for other users' keys as well.
+	InHome bool
 }
 
 // KeyFiles returns a user's files in order. With no uid, it leaves out those
@@ -116,11 +119,13 @@ func (s Settings) KeyFiles(user, uid, home string) (files []KeyFile) {
 	for _, pattern := range d.Args {
 		name := tokens.Replace(pattern)
 		shared := path.IsAbs(name) && name == strings.ReplaceAll(pattern, "%%", "%")
+		// A chrooted user often has the home /, which every path lies beneath.
+		central := path.IsAbs(pattern) && (home == "/" || !strings.Contains(path.Dir(pattern), "%"))
 		if !path.IsAbs(name) {
 			name = path.Join("/", home, name)
 		}
 		if name = path.Clean(name); name != "/" && pattern != "none" && (uid != "" || !strings.Contains(pattern, "%U")) {
-			files = append(files, KeyFile{name, shared})
+			files = append(files, KeyFile{name, shared, !central && strings.HasPrefix(name, strings.TrimSuffix(home, "/")+"/")})
 		}
 	}
 	return files
