@@ -363,3 +363,18 @@ func TestBadAptKeys(t *testing.T) {
 		"apt_pipelining: SECRET":                                             "whole number",
 	})
 }
+
+func TestAFetchedKeyHoldsOnlyAKeysPackets(t *testing.T) {
+	key, other := newPGPKey(t), newPGPKey(t)
+	var alone, reply, inner bytes.Buffer
+	must(t, key.Serialize(&alone))
+	must(t, key.Serialize(&reply))
+	must(t, other.Serialize(&inner))
+	// gpg looks inside a compressed packet, and this one is stored as it is.
+	must(t, (&packet.OpaquePacket{Tag: 8, Contents: append([]byte{0}, inner.Bytes()...)}).Serialize(&reply))
+	want, err := selectKey(alone.Bytes(), key.id())
+	must(t, err)
+	if got, err := selectKey(reply.Bytes(), key.id()); err != nil || !bytes.Equal(got, want) {
+		t.Errorf("the other key came along, or the error is %v", err)
+	}
+}

@@ -191,14 +191,19 @@ func selectKey(reply []byte, id string) ([]byte, error) {
 	return append(out.Bytes(), '\n'), err
 }
 
-// The tags of OpenPGP's packets that start a key.
+// The tags of the OpenPGP packets that make up a key.
 const (
-	tagSecretKey = 5
-	tagPublicKey = 6
+	tagSignature     = 2
+	tagSecretKey     = 5
+	tagPublicKey     = 6
+	tagUserID        = 13
+	tagPublicSubkey  = 14
+	tagUserAttribute = 17
 )
 
 // splitKeys returns the packets of each key in binary or armored data. They
-// stay as they are, since the library would drop those it does not know.
+// stay as they are, since the library would drop those it does not know. Packets
+// of other kinds are left out, since a compressed one can hold another key.
 func splitKeys(data []byte) (all [][]byte) {
 	streams := []io.Reader{bytes.NewReader(data)}
 	const begin = "-----BEGIN PGP PUBLIC KEY BLOCK-----"
@@ -213,8 +218,12 @@ func splitKeys(data []byte) (all [][]byte) {
 	for _, stream := range streams {
 		packets, started := packet.NewOpaqueReader(stream), false
 		for p, err := packets.Next(); err == nil; p, err = packets.Next() {
-			if p.Tag == tagPublicKey || p.Tag == tagSecretKey {
+			switch p.Tag {
+			case tagPublicKey, tagSecretKey:
 				all, started = append(all, nil), true
+			case tagSignature, tagUserID, tagPublicSubkey, tagUserAttribute:
+			default:
+				continue
 			}
 			if started {
 				key := bytes.NewBuffer(all[len(all)-1])
