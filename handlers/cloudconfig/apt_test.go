@@ -378,3 +378,13 @@ func TestAFetchedKeyHoldsOnlyAKeysPackets(t *testing.T) {
 		t.Errorf("the other key came along, or the error is %v", err)
 	}
 }
+
+func TestKeyFileInLowerCase(t *testing.T) {
+	m, key := newMachine(t, nil), armored(t, newPGPKey(t))
+	const source = "source: 'deb [signed-by=$key_file] http://a s main'"
+	m.apply(fmt.Sprintf("apt: {sources: {a: {%s, key: %q}}}", source, key))
+	if m.exists("etc/apt/trusted.gpg.d/a.asc") {
+		t.Error("the key is trusted for every source")
+	}
+	wantError(t, m.tryPlan(fmt.Sprintf("apt: {sources: {a: {key: %q}, b: {%s}}}", key, source)), "has no key or keyid")
+}

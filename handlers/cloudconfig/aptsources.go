@@ -90,7 +90,7 @@ func fileWord(name string) string {
 }
 
 func usesKeyFile(source string) bool {
-	return strings.Contains(source, "$KEY_FILE") || strings.Contains(source, "${KEY_FILE}")
+	return expand(source, aptVariables{"KEY_FILE": ""}.lookup) != source
 }
 
 // aptVariables gives the values of $RELEASE and its like, by their names in
