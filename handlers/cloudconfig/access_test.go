@@ -180,3 +180,9 @@ func TestACentralDirectoryOfKeysStaysRoots(t *testing.T) {
 		}
 	}
 }
+
+func TestASettingAfterMatchAllWins(t *testing.T) {
+	files := withSSHD()
+	files[sshdMain] += "Match User a\nX11Forwarding no\nMatch all\nPasswordAuthentication yes\nUsePAM no\nPort 2\n"
+	wantText(t, newMachine(t, files).report("ssh_pwauth: false"), "a Match block in /etc/ssh/sshd_config", "\nold: SSH with a password")
+}

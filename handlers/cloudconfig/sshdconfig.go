@@ -68,7 +68,7 @@ func (p *planner) setSSHD(v value, key, setting string) {
 	for _, d := range c.Directives {
 		switch {
 		case !sets(d) || d.Is(setting) || d.Above == sshdMark || key == "HostCertificate":
-		case d.Match != nil:
+		case d.Overrides():
 			p.warn(v, "a Match block in /%s sets %s otherwise, and wins where it matches", d.File, key)
 		case p.isBundles(d):
 			p.warn(v, "sets %s to %s, which overrides this bundle's own /%s; remove one of the two", key, setting, d.File)

@@ -44,6 +44,19 @@ type Directive struct {
 	File, Line, Above string
 	// Match holds the criteria of the Match blocks that it stands in.
 	Match []string
+	// AfterMatchAll says that it follows "Match all". sshd then reads it again for
+	// each connection, so it wins over the lines outside any Match block.
+	AfterMatchAll bool
+}
+
+// Overrides reports whether the directive wins over a global one where it applies.
+func (d Directive) Overrides() bool {
+	return d.Match != nil || d.AfterMatchAll && !slices.Contains(globalOnly(), d.Key)
+}
+
+// globalOnly returns the usual keywords that may not stand in a Match block.
+func globalOnly() []string {
+	return strings.Fields("port listenaddress addressfamily hostkey usepam strictmodes ciphers macs kexalgorithms logingracetime usedns")
 }
 
 // Is reports whether the directive's value is word, in any case.
@@ -55,13 +68,13 @@ func Read(root Files) *Config {
 	for _, name := range []string{MainFile, vendorFile} {
 		if _, err := root.ReadFile(name); err == nil && !c.Found {
 			c.Found = true
-			c.read(root, name, nil)
+			c.read(root, name, nil, false)
 		}
 	}
 	return c
 }
 
-func (c *Config) read(root Files, name string, outer []string) {
+func (c *Config) read(root Files, name string, outer []string, afterAll bool) {
 	if c.files++; c.files > maxFiles {
 		return
 	}
@@ -78,9 +91,9 @@ func (c *Config) read(root Files, name string, outer []string) {
 			continue
 		}
 		key, args := strings.ToLower(line[:end]), arguments(strings.TrimLeft(line[end:], " \t="))
-		switch d := (Directive{key, args, name, line, above, match}); {
+		switch d := (Directive{key, args, name, line, above, match, afterAll}); {
 		case key == "match" && d.Is("all"):
-			match = outer
+			match, afterAll = outer, true
 		case key == "match":
 			match = slices.Clone(outer)
 			for _, arg := range args {
@@ -94,7 +107,7 @@ func (c *Config) read(root Files, name string, outer []string) {
 				for _, included := range root.Glob(path.Clean(pattern)[1:]) {
 					// As in a shell, a wildcard does not match a leading dot.
 					if path.Base(included)[0] != '.' || path.Base(pattern)[0] == '.' {
-						c.read(root, included, match)
+						c.read(root, included, match, afterAll)
 					}
 				}
 			}
@@ -138,13 +151,13 @@ func (c *Config) Global() Settings {
 func (c *Config) For(user string, groups []string, connection bool) Settings {
 	var matched Settings
 	for _, d := range c.Directives {
-		if d.Match != nil && applies(d.Match, user, groups, connection) {
+		if d.Overrides() && applies(d.Match, user, groups, connection) {
 			matched = append(matched, d)
 		}
 	}
 	// A list in a Match block takes the place of the global one.
 	for _, d := range c.Directives {
-		if d.Match == nil && !slices.ContainsFunc(matched, func(m Directive) bool { return m.Match != nil && m.Key == d.Key }) {
+		if !d.Overrides() && !slices.ContainsFunc(matched, func(m Directive) bool { return m.Overrides() && m.Key == d.Key }) {
 			matched = append(matched, d)
 		}
 	}

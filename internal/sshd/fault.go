@@ -13,7 +13,7 @@ import (
 func (c *Config) Fault() string {
 	switches := strings.Fields("passwordauthentication pubkeyauthentication kbdinteractiveauthentication challengeresponseauthentication " +
 		"permitemptypasswords usepam strictmodes x11forwarding")
-	global := strings.Fields("port listenaddress addressfamily hostkey usepam strictmodes ciphers macs kexalgorithms logingracetime usedns")
+	global := globalOnly()
 	common := slices.Concat(switches, global, strings.Fields("permitrootlogin authenticationmethods authorizedkeysfile authorizedkeysfile2 "+
 		"allowusers allowgroups denyusers denygroups maxauthtries clientaliveinterval clientalivecountmax allowtcpforwarding"))
 	rootLogins := strings.Fields("yes no prohibit-password without-password forced-commands-only")
