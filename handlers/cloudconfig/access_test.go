@@ -186,3 +186,10 @@ func TestASettingAfterMatchAllWins(t *testing.T) {
 	files[sshdMain] += "Match User a\nX11Forwarding no\nMatch all\nPasswordAuthentication yes\nUsePAM no\nPort 2\n"
 	wantText(t, newMachine(t, files).report("ssh_pwauth: false"), "a Match block in /etc/ssh/sshd_config", "\nold: SSH with a password")
 }
+
+func TestATildeInAuthorizedKeysFileIsRootsHome(t *testing.T) {
+	files := withSSHD()
+	files[sshdMain] += "AuthorizedKeysFile ~/.ssh/authorized_keys\n"
+	got := newMachine(t, files).report("users: [{name: a, ssh_authorized_keys: [KEY]}, {name: root, ssh_authorized_keys: [KEY]}]")
+	wantText(t, got, "AuthorizedKeysFile does not list", "\nroot: SSH with 1 key\n")
+}

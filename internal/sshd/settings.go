@@ -117,6 +117,12 @@ func (s Settings) KeyFiles(user, uid, home string) (files []KeyFile) {
 	}
 	tokens := strings.NewReplacer("%%", "%", "%h", home, "%u", user, "%U", uid)
 	for _, pattern := range d.Args {
+		if rest, ok := strings.CutPrefix(pattern, "~/"); ok {
+			// sshd puts in the home of root, who runs it, whoever logs in.
+			if pattern = "/root/" + rest; home == "/root" {
+				pattern = rest
+			}
+		}
 		name := tokens.Replace(pattern)
 		shared := path.IsAbs(name) && name == strings.ReplaceAll(pattern, "%%", "%")
 		// A chrooted user often has the home /, which every path lies beneath.
