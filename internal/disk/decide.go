@@ -67,9 +67,10 @@ func decide(s Setup, places map[string]place, labelled map[string]string) []Step
 		tables = append(tables, d.table(t))
 	}
 	// Whatever matches is set aside first, so that no other step can take it.
-	// Then the steps that name one device choose before those that search.
+	// Both then and in formatting, the steps that name one device choose before
+	// those that search.
 	filesystems := make([]Step, len(s.Filesystems))
-	for _, pass := range []func(Filesystem) Step{d.keepInPlace, d.keepMoved, d.formatNamed, d.formatAny} {
+	for _, pass := range []func(Filesystem) Step{d.keepNamed, d.keepLabelled, d.keepInPlace, d.keepMoved, d.formatNamed, d.formatAny} {
 		for i, f := range s.Filesystems {
 			if _, present := places[f.Device]; present && filesystems[i].Verdict == Absent {
 				filesystems[i] = pass(f)

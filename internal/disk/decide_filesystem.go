@@ -23,6 +23,21 @@ func (d *decision) candidates(f Filesystem) (devices []*device, named bool) {
 	return p.disk.partitions, false
 }
 
+func (d *decision) keepNamed(f Filesystem) Step {
+	if _, named := d.candidates(f); named {
+		return d.keepInPlace(f)
+	}
+	return Step{}
+}
+
+// keepLabelled goes before the steps with no label, which any label matches.
+func (d *decision) keepLabelled(f Filesystem) Step {
+	if f.Label != "" {
+		return d.keepInPlace(f)
+	}
+	return Step{}
+}
+
 func (d *decision) keepInPlace(f Filesystem) Step {
 	disk := d.after[f.Device].disk
 	if n := d.after[f.Device].number; n > 0 && f.Partition > 0 && f.Partition != n {

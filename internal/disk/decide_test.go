@@ -155,6 +155,12 @@ func TestDecide(t *testing.T) {
 		"two items share no partition":   {filesystems(fs{Label: "a"}, fs{Label: "b"}), disks(parted("sdb", GPT, "ext4:b", "")), []string{`/dev/sdb2 (1 GiB): is blank; make ext4 "a"`, `keep ext4 "b"`}},
 		"two items for one device":       {filesystems(fs{Type: "xfs", Overwrite: true}, fs{}), disks(whole("sdb", "ext4")), []string{"!already taken", "keep"}},
 
+		"a label keeps its filesystem": {
+			filesystems(fs{}, fs{Label: "b", Partition: AutoPartition}), disks(parted("sdb", GPT, "ext4:b", "")), []string{"/dev/sdb2 (1 GiB): is blank", `keep ext4 "b"`},
+		},
+		"a number keeps its filesystem": {
+			filesystems(fs{}, fs{Partition: 1}), disks(parted("sdb", GPT, "ext4", "ext4")), []string{"/dev/sdb2 (1 GiB): keep", "/dev/sdb1 (1 GiB): keep"},
+		},
 		"names that have swapped": {
 			filesystems(fs{Label: "a", Partition: NoPartition, Overwrite: true}, fs{Device: sdc, Type: "xfs", Label: "b", Overwrite: true}),
 			disks(whole("sdb", "xfs:b"), whole("sdc", "ext4:a")), []string{`/dev/sdc (10 GiB): keep ext4 "a", which was expected on /dev/sdb`, `keep xfs "b"`},
