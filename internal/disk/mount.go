@@ -33,9 +33,13 @@ func (mount Mount) onDevice() bool { return !mount.IsBind() && IsName(mount.Sour
 func (mount Mount) Copies() bool { return (mount.onDevice() || mount.IsBind()) && !mount.Has("ro") }
 
 // Mounted reports whether the mount point is in use already. That is an error
-// if it holds another device than the mount's, or the mount's is yet to come.
+// if it holds another device than the mount's, if the mount's is yet to come, or
+// if it holds only a part of what it hides.
 func (m *Machine) Mounted(mount Mount) (bool, error) {
 	at, ok := m.mountAt(mount.Dir)
+	if marker := filepath.Join(mount.Dir, copyMarker); ok && mount.Dir != stagingDir && m.exists(marker) {
+		return true, fmt.Errorf("%s holds an unfinished copy of what it hides; unmount it to have the copy made again, or remove %s to keep it as it is", mount.Dir, marker)
+	}
 	if !ok || !mount.onDevice() {
 		return ok, nil
 	}

@@ -92,3 +92,12 @@ func TestNofailExcusesOnlyAMissingFilesystem(t *testing.T) {
 		}
 	}
 }
+
+// fstab can mount a filesystem whose copy has failed, if the run went on.
+func TestAMountedHalfCopyIsAnError(t *testing.T) {
+	f := newFake(t)
+	f.attach("vdb", mib)
+	f.mount("vdb", "/var", "ext4")
+	f.put("/var/"+copyMarker, "")
+	wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/vdb", Dir: "/var"}), "unfinished copy")
+}
