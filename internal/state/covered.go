@@ -70,6 +70,9 @@ func (r *replica) copyFrom(dir string) error {
 		return err
 	}
 	defer hidden.close()
+	if err := r.takeOver(); err != nil {
+		return err
+	}
 	if err := r.save(s, ""); err != nil {
 		return err
 	}

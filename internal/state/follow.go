@@ -77,7 +77,7 @@ func (d *Dir) reach(ctx context.Context, path string, waiting func()) (*replica,
 // it, and where it speaks of the same instance, its later dates still count.
 func (j *Journal) makeWay(next *replica) error {
 	if !holdsState(next.path) {
-		return nil
+		return next.takeOver()
 	}
 	other, err := read(next.path)
 	if err != nil {
@@ -91,7 +91,16 @@ func (j *Journal) makeWay(next *replica) error {
 	if other.Salt == j.state.Salt {
 		return nil
 	}
-	return writeJSON(next, oldStateName, other)
+	if err := writeJSON(next, oldStateName, other); err != nil {
+		return err
+	}
+	return next.takeOver()
+}
+
+// takeOver readies a directory that holds no state of this machine's. A boot
+// record in it would have the next boot run a bundle that was never accepted here.
+func (r *replica) takeOver() error {
+	return r.forgetBoot()
 }
 
 // copyBoot brings over the boot record and its bundle, if there are any.

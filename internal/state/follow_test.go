@@ -1,0 +1,57 @@
+//go:build linux
+
+package state
+
+import (
+	"os"
+	"path/filepath"
+	"syscall"
+	"testing"
+
+	"github.com/textaragent/textar-agent/internal/test/rootfstest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
+)
+
+// arrivals are the two ways in which the state comes to a disk that is mounted over it.
+func arrivals(t *testing.T, prepare func(t *testing.T, dir string), check func(t *testing.T, dir string)) {
+	for _, way := range []string{"follow", "adopt"} {
+		t.Run(way, func(t *testing.T) {
+			root, disk := t.TempDir(), t.TempDir()
+			path, there := filepath.Join(root, DefaultDir), filepath.Join(disk, "lib/textar-agent")
+			rootfstest.Must(t, os.MkdirAll(there, 0o700))
+			prepare(t, there)
+
+			d, err := Create(t.Context(), path, nil)
+			rootfstest.Must(t, err)
+			defer d.Close()
+			journal := d.Journal(sample())
+			rootfstest.Must(t, journal.Flush())
+			rootfstest.Must(t, syscall.Mount(disk, filepath.Join(root, "var"), "", syscall.MS_BIND, ""))
+			defer testenv.Unmount(filepath.Join(root, "var"))
+			if way == "follow" {
+				rootfstest.Must(t, journal.Follow(t.Context(), path, nil))
+			} else {
+				next, err := Lock(t.Context(), path, nil)
+				rootfstest.Must(t, err)
+				defer next.Close()
+			}
+			check(t, path)
+		})
+	}
+}
+
+func TestADisksOwnBundleDoesNotBecomeOurs(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
+	}
+	arrivals(t, func(t *testing.T, dir string) {
+		d, err := Open(dir)
+		rootfstest.Must(t, err)
+		defer d.Close()
+		rootfstest.Must(t, d.SaveBoot(&Boot{}, []byte("another machine's")))
+	}, func(t *testing.T, dir string) {
+		if b, err := ReadBoot(dir); b != nil || err != nil {
+			t.Errorf("the next boot would run %+v, or fail with %v", b, err)
+		}
+	})
+}
