@@ -100,6 +100,9 @@ func (j *Journal) makeWay(next *replica) error {
 // takeOver readies a directory that holds no state of this machine's. A boot
 // record in it would have the next boot run a bundle that was never accepted here.
 func (r *replica) takeOver() error {
+	// Not every filesystem has owners and modes.
+	_ = r.dir.Chown(unix.Geteuid(), unix.Getegid())
+	_ = r.dir.Chmod(0o700)
 	return r.forgetBoot()
 }
 

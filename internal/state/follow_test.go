@@ -55,3 +55,18 @@ func TestADisksOwnBundleDoesNotBecomeOurs(t *testing.T) {
 		}
 	})
 }
+
+func TestTheStateStaysPrivateOnANewDisk(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
+	}
+	arrivals(t, func(t *testing.T, dir string) {
+		rootfstest.Must(t, os.Chmod(dir, 0o777))
+		rootfstest.Must(t, os.Chown(dir, 1000, 1000))
+	}, func(t *testing.T, dir string) {
+		var st syscall.Stat_t
+		if err := syscall.Stat(dir, &st); err != nil || st.Mode&0o777 != 0o700 || st.Uid != 0 {
+			t.Errorf("the directory has mode %o and owner %d; error %v", st.Mode, st.Uid, err)
+		}
+	})
+}
