@@ -119,7 +119,8 @@ func try(parent context.Context, client *http.Client, url string, opt Options) (
 	if opt.Header != nil {
 		req.Header = opt.Header.Clone()
 	}
-	req.Header.Set("User-Agent", "textar-agent")
+	req.Header.Set("User-Agent", cmp.Or(req.Header.Get("User-Agent"), "textar-agent"))
+	req.Host = cmp.Or(req.Header.Get("Host"), req.Host) // net/http ignores the header itself
 	resp, err := client.Do(req)
 	if err != nil {
 		return nil, scrub(err)

@@ -220,3 +220,11 @@ func TestErrorsHideSecrets(t *testing.T) {
 		}
 	}
 }
+
+func TestEveryGivenHeaderIsSent(t *testing.T) {
+	url, _ := serve(t, func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Host, " ", r.UserAgent()) })
+	got, err := Get(t.Context(), url, Options{Tries: 1, Header: http.Header{"Host": {"files.test"}, "User-Agent": {"mine"}}})
+	if err != nil || string(got) != "files.test mine" {
+		t.Errorf("got %q, %v", got, err)
+	}
+}
