@@ -75,6 +75,9 @@ func (w writeFile) fetchAction(p *planner) dispatch.Action {
 
 func (s *fileSource) get(t tools, outside services) ([]byte, error) {
 	if s.local != "" {
+		if info, err := fs.Stat(t.Root(), s.local); err == nil && info.Size() > maxFetchedFile {
+			return nil, fmt.Errorf("/%s: %w of %d bytes", s.local, fetch.ErrTooLarge, maxFetchedFile)
+		}
 		return fs.ReadFile(t.Root(), s.local)
 	}
 	return outside.download(t, s.url, fetch.Options{MaxSize: maxFetchedFile, Header: s.header})

@@ -5,6 +5,7 @@ package cloudconfig
 import (
 	"fmt"
 	"net/http"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -204,4 +205,10 @@ func TestBadServiceKeys(t *testing.T) {
 		"rsyslog: {remotes: {a: a b SECRET}}":                                        "host[:port]",
 		"rsyslog: {configs: [{filename: ../../SECRET, content: a}]}":                 "below /",
 	})
+}
+
+func TestALocalSourceHasTheSameSizeLimit(t *testing.T) {
+	m := newMachine(t, map[string]string{"big": ""})
+	must(t, os.Truncate(m.path("big"), maxFetchedFile+1))
+	wantError(t, m.tryApply("write_files: [{path: /copy, source: {uri: /big}}]"), "size limit")
 }
