@@ -194,8 +194,8 @@ func part(args []jinja.Value) (jinja.Value, error) {
 
 func safePart(v jinja.Value) bool {
 	switch {
-	case v.IsList():
-		return !slices.ContainsFunc(v.AsList().Items, func(item jinja.Value) bool { return !safePart(item) })
+	case v.IsList(): // join would make an empty text of an empty list
+		return v.AsList().Len() > 0 && !slices.ContainsFunc(v.AsList().Items, func(item jinja.Value) bool { return !safePart(item) })
 	case v.IsString(): // other characters are the template's own, put in by replace
 		words := strings.FieldsFunc(v.AsString(), func(r rune) bool { return !facts.OnlyFactCharacters(string(r)) })
 		return len(words) > 0 && !slices.ContainsFunc(words, func(word string) bool { return !facts.Valid(word) })

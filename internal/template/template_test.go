@@ -230,6 +230,7 @@ func TestNoValueAddsAKeyAWordOrASegment(t *testing.T) {
 func TestAChangedFactKeepsTheRule(t *testing.T) {
 	for body, region := range map[string]string{
 		"k: {{ region | replace('-', ' ') }}": "a:-b", "/srv/{{ region | replace('-', '/') | replace('_', '.') }}": "a-__-__-etc",
+		"/srv/{{ region.split('.')[1:] | join('.') }}/a": "a", "/srv/{{ '.'.join(region.split('.')[:-1]) }}/a": "a",
 	} {
 		if got, err := render(body, map[string]string{facts.Region: region}); err == nil || !err.Fact {
 			t.Errorf("%s gives %+v, %v", body, got, err)
