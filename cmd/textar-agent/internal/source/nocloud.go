@@ -170,7 +170,9 @@ func (n noCloud) describe(ctx context.Context, d *description) {
 		d.readSeed(ctx, n.pointer)
 	}
 	if d.Network != nil && n.m.Links != nil && n.url != "" {
-		return // the other cannot be reached until that network is up
+		// The other cannot be reached until that network is up, so it has to be asked later.
+		d.TimedOut = d.wants(Hostname | SSHKeys | Facts)
+		return
 	}
 	d.readSeed(ctx, n.read)
 }

@@ -1,0 +1,44 @@
+//go:build linux
+
+package boot
+
+import (
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"testing"
+
+	"github.com/textaragent/textar-agent/internal/state"
+)
+
+const (
+	platformKey    = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIAECAwQFBgcICQoLDA0ODxAREhMUFRYXGBkaGxwdHh8g"
+	authorizedKeys = "home/admin/.ssh/authorized_keys"
+)
+
+// believeKeys has the policy give the platform's keys to admin, who exists.
+func (m *machine) believeKeys() {
+	m.template.Agent.Policy.Platform.SSHKeys, m.template.Agent.Policy.Handlers.DefaultUser = true, "admin"
+	m.write("etc/passwd", fmt.Sprintf("admin:x:%d:%d::/home/admin:/bin/sh\n", os.Getuid(), os.Getgid()))
+	m.write("etc/group", fmt.Sprintf("admin:x:%d:\n", os.Getgid()))
+	m.write("etc/shadow", "admin:!:1::::::\n")
+	m.write("home/admin/.profile", "")
+}
+
+func TestASeedBehindItsOwnNetworkStillGivesItsNameAndKeys(t *testing.T) {
+	m := newStandalone(t)
+	m.believeKeys()
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/meta-data" {
+			fmt.Fprintf(w, "local-hostname: remote\npublic-keys: [%s]\n", platformKey)
+		}
+	}))
+	defer server.Close()
+	m.write(seedDir+"meta-data", "instance-id: i-1\nseedfrom: "+server.URL+"\n")
+	m.networkStage()
+	m.has("etc/systemd/network/*", "192.0.2.10/24")
+	m.boots(state.NothingToDo, "")
+	m.has("etc/hostname", "remote")
+	m.has(authorizedKeys, platformKey)
+}
