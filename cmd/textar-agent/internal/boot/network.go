@@ -162,9 +162,9 @@ func (b *Boot) setNetworkLate(ctx context.Context) error {
 func (b *Boot) setNetwork(ctx context.Context) error {
 	system, cards := network.Inspect(b.rootFS()), b.cards()
 	planner, due := system.PlanDHCP, b.networkDue()
+	var instance source.Instance
 	var unanswered error
 	if b.Agent.Policy.Platform.Network == policy.NetworkPlatform {
-		var instance source.Instance
 		if due {
 			instance, unanswered = b.describe(ctx)
 		}
@@ -194,7 +194,8 @@ func (b *Boot) setNetwork(ctx context.Context) error {
 		b.setup.Cards, b.setup.Seed = macsOf(cards), b.seed
 		b.setup.Done = slices.DeleteFunc(slices.Clone(b.setup.Done), func(name string) bool { return name == networkJob })
 	}
-	if unanswered == nil {
+	// "disabled" leaves no file, so the next boot has to read it again or it would set up DHCP.
+	if unanswered == nil && (instance.Network == nil || !instance.Network.Disabled) {
 		b.markDone(networkJob)
 	}
 	if errors.Is(unanswered, errLater) {

@@ -42,3 +42,13 @@ func TestASeedBehindItsOwnNetworkStillGivesItsNameAndKeys(t *testing.T) {
 	m.has("etc/hostname", "remote")
 	m.has(authorizedKeys, platformKey)
 }
+
+func TestADisabledNetworkStaysSoAtLaterBoots(t *testing.T) {
+	m := newStandalone(t)
+	m.write(seedDir+"network-config", "config: disabled\n")
+	for range 2 {
+		m.networkStage()
+		m.boots(state.NothingToDo, "")
+		m.has("etc/systemd/network/*", "")
+	}
+}
