@@ -1,6 +1,7 @@
 package network
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -36,6 +37,9 @@ func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
 			break
 		}
 		claims, err := p.add(c, platform)
+		if err == nil && c.strands(cards) {
+			err = errors.New("it gives none of this machine's cards an address")
+		}
 		if err == nil {
 			p.Source = platform.describe()
 			return p.rescue(append(claims, s.claimsFrom(signed, plain, image)...), platform)
@@ -48,6 +52,20 @@ func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
 		return p.rescue(s.claimsFrom(signed, platform, plain, image))
 	}
 	return p.rescue(s.claimsFrom(signed, plain, image), platform)
+}
+
+// strands reports whether a valid Config takes cards, and so keeps DHCP from
+// them, while no address is on any card or on a device that stands on one.
+func (c *Config) strands(cards []Card) bool {
+	links, _ := c.links(cards)
+	present := filter(links, func(l link) bool { return len(l.cards) > 0 || len(cards) == 0 })
+	return len(present) > 0 && !slices.ContainsFunc(links, func(l link) bool {
+		if !l.addressed() || l.ID == "lo" {
+			return false
+		}
+		beneath := c.beneath(&l.Device)
+		return slices.ContainsFunc(present, func(card link) bool { return card.ID == l.ID || beneath[card.ID] })
+	})
 }
 
 // networkRootFiles returns what initramfs-tools leaves after "ip=" on the kernel line.
