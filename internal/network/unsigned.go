@@ -22,11 +22,8 @@ func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
 	fresh := func() *Plan { return &Plan{system: s, cards: cards} }
 	p := fresh()
 	switch {
-	case firstReaching(s.claimsFrom(signed), cards) != nil || exists(s.root, disabledFile):
+	case firstReaching(s.claimsFrom(signed), cards) != nil || exists(s.root, disabledFile) || len(s.networkRootFiles()) > 0:
 		return s.PlanDHCP(cards)
-	case len(s.networkRootFiles()) > 0:
-		p.Source = "what the initramfs set up"
-		return p, nil
 	case c != nil && c.Disabled:
 		p.Source = "the image's own, since the platform's network data says disabled"
 		return p.finish(platform, fallback), nil
@@ -83,6 +80,10 @@ func (s *System) PlanDHCP(cards []Card) (*Plan, error) {
 	if exists(s.root, disabledFile) {
 		p.Source = "the image's own, since the signed network-config says disabled"
 		return p.finish(platform, fallback), nil
+	}
+	if len(s.networkRootFiles()) > 0 && firstReaching(s.claimsFrom(signed), cards) == nil {
+		p.Source = "what the initramfs set up"
+		return p, nil
 	}
 	return p.rescue(s.claimsFrom(signed, plain, image), platform)
 }

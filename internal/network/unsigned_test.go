@@ -20,3 +20,11 @@ func TestDataThatLeavesEveryCardWithoutAnAddressIsNotUsed(t *testing.T) {
 		}
 	}
 }
+
+func TestDHCPLeavesTheInitramfsItsNetwork(t *testing.T) {
+	p, err := newRoot(networkdRoot, files("run/net-ens3.conf")).inspect().PlanDHCP([]Card{ens3})
+	if err != nil {
+		t.Fatal(err)
+	}
+	equal(t, "source", p.Source, "what the initramfs set up")
+}
