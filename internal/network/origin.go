@@ -81,9 +81,12 @@ func (s *System) written(origins ...origin) (files []string) {
 	return files
 }
 
+// bundleFiles returns the daemons' own files that came with a bundle.
+func (s *System) bundleFiles() []string { return strings.Split(string(s.read(plainRecord)), "\n") }
+
 // markSigned tells the files that came with a bundle from the image's.
 func (s *System) markSigned() {
-	files := strings.Split(string(s.read(plainRecord)), "\n")
+	files := s.bundleFiles()
 	for i, c := range s.claims {
 		if c.origin == image && !c.automatic && slices.Contains(files, c.file) {
 			s.claims[i].origin = plain

@@ -38,6 +38,13 @@ func (s *System) PlanPlain(files []string, cards []Card) *Plan {
 			p.Files = append(p.Files, File{Path: c.file, Remove: true})
 		}
 	}
+	rivalOf := s.rivalAmong(files)
+	for _, file := range s.written(platform) {
+		removed := slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file })
+		if !removed && !slices.Contains(files, file) && rivalOf(file, s.read(file)) != "" {
+			p.Files = append(p.Files, File{Path: file, Remove: true})
+		}
+	}
 	p.Files = append(p.Files, File{Path: plainRecord, Content: []byte(strings.Join(files, "\n") + "\n"), Mode: 0o644})
 	for _, file := range files {
 		p.tell(file)

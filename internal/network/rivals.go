@@ -1,6 +1,7 @@
 package network
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path"
@@ -80,6 +81,61 @@ func (p *Plan) heldByBundle(l *link) *claim {
 		}
 	}
 	return nil
+}
+
+// A subject is an interface that a file makes, or else gives its settings.
+// Bonds, bridges and VLANs are no cards, so only their names show that two files meet.
+type subject struct {
+	name  string
+	makes bool
+}
+
+func subjectsOf(file string, data []byte) (subjects []subject) {
+	values := parseINI(data)
+	names := strings.Fields(values["connection.interface-name"])
+	if path.Dir(file) == netplanDir {
+		r := &reader{}
+		r.document(r.open(data)) // mistakes are netplan's to report
+		for _, d := range filter(r.config.Devices, func(d Device) bool { return d.Kind != Ethernet }) {
+			names = append(names, d.ID)
+		}
+	}
+	for _, name := range append(strings.Fields(values["NetDev.Name"]), names...) {
+		subjects = append(subjects, subject{name, true})
+	}
+	for _, name := range append(strings.Fields(values["Match.Name"]), names...) {
+		subjects = append(subjects, subject{name, false})
+	}
+	return filter(subjects, func(s subject) bool { return validName(s.name) })
+}
+
+// rivalAmong returns a function that names the one of some files which shares a
+// subject with a given file, or returns "".
+func (s *System) rivalAmong(files []string) func(file string, data []byte) string {
+	owners := map[subject]string{}
+	for _, file := range files {
+		for _, subject := range subjectsOf(file, s.read(file)) {
+			owners[subject] = file
+		}
+	}
+	return func(file string, data []byte) (rival string) {
+		for _, subject := range subjectsOf(file, data) {
+			rival = cmp.Or(rival, owners[subject])
+		}
+		return rival
+	}
+}
+
+// yieldToBundle drops the platform's files for the interfaces that a bundle's own files name.
+func (p *Plan) yieldToBundle() {
+	rivalOf := p.system.rivalAmong(p.system.bundleFiles())
+	p.Files = slices.DeleteFunc(p.Files, func(f File) bool {
+		rival := rivalOf(f.Path, f.Content)
+		if rival != "" {
+			p.warn("%s is not written, since %s is signed and takes its place", path.Base(f.Path), (&claim{file: rival}).place())
+		}
+		return rival != ""
+	})
 }
 
 func describeCards(cards []Card) string {

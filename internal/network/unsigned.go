@@ -39,6 +39,7 @@ func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
 		}
 		if err == nil {
 			p.Source = platform.describe()
+			p.yieldToBundle()
 			return p.rescue(append(claims, s.claimsFrom(signed, plain, image)...), platform)
 		}
 		p = fresh()
