@@ -220,11 +220,8 @@ func TestThePlatformsSSHKeys(t *testing.T) {
 		config, want string
 	}{{true, "{}", key}, {false, "{}", ""}, {true, "allow_public_ssh_keys: false", ""}} {
 		m := newStandalone(t)
-		m.template.Agent.Policy.Platform.SSHKeys, m.template.Agent.Policy.Handlers.DefaultUser = tt.believed, "admin"
-		m.write("etc/passwd", fmt.Sprintf("admin:x:%d:%d::/home/admin:/bin/sh\n", os.Getuid(), os.Getgid()))
-		m.write("etc/group", fmt.Sprintf("admin:x:%d:\n", os.Getgid()))
-		m.write("etc/shadow", "admin:!:1::::::\n")
-		m.write("home/admin/.profile", "")
+		m.believeKeys()
+		m.template.Agent.Policy.Platform.SSHKeys = tt.believed
 		m.seed("1", m.signed(entry("c", "text/cloud-config", "#cloud-config\n"+tt.config+"\n")))
 		m.write(seedDir+"meta-data", "instance-id: i-1\npublic-keys: ["+key+" comment]\n")
 		m.networkStage()

@@ -109,25 +109,18 @@ func (b *Boot) setHostname(ctx context.Context) error {
 	return b.applyConfig(ctx, ownConfig{Hostname: name})
 }
 
-func (b *Boot) wantsSSHKeys() bool {
-	return b.Agent.Policy.Platform.SSHKeys && b.Agent.Policy.Handlers.DefaultUser != ""
-}
-
-func (b *Boot) addSSHKeys(ctx context.Context) error {
-	instance, err := b.describe(ctx)
-	if len(instance.SSHKeys) == 0 {
-		return err
-	}
-	b.note("let the platform's SSH keys (%d) log in as %s", len(instance.SSHKeys), b.Agent.Policy.Handlers.DefaultUser)
-	return errors.Join(err, b.applyConfig(ctx, ownConfig{Keys: instance.SSHKeys}))
-}
-
 // ownConfig is a cloud-config of the agent's own making. So the platform's name
 // and keys take effect just as a bundle's would, on every distribution. Its
 // values have been checked, and the encoder keeps them as values.
 type ownConfig struct {
-	Hostname string   `yaml:"hostname,omitempty"`
-	Keys     []string `yaml:"ssh_authorized_keys,omitempty"`
+	Hostname string    `yaml:"hostname,omitempty"`
+	Keys     []string  `yaml:"ssh_authorized_keys,omitempty"`
+	Users    []ownUser `yaml:"users,omitempty"`
+}
+
+type ownUser struct {
+	Name string   `yaml:"name"`
+	Keys []string `yaml:"ssh_authorized_keys"`
 }
 
 func (b *Boot) applyConfig(ctx context.Context, config ownConfig) error {

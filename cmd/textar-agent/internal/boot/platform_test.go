@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"strings"
 	"testing"
 
 	"github.com/textaragent/textar-agent/internal/state"
@@ -50,5 +51,22 @@ func TestADisabledNetworkStaysSoAtLaterBoots(t *testing.T) {
 		m.networkStage()
 		m.boots(state.NothingToDo, "")
 		m.has("etc/systemd/network/*", "")
+	}
+}
+
+func TestThePlatformsKeysLoosenNothingThatIsSigned(t *testing.T) {
+	other := strings.Replace(platformKey, "Hh8g", "Hh8h", 1)
+	for sudo, want := range map[string]string{"false": "", `"ALL=(root) /usr/bin/uptime"`: "/usr/bin/uptime"} {
+		m := newStandalone(t)
+		m.believeKeys()
+		m.write("usr/bin/sudo", "")
+		m.seed("1", m.signed(entry("c", "text/cloud-config",
+			"#cloud-config\nusers: [{name: admin, sudo: "+sudo+", ssh_authorized_keys: ['restrict "+platformKey+"']}]\n")))
+		m.write(seedDir+"meta-data", "instance-id: i-1\npublic-keys: ["+platformKey+", "+other+"]\n")
+		m.boots(state.Done, "")
+		m.has("etc/sudoers.d/*", want)
+		if got := m.read(authorizedKeys); got != "restrict "+platformKey+"\n"+other+"\n" {
+			t.Errorf("the keys are:\n%s", got)
+		}
 	}
 }
