@@ -63,3 +63,15 @@ func TestABundleMayConfigureABondThatThePlatformMakes(t *testing.T) {
 	warns(t, root.platform(t, "{ethernets: {ens3: {}}, bonds: {bond0: {interfaces: [ens3], dhcp4: true}}}", ens3), file)
 	equal(t, "files", root.ours(), "textar-bundle-files 05-textar-platform-bond0.netdev 05-textar-platform-ens3.network")
 }
+
+// Each level of merges would go through all the keys again.
+func TestDeepNestingIsRefused(t *testing.T) {
+	for depth, refused := range map[int]bool{maxDepth - 1: false, maxDepth: true} {
+		text := []byte("---\n---\n" + strings.Repeat("{<<: ", depth) + "{version: 2}" + strings.Repeat("}", depth))
+		for _, parse := range []func([]byte) (*Config, error){Parse, ParseOpenStack} {
+			if _, err := parse(text); (err != nil) != refused {
+				t.Errorf("%d merges give %v", depth, err)
+			}
+		}
+	}
+}

@@ -127,3 +127,9 @@ func FuzzXML(f *testing.F) {
 		}
 	})
 }
+
+// Every key would carry the whole path to it, which takes gigabytes at the parser's own limit.
+func TestDeeplyNestedMetaDataIsLeftOut(t *testing.T) {
+	m := newMachine(t, tree{seedFiles + "meta-data": "public-keys: " + strings.Repeat("[", 100) + key1 + strings.Repeat("]", 100)})
+	wantDescription(t, only(t, m), SSHKeys, "warning meta-data:1: the document is nested more than 16 deep\n")
+}

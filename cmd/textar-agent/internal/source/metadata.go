@@ -5,6 +5,7 @@ package source
 import (
 	"cmp"
 
+	"github.com/textaragent/textar-agent/internal/network"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -29,7 +30,7 @@ func parseYAML(name, text string, report func(format string, args ...any)) yamld
 		report("%v", err)
 		return yamldoc.Value{}
 	}
-	return yamldoc.Parse(data, yamldoc.Limits{Indicators: 50_000, Expansion: metaLimit}, func(p yamldoc.Problem) {
+	return network.ParseYAML(data, yamldoc.Limits{Indicators: 50_000, Expansion: metaLimit}, func(p yamldoc.Problem) {
 		if p.Line == 0 {
 			report("%s: %s", name, p.Message)
 		} else {
