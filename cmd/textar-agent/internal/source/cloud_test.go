@@ -126,6 +126,8 @@ func TestGCEKeys(t *testing.T) {
 		want    string
 	}{
 		{tree{instance + "block-project-ssh-keys": "TRUE"}, "key KEY1\n"},
+		{tree{instance + "block-project-ssh-keys": "1"}, "key KEY1\n"},
+		{tree{instance + "block-project-ssh-keys": "Yes"}, "key KEY1\n"},
 		{tree{project + "ssh-keys": "ben:" + key2 + ` google-ssh {"expireOn":"2020-01-01T00:00:00+0000"}`}, "key KEY1\n"},
 		{tree{project + "ssh-keys": "ben:" + key2 + " google-ssh {"}, "key KEY1\n"},
 		{tree{project + "enable-oslogin": "true", instance + "enable-oslogin": "false"}, "key KEY1\nkey KEY2\n"},

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"net/http"
 	"path"
+	"slices"
 	"strings"
 	"time"
 )
@@ -83,7 +84,9 @@ func (g gce) addKeys(ctx context.Context, d *description) (err error) {
 		}
 		return value
 	}
-	isOn := func(value string) bool { return strings.EqualFold(value, "true") }
+	isOn := func(value string) bool {
+		return slices.Contains([]string{"true", "t", "yes", "y", "1"}, strings.ToLower(value))
+	}
 	osLogin := attribute(gceInstance, "enable-oslogin")
 	if osLogin == "" {
 		osLogin = attribute(gceProject, "enable-oslogin")
