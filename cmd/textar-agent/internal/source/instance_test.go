@@ -46,6 +46,9 @@ func TestSeedDescriptions(t *testing.T) {
 			seedFiles + "user-data": "#cloud-config\nhostname: web\nfqdn: web.example.org\npassword: SECRET\nssh_authorized_keys:\n  - " + key1 + " a\n",
 		}, "hostname web.example.org\nkey KEY1\n"},
 		{tree{seedFiles + "user-data": "hostname: web"}, ""},
+		// Raspberry Pi Imager may give only Wi-Fi.
+		{tree{seedFiles + "user-data": "", seedFiles + "network-config": "wifis: {wlan0: {dhcp4: true}}"},
+			"warning network-config: line 1: wifis: is ignored, as it can only be used in a signed document\n"},
 		{tree{seedFiles + "meta-data": "local-hostname: a", "/proc/cmdline": "ds=nocloud;h=b"}, "hostname b\n"},
 		{tree{"/boot/firmware/user-data": "", "/boot/firmware/network-config": static}, "card eth0 10.0.0.5/24\n"},
 		{tree{seedFiles + "meta-data": "seedfrom: /b", seedFiles + "network-config": static, "/b/meta-data": "local-hostname: b"},

@@ -61,6 +61,10 @@ func (d *description) setNetwork(name string, config *network.Config, err error)
 		d.fail("the network is left out: "+path.Base(name)+": ", err)
 	} else if len(config.Devices) > 0 || config.Disabled {
 		d.Network = config
+	} else {
+		for _, warning := range config.Warnings { // no plan is made that would show them
+			d.warn("%s: %s", path.Base(name), warning)
+		}
 	}
 }
 
