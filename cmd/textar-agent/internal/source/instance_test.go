@@ -136,3 +136,10 @@ func TestDeeplyNestedMetaDataIsLeftOut(t *testing.T) {
 	m := newMachine(t, tree{seedFiles + "meta-data": "public-keys: " + strings.Repeat("[", 100) + key1 + strings.Repeat("]", 100)})
 	wantDescription(t, only(t, m), SSHKeys, "warning meta-data:1: the document is nested more than 16 deep\n")
 }
+
+func TestSeedfromAddsNoLineToASourcesName(t *testing.T) {
+	m := newMachine(t, tree{seedFiles + "meta-data": `seedfrom: "/a\nerror: forged/../b"`, "/b/user-data": "x"})
+	if name := only(t, m).Name(); strings.Contains(name, "\n") {
+		t.Errorf("the name is %q", name)
+	}
+}

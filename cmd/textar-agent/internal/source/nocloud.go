@@ -14,6 +14,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/internal/savedtext"
 	"github.com/textaragent/textar-agent/policy"
 )
@@ -88,7 +89,7 @@ func (n noCloud) follow(from string) []provider {
 		n.m.logf("%s: passed over, as seedfrom is not an http(s) URL or an absolute path", n.ref)
 		return nil
 	}
-	if n.detail, n.files = dir, n.m.seedDir(dir); n.files == nil {
+	if n.detail, n.files = safetext.Escape(dir), n.m.seedDir(dir); n.files == nil {
 		n.m.logf("%s: there is no user-data or meta-data in %q", n.ref, dir)
 		return nil
 	}
