@@ -88,7 +88,13 @@ func newClient(opt Options) *http.Client {
 func checkRedirect(req *http.Request, via []*http.Request) error {
 	// The Referer would hand a presigned query to the next server.
 	req.Header.Del("Referer")
+	// Any header may hold a token, and net/http drops only the standard ones.
+	if req.URL.Hostname() != via[0].URL.Hostname() {
+		req.Header = http.Header{"User-Agent": req.Header["User-Agent"], "Content-Type": req.Header["Content-Type"]}
+	}
 	switch {
+	case req.Method != via[0].Method && req.Response.StatusCode == http.StatusMovedPermanently:
+		return finalError("it has moved, and the redirect would drop what is posted; give the new URL")
 	case len(via) > maxRedirects:
 		return finalError("too many redirects")
 	case req.URL.Scheme != "http" && req.URL.Scheme != "https":

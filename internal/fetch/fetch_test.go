@@ -179,6 +179,26 @@ func TestRedirects(t *testing.T) {
 	}
 }
 
+func TestHeadersStayWithTheirHost(t *testing.T) {
+	target, _ := serve(t, func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.Header.Get("Private-Token")) })
+	for to, want := range map[string]string{target: "secret", strings.Replace(target, "127.0.0.1", "localhost", 1): ""} {
+		url, _ := serve(t, reply(302, "", "Location", to))
+		if got, err := Get(t.Context(), url, Options{Tries: 1, Header: http.Header{"Private-Token": {"secret"}}}); err != nil || string(got) != want {
+			t.Errorf("%s got %q, %v", to, got, err)
+		}
+	}
+}
+
+func TestAPostThatHasMovedIsNotTakenForDone(t *testing.T) {
+	target, _ := serve(t, reply(200, "ok"))
+	for status, arrives := range map[int]bool{301: false, 303: true, 308: true} {
+		url, _ := serve(t, reply(status, "", "Location", target))
+		if _, err := Get(t.Context(), url, Options{Method: http.MethodPost, Body: []byte("a=1")}); (err == nil) != arrives {
+			t.Errorf("%d: %v", status, err)
+		}
+	}
+}
+
 func TestProxy(t *testing.T) {
 	url, _ := serve(t, reply(200, "ok"))
 	for direct, want := range map[bool]string{false: "proxy.test:3128", true: "files.test:80"} {
