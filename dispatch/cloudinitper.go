@@ -4,6 +4,7 @@ package dispatch
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -57,7 +58,8 @@ func (e *executor) callsPer(script Content) bool {
 // to its PATH. The script's path is as the interpreter sees it under chroot, if any.
 func (e *executor) providePer(chroot, script string) (dir string, err error) {
 	write := func(dir string) error {
-		if err := os.MkdirAll(dir, 0o700); err != nil {
+		// A disk that was mounted over the state may have brought programs of its own.
+		if err := errors.Join(os.RemoveAll(dir), os.MkdirAll(dir, 0o700)); err != nil {
 			return err
 		}
 		return os.WriteFile(filepath.Join(dir, perCommand), []byte(perScript), 0o700)

@@ -3,6 +3,7 @@
 package cloudconfig
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -144,7 +145,9 @@ func TestCloudInitPerWhereRunIsNoexec(t *testing.T) {
 	}
 	must(t, syscall.Mount("tmpfs", "/run", "tmpfs", syscall.MS_NOEXEC, ""))
 	m := newMachine(t, nil)
+	must(t, errors.Join(os.MkdirAll(m.StateDir+"/bin", 0o700), os.WriteFile(m.StateDir+"/bin/planted", nil, 0o755)))
 	testCloudInitPer(t, m)
-	_, err := os.Stat(m.StateDir + "/bin/cloud-init-per")
-	must(t, err)
+	if left, _ := os.ReadDir(m.StateDir + "/bin"); len(left) != 1 || left[0].Name() != "cloud-init-per" {
+		t.Errorf("the directory on the PATH holds %v", left)
+	}
 }
