@@ -33,7 +33,7 @@ The policy stays, and so does everything that bundles have written.`,
 				c.notef("%s: there is no state to remove", path)
 				return nil
 			} else if err != nil {
-				return err
+				return suggestRoot(err)
 			}
 			defer dir.Close()
 			// A damaged journal is a reason to clean, not an obstacle.

@@ -106,11 +106,13 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 	for _, warning := range pol.Warnings() {
 		c.warnf("%s", warning)
 	}
+	looked := map[string]bool{}
 	for _, plugin := range pol.Handlers.Plugins {
 		for _, command := range [][]string{plugin.Exec, plugin.Check} {
-			if len(command) == 0 {
+			if len(command) == 0 || looked[command[0]] {
 				continue
 			}
+			looked[command[0]] = true
 			if _, err := os.Stat(command[0]); err != nil {
 				c.warnf("the plugin %s is not on this machine", command[0])
 			}

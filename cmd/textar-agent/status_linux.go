@@ -115,6 +115,14 @@ func (f *placeFlags) open(cmd *cobra.Command) (*rootfs.Root, string, error) {
 // supervises reports whether systemd can say if a root's boot is still to come.
 func supervises(root *rootfs.Root) bool { return root.Live() && systemd.Booted() }
 
+// suggestRoot adds the remedy to an error of permission.
+func suggestRoot(err error) error {
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("%w; run as root", err)
+	}
+	return err
+}
+
 func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocument {
 	// This is asked first, so that a unit that is not busy has written its report.
 	busy := false
@@ -123,11 +131,8 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 	}
 	doc := statusDocument{Result: notRun, Signers: []string{}, Steps: []state.Step{}, Warnings: []string{}}
 	journal, err := state.Read(dir)
-	if errors.Is(err, fs.ErrPermission) {
-		err = fmt.Errorf("%w; run as root", err)
-	}
 	if err != nil {
-		doc.Result, doc.Error = state.Failed, err.Error()
+		doc.Result, doc.Error = state.Failed, suggestRoot(err).Error()
 		return doc
 	}
 	doc.Instance, doc.Warnings = journal.Instance, append(doc.Warnings, journal.Setup.Warnings...)
