@@ -73,7 +73,7 @@ cat root/etc/sysctl.d/90-vm.conf`)
 
 func TestLinksInDocs(t *testing.T) {
 	pages, _ := filepath.Glob("../../docs/*.md")
-	for _, page := range append(pages, "../../README.md") {
+	for _, page := range append(pages, "../../README.md", "../../docs/examples/README.md") {
 		text, _ := os.ReadFile(page)
 		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(string(text), -1) {
 			target, err := text, error(nil)

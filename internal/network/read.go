@@ -48,11 +48,7 @@ func (r *reader) open(data []byte) yamldoc.Value {
 		r.errs = append(r.errs, &Error{Message: fmt.Sprintf("the document is larger than %d KiB", MaxSize>>10)})
 		data = nil
 	}
-	parse := ParseYAML
-	if r.signed {
-		parse = yamldoc.Parse
-	}
-	return parse(data, yamldoc.Limits{Indicators: 40000, Expansion: 1 << 20}, func(p yamldoc.Problem) {
+	return yamldoc.Parse(data, yamldoc.Limits{Indicators: 40000, Expansion: 1 << 20, Unsigned: !r.signed}, func(p yamldoc.Problem) {
 		if len(r.errs) < maxErrors {
 			r.errs = append(r.errs, &Error{p.Line, p.Column, p.Message})
 		}

@@ -36,10 +36,16 @@ type Limits struct {
 	Indicators int
 	// Expansion is the most bytes that aliases may add.
 	Expansion int
+	// Unsigned is for a document that anyone may have written. It also bounds the
+	// nesting, since to merge, walk or print a tree costs its size times its depth.
+	Unsigned bool
 	// Plain is for a document with no secrets that must be simple to review. It
 	// refuses merge keys (<<), and every tag but !!str.
 	Plain bool
 }
+
+// maxUnsignedDepth is about twice what any platform's document needs.
+const maxUnsignedDepth = 16
 
 // nodeCost is what a node counts toward [Limits.Expansion], beside its text.
 const nodeCost = 32
@@ -95,11 +101,19 @@ func Parse(data []byte, limits Limits, report func(Problem)) Value {
 	if top == nil {
 		return none
 	}
+	if limits.Unsigned && deeperThan(top, maxUnsignedDepth) {
+		none.child(top, "", top).Fail("the document is nested more than %d deep", maxUnsignedDepth)
+		return none
+	}
 	check := treeCheck{top: none, limit: limits.Expansion, sizes: map[*yaml.Node]int{}, cursor: cursor{text, 1, 1}}
 	if check.size(top); none.Problems() > 0 {
 		return none
 	}
 	return none.child(top, "", top)
+}
+
+func deeperThan(n *yaml.Node, depth int) bool {
+	return depth < 0 || slices.ContainsFunc(n.Content, func(child *yaml.Node) bool { return deeperThan(child, depth-1) })
 }
 
 func (v Value) atLine(line int) Value {

@@ -5,7 +5,6 @@ package source
 import (
 	"cmp"
 
-	"github.com/textaragent/textar-agent/internal/network"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -30,7 +29,7 @@ func parseYAML(name, text string, report func(format string, args ...any)) yamld
 		report("%v", err)
 		return yamldoc.Value{}
 	}
-	return network.ParseYAML(data, yamldoc.Limits{Indicators: 50_000, Expansion: metaLimit}, func(p yamldoc.Problem) {
+	return yamldoc.Parse(data, yamldoc.Limits{Indicators: 50_000, Expansion: metaLimit, Unsigned: true}, func(p yamldoc.Problem) {
 		if p.Line == 0 {
 			report("%s: %s", name, p.Message)
 		} else {
