@@ -66,7 +66,7 @@ func TestABundleMayConfigureABondThatThePlatformMakes(t *testing.T) {
 
 // Each level of merges would go through all the keys again.
 func TestDeepNestingIsRefused(t *testing.T) {
-	for depth, refused := range map[int]bool{16 - 1: false, maxDepth: true} {
+	for depth, refused := range map[int]bool{15: false, 16: true} {
 		text := []byte("---\n---\n" + strings.Repeat("{<<: ", depth) + "{version: 2}" + strings.Repeat("}", depth))
 		for _, parse := range []func([]byte) (*Config, error){Parse, ParseOpenStack} {
 			if _, err := parse(text); (err != nil) != refused {
