@@ -78,7 +78,9 @@ func TestLinksInDocs(t *testing.T) {
 		for _, link := range regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`).FindAllStringSubmatch(string(text), -1) {
 			target, err := text, error(nil)
 			if link[1] != "" {
-				target, err = os.ReadFile(filepath.Join(filepath.Dir(page), link[1]))
+				path := filepath.Join(filepath.Dir(page), link[1])
+				target, _ = os.ReadFile(path) // a directory has no anchors
+				_, err = os.Stat(path)
 			}
 			anchors := strings.NewReplacer(" ", "-", "`", "", ",", "", ".", "").Replace(strings.ToLower(string(target)))
 			if err != nil || link[2] != "" && !strings.Contains(anchors, "#-"+link[2]+"\n") {
