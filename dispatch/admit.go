@@ -70,6 +70,14 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 	return a
 }
 
+// clone returns a copy for a planner, which adds findings and signers to it.
+func (a *admission) clone() *admission {
+	c, found := *a, *a.found
+	found.problems, found.warnings = slices.Clone(found.problems), slices.Clone(found.warnings)
+	c.found, c.signers = &found, slices.Clone(a.signers)
+	return &c
+}
+
 // choose parses and verifies the bundle as it came or, if that fails, in a
 // form that it had before its line ends were converted.
 func (a *admission) choose(unwrapped *envelope.Result, check func(*textar.Bundle) *verify.Result) (*textar.Bundle, error) {

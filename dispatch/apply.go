@@ -25,7 +25,7 @@ func (a *Agent) Plan(ctx context.Context, name string, userData []byte) (*Plan, 
 	}
 	defer t.root.Close()
 	t.preview = t.root.Live() && !t.privileged
-	work, err := t.prepare(ctx, name, userData, true)
+	work, err := t.prepare(ctx, a.admit(name, userData), true)
 	return work.plan, err
 }
 
@@ -50,7 +50,8 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 	if err := t.root.Reopen(); err != nil { // the agent that held the lock may have made it
 		return nil, err
 	}
-	work, err := t.prepare(ctx, name, userData, false)
+	bundle := a.admit(name, userData)
+	work, err := t.prepare(ctx, bundle.clone(), false)
 	if err != nil {
 		return work.plan, err
 	}
@@ -66,7 +67,7 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 		defer dir.Close()
 		work.noticeStateDir(t)
 		if state.Exists(t.stateDir) { // another agent came first
-			if work, err = t.prepare(ctx, name, userData, false); err != nil {
+			if work, err = t.prepare(ctx, bundle, false); err != nil {
 				return work.plan, err
 			}
 		}
@@ -89,8 +90,13 @@ type agenda struct {
 	steps []*step
 }
 
-// prepare makes every check, and changes nothing.
-func (t *target) prepare(ctx context.Context, name string, userData []byte, dryRun bool) (agenda, error) {
+// admit unwraps, parses and verifies the user-data. A wrapper's bytes are not needed after that.
+func (a *Agent) admit(name string, userData []byte) *admission {
+	return admit(a.Policy, name, userData, a.Boot.accepted())
+}
+
+// prepare makes every other check, and changes nothing.
+func (t *target) prepare(ctx context.Context, bundle *admission, dryRun bool) (agenda, error) {
 	saved, err := state.Read(t.stateDir)
 	unreadable := dryRun && errors.Is(err, fs.ErrPermission)
 	if unreadable {
@@ -99,7 +105,6 @@ func (t *target) prepare(ctx context.Context, name string, userData []byte, dryR
 		return agenda{}, err
 	}
 
-	bundle := admit(t.agent.Policy, name, userData, t.agent.Boot.accepted()) // unwrap, parse and verify
 	if unreadable {
 		bundle.found.warn(0, "", "the state cannot be read without privileges, so every action shows as pending")
 	}
