@@ -110,10 +110,14 @@ func compareGuests(t *testing.T, prepare func(w workshop, guest string) (*vmtest
 			if guest != bare {
 				m.WaitFor("provisioned\n") // asking sooner would take the processor from what is measured
 				first[guest] = number(t, m.Run("cat /run/ran"))
-				m.Run("id alice; test -s /srv/d000/f00019.conf\n" + verify)
 			}
 			first[guest] = max(first[guest], bootTime(t, m))
 			fmt.Printf("  %-13s first boot %6.2f s\n", guest, first[guest])
+			if guest != bare {
+				if out, status := m.Try("set -x; id alice; test -s /srv/d000/f00019.conf\n" + verify); status != 0 {
+					t.Errorf("the work was not done:\n%s", out)
+				}
+			}
 			if guest != cloudInit {
 				m.PowerOff()
 				later[guest] = bootTime(t, disk.Start(t, boot))
@@ -130,7 +134,7 @@ func compareGuests(t *testing.T, prepare func(w workshop, guest string) (*vmtest
 // bootTime returns when multi-user.target was reached, and logs the boot.
 func bootTime(t *testing.T, m *vmtest.Machine) float64 {
 	seconds := number(t, m.Run("systemctl show -P ActiveEnterTimestampMonotonic multi-user.target")) / 1e6
-	t.Log(m.Run("journalctl -b -o short-monotonic --no-hostname -T kernel"))
+	t.Log(m.Run("journalctl -b -o short-monotonic --no-hostname -T kernel; systemctl show -p Id,CPUUsageNSec textar-agent textar-agent-network"))
 	return seconds
 }
 
