@@ -59,11 +59,11 @@ func TestParityCoversEveryKey(t *testing.T) {
 		must(t, err)
 		for decoder := yaml.NewDecoder(strings.NewReader(string(text))); ; documents++ {
 			var doc yaml.Node
-			if err := decoder.Decode(&doc); errors.Is(err, io.EOF) {
+			err := decoder.Decode(&doc)
+			if errors.Is(err, io.EOF) {
 				break
-			} else {
-				must(t, err)
 			}
+			must(t, err)
 			markUsed(&doc, top, used)
 		}
 	}

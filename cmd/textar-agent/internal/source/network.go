@@ -57,11 +57,12 @@ func (d *description) setNetwork(name string, config *network.Config, err error)
 	if err == nil {
 		err = config.Validate()
 	}
-	if err != nil {
+	switch {
+	case err != nil:
 		d.fail("the network is left out: "+path.Base(name)+": ", err)
-	} else if len(config.Devices) > 0 || config.Disabled {
+	case len(config.Devices) > 0 || config.Disabled:
 		d.Network = config
-	} else {
+	default:
 		for _, warning := range config.Warnings { // no plan is made that would show them
 			d.warn("%s: %s", path.Base(name), warning)
 		}
