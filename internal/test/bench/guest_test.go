@@ -40,8 +40,13 @@ func (w workshop) userData(guest, config string) string {
 	return string(w.sign("config.textar", []agenttest.Entry{{Header: textar.Header{Name: "config", Type: "text/cloud-config"}, Content: config}}))
 }
 
-// TestGuestWithSeed has the work on a CD, and no network.
-func TestGuestWithSeed(t *testing.T) {
+// TestGuestWithSeed has the work on a disk that is there when systemd starts, and no network.
+func TestGuestWithSeed(t *testing.T) { compareWithSeed(t, vmtest.ISODisk) }
+
+// TestGuestWithLateSeed has it on a CD, whose drive appears only once udev has loaded the drivers.
+func TestGuestWithLateSeed(t *testing.T) { compareWithSeed(t, vmtest.ISO) }
+
+func compareWithSeed(t *testing.T, attach func(t testing.TB, label string, files map[string]string) vmtest.Seed) {
 	compareGuests(t, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
 		variant := vmtest.Base
 		if guest == cloudInit {
@@ -49,7 +54,7 @@ func TestGuestWithSeed(t *testing.T) {
 		}
 		// The guests have host keys already, and keep them.
 		seed := vmtest.NoCloud("i-1", w.userData(guest, work("ssh_deletekeys: false\n")))
-		return w.guestDisk(guest, variant, vmtest.Layout{}, "", ""), vmtest.Boot{Seed: vmtest.ISO(w.t, "CIDATA", seed)}, "true"
+		return w.guestDisk(guest, variant, vmtest.Layout{}, "", ""), vmtest.Boot{Seed: attach(w.t, "CIDATA", seed)}, "true"
 	})
 }
 

@@ -27,9 +27,20 @@ func ConfigDrive(instanceID, userData string) map[string]string {
 // ISO puts files on a CD-ROM.
 func ISO(t testing.TB, label string, files map[string]string) Seed {
 	t.Helper()
+	return Seed{"-drive", "media=cdrom,format=raw,readonly=on,file=" + isoImage(t, label, files)}
+}
+
+// ISODisk is like [ISO], on a virtio disk. The guest's initrd has the driver for that, and none for a CD drive.
+func ISODisk(t testing.TB, label string, files map[string]string) Seed {
+	t.Helper()
+	return Seed{"-drive", "if=virtio,format=raw,readonly=on,file=" + isoImage(t, label, files)}
+}
+
+func isoImage(t testing.TB, label string, files map[string]string) string {
+	t.Helper()
 	image := filepath.Join(t.TempDir(), "seed.iso")
 	mustRun(t, "genisoimage", "-quiet", "-joliet", "-rock", "-volid", label, "-output", image, writeTree(t, files))
-	return Seed{"-drive", "media=cdrom,format=raw,readonly=on,file=" + image}
+	return image
 }
 
 // VFAT puts files on a virtio disk with a FAT filesystem.
