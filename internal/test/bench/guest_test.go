@@ -96,7 +96,7 @@ boot: {host_keys: fresh, grow_root: true, retry_failed: false, sources: [{name: 
 			}
 		}))
 		return disk, vmtest.Boot{Cards: []vmtest.Card{card}}, `test "$(hostname)" = cloud1; ip -4 address | grep -q 192.0.2.10
-			ssh-keyscan -T 60 -t ecdsa 192.0.2.10 | grep -q ecdsa; test "$(df -BG --output=size / | tr -dc 0-9)" = 10`
+			ssh-keyscan -T 60 -t ecdsa 192.0.2.10 | grep -q ecdsa; test "$(df -BG --output=size / | tail -1 | tr -dc 0-9)" = 10`
 	})
 }
 
