@@ -35,3 +35,7 @@
 - facts: ["apt option APT::Install-Recommends"]
   rounds: [3, 4]
   manual: Removing a key undoes nothing
+- facts: [disk vda1, disk vdb1, disk vdb2]
+  manual: Partitions end on a whole MiB
+- facts: [chrony leapseclist, chrony ntsdumpdir]
+  manual: Only the time sources in the distribution's files change

@@ -31,6 +31,9 @@ gpg --export | tee /usr/share/keyrings/debian-archive-keyring.gpg >/etc/apt/trus
 printf 'Date: %s\nComponents: main\nArchitectures: amd64\nSHA256:\n %s %s main/binary-amd64/Packages\n' \
 	"$(date -Ru -d yesterday)" "$(sum Packages)" "$(wc -c <Packages)" | gpg --clearsign >InRelease
 gpgconf --kill all
+# The guests have no resolv.conf, without which gpg's own resolver reaches no key server.
+mkdir -p /etc/gnupg
+echo standard-resolver >/etc/gnupg/dirmngr.conf
 
 certificate() { openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 30 "$@"; }
 certificate -subj /CN=private -keyout private-ca.key -out private-ca.pem
