@@ -22,7 +22,8 @@ func TestIncusContainer(t *testing.T) {
 		cd ..; printf 'architecture: x86_64\ncreation_date: 1\n' >metadata.yaml; tar cf ../image.tar *`)
 	m.Run("incus storage create default dir; incus profile device add default root disk path=/ pool=default")
 	m.Run("incus image import /root/image.tar --alias tiny </dev/null")
-	m.Run(`incus launch tiny web-1 -c cloud-init.user-data="$(cat /root/bundle.textar)"$'\n' </dev/null`)
+	// The shell drops the bundle's last newline, as it will for users.
+	m.Run(`incus launch tiny web-1 -c cloud-init.user-data="$(cat /root/bundle.textar)" </dev/null`)
 
 	id := m.Run("incus config get web-1 volatile.cloud-init.instance-id")
 	m.Run("incus exec web-1 -- textar-agent boot </dev/null")
