@@ -140,3 +140,17 @@ func TestAPluginsCheckMustBeThere(t *testing.T) {
 	r := newRig(t, "handlers: {plugins: [{types: [a/b], exec: [/bin/sh], check: [/no/check]}]}")
 	r.refuses(r.signed(typed("p", "a/b", "")), "its plugin /no/check is not a program")
 }
+
+func TestMayWriteGoesByThePolicyAndTheSigners(t *testing.T) {
+	r := newRig(t, "files: {deny: [srv/www/secret]}")
+	thing := r.byWeb(dispatch.Effects{})
+	r.Handlers.Register("test/web", dispatch.HandlerFunc(func(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+		for name, want := range map[string]bool{"srv/www/page": true, "srv/www/secret": false, "etc/motd": false} {
+			if got := req.MayWrite(name); got != want {
+				t.Errorf("MayWrite(%q) = %v", name, got)
+			}
+		}
+		return dispatch.Effects{}, nil
+	}))
+	r.apply(r.web.Sign(r.unsigned(thing)))
+}

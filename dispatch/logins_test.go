@@ -13,6 +13,7 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 // planWithSSHD plans entries in a root that has root, sshd and the files named.
@@ -49,6 +50,24 @@ func TestLoginsOfPlainEntries(t *testing.T) {
 	plan = planWithSSHD(t, nil, key, file("etc/ssh/sshd_config", "PermitRootLogin no\n"), script("a", "true"))
 	if !strings.Contains(fmt.Sprint(plan.Warnings), "nobody will be able to log in, unless one of the bundle's commands") {
 		t.Errorf("the warnings are %v", plan.Warnings)
+	}
+}
+
+// sshd follows a user's link, so the plan does too, but not to a file of any size.
+func TestLoginsThroughAUsersLink(t *testing.T) {
+	testenv.NeedRoot(t)
+	const key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIDtqJ7zOtqQtYqOo0CpvDXNlMhV3HeJDpjrASKGLWdop\n"
+	for padding, want := range map[int]bool{0: true, 1 << 20: false} {
+		r := newRig(t, "")
+		r.put("etc/passwd=ann:*:1000:1000::/home/ann:/bin/sh\n", "usr/sbin/sshd=", "bin/sh=",
+			"srv/keys/authorized_keys="+key+strings.Repeat("#", padding), "home/ann/.ssh -> ../../srv/keys")
+		r.check(os.Chmod(r.path("bin/sh"), 0o755))
+		r.check(os.Lchown(r.path("home/ann"), 1000, 1000))
+		r.check(os.Lchown(r.path("home/ann/.ssh"), 1000, 1000))
+		plan := r.apply(r.signed(file("etc/ssh/sshd_config", "StrictModes no\n")))
+		if got, _ := json.Marshal(plan.Logins); strings.Contains(string(got), `"keys":1`) != want {
+			t.Errorf("with %d bytes after the key, the logins are %s", padding, got)
+		}
 	}
 }
 
