@@ -41,13 +41,14 @@ func (w workshop) userData(guest, config string) string {
 }
 
 // TestGuestWithSeed has the work on a disk that is there when systemd starts, and no network.
-func TestGuestWithSeed(t *testing.T) { compareWithSeed(t, vmtest.ISODisk) }
+func TestGuestWithSeed(t *testing.T) { compareWithSeed(t, vmtest.ISODisk, bare, agent, cloudInit) }
 
 // TestGuestWithLateSeed has it on a CD, whose drive appears only once udev has loaded the drivers.
-func TestGuestWithLateSeed(t *testing.T) { compareWithSeed(t, vmtest.ISO) }
+// cloud-init looks before that, and finds no seed.
+func TestGuestWithLateSeed(t *testing.T) { compareWithSeed(t, vmtest.ISO, bare, agent) }
 
-func compareWithSeed(t *testing.T, attach func(t testing.TB, label string, files map[string]string) vmtest.Seed) {
-	compareGuests(t, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
+func compareWithSeed(t *testing.T, attach func(t testing.TB, label string, files map[string]string) vmtest.Seed, guests ...string) {
+	compareGuests(t, guests, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
 		variant := vmtest.Base
 		if guest == cloudInit {
 			variant = vmtest.CloudInit
@@ -63,7 +64,7 @@ func compareWithSeed(t *testing.T, attach func(t testing.TB, label string, files
 // The bare guest has its host keys and its DHCP configuration in the image.
 func TestGuestOnCloud(t *testing.T) {
 	const mac, endpoint = "52:54:00:00:00:0a", "http://192.0.2.1"
-	compareGuests(t, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
+	compareGuests(t, []string{bare, agent, cloudInit}, func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string) {
 		variant, setup := vmtest.Networkd, ""
 		switch guest {
 		case bare:
@@ -71,7 +72,12 @@ func TestGuestOnCloud(t *testing.T) {
 		case cloudInit:
 			variant = vmtest.CloudInitNetworkd
 			setup = `printf '%s\n' 'datasource_list: [OpenStack]' 'datasource: {OpenStack: {metadata_urls: ["` + endpoint + `"]}}' \
-				'locale: false' 'ssh_genkeytypes: [ecdsa, ed25519]' >/etc/cloud/cloud.cfg.d/99-vmtest.cfg`
+				'locale: false' 'ssh_genkeytypes: [ecdsa, ed25519]' >/etc/cloud/cloud.cfg.d/99-vmtest.cfg
+				# Whatever metadata_urls says, cloud-init also asks the real metadata address. So that is replaced.
+				cd /usr/lib/python3/dist-packages/cloudinit/sources
+				sed -i 's|http://169.254.169.254|` + endpoint + `|' helpers/ec2.py DataSourceOpenStack.py
+				python3 -m compileall -f helpers/ec2.py DataSourceOpenStack.py
+				test -z "$(grep -l 169.254.169.254 helpers/ec2.py helpers/openstack.py DataSourceOpenStack.py)"`
 		}
 		policy := `platform: {network: platform, hostname: true, facts: true}
 boot: {host_keys: fresh, grow_root: true, retry_failed: false, sources: [{name: openstack, endpoint: "` + endpoint + `"}]}`
@@ -80,8 +86,10 @@ boot: {host_keys: fresh, grow_root: true, retry_failed: false, sources: [{name: 
 
 		n := vmtest.NewNetwork(w.t)
 		card := n.Card(mac, "192.0.2.1/24")
-		n.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10")
+		// Like a cloud's, the server knows a card by its MAC, whichever client asks.
+		n.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10", "--dhcp-ignore-clid")
 		replies := map[string]string{
+			"/latest/meta-data/":               "",
 			"/openstack":                       "latest\n",
 			"/openstack/latest/meta_data.json": `{"uuid": "i-1", "hostname": "cloud1"}`,
 			"/openstack/latest/user_data":      w.userData(guest, work("")),
@@ -102,11 +110,11 @@ boot: {host_keys: fresh, grow_root: true, retry_failed: false, sources: [{name: 
 
 // compareGuests prints what each peer adds to a bare guest's first boot, and to a
 // later one. prepare also returns a command that checks a provisioned guest.
-func compareGuests(t *testing.T, prepare func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string)) {
+func compareGuests(t *testing.T, guests []string, prepare func(w workshop, guest string) (*vmtest.Disk, vmtest.Boot, string)) {
 	vmtest.Need(t)
 	dir := newWorkshop(t).dir
 	first, later := map[string]float64{}, map[string]float64{}
-	for _, guest := range []string{bare, agent, cloudInit} {
+	for _, guest := range guests {
 		t.Run(guest, func(t *testing.T) {
 			disk, boot, verify := prepare(workshop{t, dir}, guest)
 			// The guest's clock counts instructions, so the host's load hardly matters.
@@ -130,7 +138,7 @@ func compareGuests(t *testing.T, prepare func(w workshop, guest string) (*vmtest
 			}
 		})
 	}
-	if len(first) == 3 {
+	if len(first) == 3 && !t.Failed() {
 		ours, theirs := first[agent]-first[bare], first[cloudInit]-first[bare]
 		fmt.Printf("we add %.2f s and cloud-init %.2f s: 1/%.0f. To a later boot we add %.2f s\n", ours, theirs, theirs/ours, later[agent]-later[bare])
 	}
