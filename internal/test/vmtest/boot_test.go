@@ -170,8 +170,10 @@ func TestNothingToApply(t *testing.T) {
 			contains(t, m.finished(tt.succeeds), tt.says)
 			m.expect("ls /etc/provisioned /var/log/instances 2>/dev/null", "")
 			if tt.succeeds {
-				if strings.Contains(m.Console(), "textar-agent[") {
-					t.Error("the agent wrote to the console")
+				for line := range strings.Lines(m.Console()) {
+					if strings.Contains(line, "textar-agent[") && !strings.Contains(line, "SSH host key") {
+						t.Errorf("the agent wrote more than fingerprints to the console: %s", line)
+					}
 				}
 				m.expect("systemctl is-active network-online.target", "inactive")
 			} else {

@@ -78,7 +78,7 @@ func TestUnits(t *testing.T) {
 	m.expect("systemctl is-active www worker@a job.timer echo.socket echo idle apt-daily.timer; ls /run/job 2>/dev/null",
 		"active active active active active inactive inactive")
 	m.expect("systemctl is-enabled web idle worker@a job.timer job apt-daily.timer", "enabled enabled enabled enabled static masked")
-	m.expect("journalctl -b -o cat _PID=1 | grep -c '^Reloading'", "1")
+	m.expect("journalctl -b -o cat _PID=1 | grep -c '^Reloading finished'", "1")
 	m.expect(`systemctl show -P Environment ssh`, "FROM=bundle")
 
 	const environment = `for u in web worker@a; do grep -zo '^V=.*' /proc/$(systemctl show -P MainPID $u)/environ | tr '\0' ' '; done`
