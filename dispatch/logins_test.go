@@ -53,20 +53,22 @@ func TestLoginsOfPlainEntries(t *testing.T) {
 	}
 }
 
-// sshd follows a user's link, so the plan does too, but not to a file of any size.
+// The plan follows a user's link to a place of theirs. Of any other, it says that it did not.
 func TestLoginsThroughAUsersLink(t *testing.T) {
 	testenv.NeedRoot(t)
 	const key = "ssh-ed25519 AAAAC3NzaC1lZDI1NTE5AAAAIDtqJ7zOtqQtYqOo0CpvDXNlMhV3HeJDpjrASKGLWdop\n"
-	for padding, want := range map[int]bool{0: true, 1 << 20: false} {
+	for owner, want := range map[int]string{1000: `"keys":1`, 0: `{"accounts":[],"caveats":["keys behind a user's link`} {
 		r := newRig(t, "")
 		r.put("etc/passwd=ann:*:1000:1000::/home/ann:/bin/sh\n", "usr/sbin/sshd=", "bin/sh=",
-			"srv/keys/authorized_keys="+key+strings.Repeat("#", padding), "home/ann/.ssh -> ../../srv/keys")
+			"srv/keys/authorized_keys="+key, "home/ann/.ssh -> ../../srv/keys")
 		r.check(os.Chmod(r.path("bin/sh"), 0o755))
+		r.check(os.Chmod(r.path("usr/sbin/sshd"), 0o755))
+		r.check(os.Lchown(r.path("srv/keys"), owner, owner))
 		r.check(os.Lchown(r.path("home/ann"), 1000, 1000))
 		r.check(os.Lchown(r.path("home/ann/.ssh"), 1000, 1000))
 		plan := r.apply(r.signed(file("etc/ssh/sshd_config", "StrictModes no\n")))
-		if got, _ := json.Marshal(plan.Logins); strings.Contains(string(got), `"keys":1`) != want {
-			t.Errorf("with %d bytes after the key, the logins are %s", padding, got)
+		if got, _ := json.Marshal(plan.Logins); !strings.Contains(string(got), want) {
+			t.Errorf("with the keys in a directory of uid %d, the logins are %s", owner, got)
 		}
 	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/layout"
 	"github.com/textaragent/textar-agent/internal/login"
+	"github.com/textaragent/textar-agent/internal/rootfs"
 )
 
 // planLogins works out who will be able to log in, if the bundle has a say in
@@ -24,7 +25,8 @@ func (p *planner) planLogins(final *layout.Layout) {
 		return
 	}
 	installs := slices.ContainsFunc(p.steps, func(s *step) bool { return s.pending() && s.Installs })
-	report := login.Survey(p.futureRoot(final), time.Now(), installs)
+	root := p.futureRoot(final)
+	report := login.Survey(root, time.Now(), installs)
 	if report == nil {
 		return
 	}
@@ -51,6 +53,10 @@ func (p *planner) planLogins(final *layout.Layout) {
 		logins.Caveats = append(logins.Caveats, "keys that a newly mounted home already holds are not counted")
 		unless = ", unless a mounted home holds a key"
 	}
+	if root.unread {
+		logins.Caveats = append(logins.Caveats, "keys behind a user's link to a place that is not theirs are not counted")
+		unless = ", unless a user's link leads to a key"
+	}
 	p.plan.Logins = logins
 
 	switch {
@@ -70,6 +76,8 @@ type futureRoot struct {
 	now       fs.FS
 	planned   map[string]*PlannedFile
 	forecasts forecasts
+	// unread says that a file lay behind a user's link, which sshd follows and the agent does not.
+	unread bool
 }
 
 func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
@@ -93,20 +101,8 @@ func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
 
 func (r *futureRoot) ReadFile(name string) ([]byte, error) {
 	data, err := r.Layout.ReadFile(name)
-	if err != nil && !errors.Is(err, fs.ErrPermission) && !errors.Is(err, fs.ErrNotExist) && r.planned[name] == nil {
-		data, err = r.readThroughLinks(name)
-	}
+	r.unread = r.unread || errors.Is(err, rootfs.ErrPlanted)
 	return r.forecasts.apply(name, data), err
-}
-
-// readThroughLinks reads a file that the layout would not write to, because a
-// user's link leads there. sshd follows such a link.
-func (r *futureRoot) readThroughLinks(name string) ([]byte, error) {
-	const maxSize = 1 << 20
-	if info, err := fs.Stat(r.now, name); err != nil || !info.Mode().IsRegular() || info.Size() > maxSize {
-		return nil, fs.ErrNotExist
-	}
-	return fs.ReadFile(r.now, name)
 }
 
 func (r *futureRoot) Glob(pattern string) []string {

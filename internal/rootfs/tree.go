@@ -148,15 +148,18 @@ func (t *Tree) linkAuthor(link *Place) uint32 {
 	}
 }
 
+// ErrPlanted is the cause when a link is not followed because a user could have made it.
+var ErrPlanted = errors.New("an unprivileged user could have planted")
+
 func untrustedLinkError(link *Place) error {
-	return fmt.Errorf("an unprivileged user could have planted the link %s, and it leads to a place that is not theirs; remove the link, or name the real path", link.Path())
+	return fmt.Errorf("%w the link %s, and it leads to a place that is not theirs; remove the link, or name the real path", ErrPlanted, link.Path())
 }
 
 // CheckOwnName fails for a file that a user could have hard-linked into a
 // directory of theirs, to have it read or changed on their behalf.
 func (p *Place) CheckOwnName() error {
 	if p.HasOtherNames() && (p.parent.shared() || p.parent.userAbove != 0) && (p.parent.userAbove == 0 || p.UID != p.parent.userAbove) {
-		return fmt.Errorf("%s is a hard link that an unprivileged user could have planted; remove it", p.Path())
+		return fmt.Errorf("%s is a hard link that %w; remove it", p.Path(), ErrPlanted)
 	}
 	return nil
 }
