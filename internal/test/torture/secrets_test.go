@@ -11,6 +11,8 @@ import (
 	"net"
 	"os"
 	"path"
+	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -190,12 +192,17 @@ func TestSecretsInMalformedEntries(t *testing.T) {
 	} {
 		entries = append(entries, config(text))
 	}
+	// A reviewer who asks for the diff sees a signed script, even one with a mistake.
+	scriptField := regexp.MustCompile(`(?m)^ *"script": .*`)
 	m := newMachine(t)
 	for _, e := range entries {
 		m.setBundle(e)
 		text := ""
 		for _, args := range [][]string{{"boot", "--json"}, {m.bundle}, {"status"}, {m.bundle, "--dry-run", "--diff", "--json"}}[:share(1, 4)] {
 			r := m.run(args...)
+			if slices.Contains(args, "--diff") {
+				r.output = scriptField.ReplaceAllString(r.output, "")
+			}
 			if text += r.output; r.code < 3 && args[0] != "status" {
 				t.Errorf("%q: got exit %d", e, r.code)
 			}
