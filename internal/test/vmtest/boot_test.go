@@ -170,9 +170,13 @@ func TestNothingToApply(t *testing.T) {
 			contains(t, m.finished(tt.succeeds), tt.says)
 			m.expect("ls /etc/provisioned /var/log/instances 2>/dev/null", "")
 			if tt.succeeds {
+				const advice = "textar-agent pack"
+				if tt.boot.Seed != nil {
+					m.WaitFor(advice)
+				}
 				for line := range strings.Lines(m.Console()) {
-					if strings.Contains(line, "textar-agent[") && !strings.Contains(line, "SSH host key") {
-						t.Errorf("the agent wrote more than fingerprints to the console: %s", line)
+					if strings.Contains(line, "textar-agent[") && !strings.Contains(line, "SSH host key") && !strings.Contains(line, advice) {
+						t.Errorf("the agent wrote more than fingerprints and advice to the console: %s", line)
 					}
 				}
 				m.expect("systemctl is-active network-online.target", "inactive")
