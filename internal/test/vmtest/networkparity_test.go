@@ -61,7 +61,7 @@ config:
         dns_nameservers: [10.7.0.53]
         routes: [{network: 0.0.0.0, netmask: 0.0.0.0, gateway: 10.7.0.1}, {network: 10.9.0.0, netmask: 255.255.0.0, gateway: 10.7.0.9, metric: 3}]
 `},
-	{"version 2, with a bridge and SLAAC", "2001:db8:0:2:5054:ff:fe00:2", `version: 2
+	{"version 2, with a bridge and SLAAC", "default via fe80:", `version: 2
 ethernets:
   port: {match: {macaddress: "52:54:00:00:00:01"}}
   auto: {match: {macaddress: "52:54:00:00:00:02"}, accept-ra: true}
