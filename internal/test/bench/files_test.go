@@ -80,7 +80,7 @@ func TestPeers(t *testing.T) {
 		contender{"cloud-init", 5, false, func(dir string) []*exec.Cmd {
 			os.Remove(w.path("guest/target"))
 			check(t, os.Symlink(strings.TrimPrefix(dir, "guest"), w.path("guest/target")))
-			return confined("/usr/bin/cloud-init", "--file", "/files.yaml", "single", "--name", "write_files", "--frequency", "always")
+			return confined("/usr/bin/cloud-init", "single", "--file", "/files.yaml", "--name", "write_files", "--frequency", "always")
 		}},
 	))
 }
