@@ -3,14 +3,19 @@
 package vmtest
 
 import (
+	"slices"
 	"strings"
 	"testing"
 	"time"
 )
 
-// Each document has a mark, which shows in the guest once it is fully up.
-var parityDocuments = []struct{ name, mark, text string }{
-	{"version 1, as Proxmox writes it", "2001:db8::7", `version: 1
+// Each document has marks, which show in the guest once it is fully up.
+var parityDocuments = []struct {
+	name  string
+	marks []string
+	text  string
+}{
+	{"version 1, as Proxmox writes it", []string{"2001:db8::7"}, `version: 1
 config:
   - type: physical
     name: eth0
@@ -20,7 +25,7 @@ config:
       - {type: static6, address: '2001:db8::7/64', gateway: '2001:db8::1'}
   - {type: nameserver, address: ['192.0.2.53'], search: ['example.test']}
 `},
-	{"version 2, with a rename, routes and a rule", "table 9", `network:
+	{"version 2, with a rename, routes and a rule", []string{"table 9"}, `network:
   version: 2
   ethernets:
     lan:
@@ -37,7 +42,7 @@ config:
       routing-policy: [{from: 192.0.2.8/32, table: 9, priority: 90}]
       nameservers: {addresses: [192.0.2.53, 192.0.2.54], search: [a.test, b.test]}
 `},
-	{"version 2, with DHCP on two cards", "198.51.100.10/24", `version: 2
+	{"version 2, with DHCP on two cards", []string{"198.51.100.10/24"}, `version: 2
 ethernets:
   first: {match: {macaddress: "52:54:00:00:00:01"}, dhcp4: yes}
   second:
@@ -46,7 +51,7 @@ ethernets:
     dhcp4-overrides: {route-metric: 200, use-dns: false}
     nameservers: {addresses: [198.51.100.53]}
 `},
-	{"version 1, with a bond and a VLAN", "10.7.0.2/24", `version: 1
+	{"version 1, with a bond and a VLAN", []string{"10.7.0.2/24"}, `version: 1
 config:
   - {type: physical, name: eth0, mac_address: '52:54:00:00:00:01'}
   - {type: physical, name: eth1, mac_address: '52:54:00:00:00:02'}
@@ -61,7 +66,7 @@ config:
         dns_nameservers: [10.7.0.53]
         routes: [{network: 0.0.0.0, netmask: 0.0.0.0, gateway: 10.7.0.1}, {network: 10.9.0.0, netmask: 255.255.0.0, gateway: 10.7.0.9, metric: 3}]
 `},
-	{"version 2, with a bridge and SLAAC", "default via fe80:", `version: 2
+	{"version 2, with a bridge and SLAAC", []string{"2001:db8:0:2:5054:ff:fe00:2", "default via fe80:"}, `version: 2
 ethernets:
   port: {match: {macaddress: "52:54:00:00:00:01"}}
   auto: {match: {macaddress: "52:54:00:00:00:02"}, accept-ra: true}
@@ -122,8 +127,10 @@ func TestNetworkLikeCloudInit(t *testing.T) {
 		m.Run(`cd /var/lib/cloud; echo 'instance-id: i-1' >seed/nocloud/meta-data; : >seed/nocloud/user-data
 			rm -rf instance instances data /run/cloud-init; cloud-init init --local || [ $? = 2 ]
 			test -s /etc/netplan/50-cloud-init.yaml; systemctl start systemd-networkd`)
-		want := settle(func(now string) bool { return strings.Contains(now, doc.mark) })
-		contains(t, want, doc.mark)
+		want := settle(func(now string) bool {
+			return !slices.ContainsFunc(doc.marks, func(mark string) bool { return !strings.Contains(now, mark) })
+		})
+		contains(t, want, doc.marks...)
 
 		m.Run(resetNetwork)
 		if out, status := m.applyLive(t, networkConfig(doc.text)); status != 0 {
