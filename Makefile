@@ -1,7 +1,7 @@
 .PHONY: build test lint deb rpm vmtest parity torture mutate fuzz bench
 
 build:
-	VERSION='$(VERSION)' cmd/textar-agent/internal/packaging/compile.sh textar-agent
+	VERSION='$(VERSION)' packaging/compile.sh textar-agent
 
 test:
 	go test ./...
@@ -10,7 +10,7 @@ lint:
 	golangci-lint run
 
 deb rpm:
-	cmd/textar-agent/internal/packaging/build.sh $@ dist amd64 arm64
+	packaging/build.sh $@ dist amd64 arm64
 
 # Needs root. Choose cases with RUN, as in: make vmtest RUN='FirstBoot|Tampered'
 vmtest:

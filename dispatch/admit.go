@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/envelope"
+	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 	"github.com/textaragent/textar-agent/verify"

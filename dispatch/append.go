@@ -5,7 +5,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 )
 
 // An appending decides whether the text of a [File.Append] still has to be added.

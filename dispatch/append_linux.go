@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 

@@ -15,8 +15,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/facts"
-	"github.com/textaragent/textar-agent/internal/proc"
+	"github.com/textaragent/textar-agent/internal/host/proc"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 )
 
 // errScriptsSkipped ends an action that needs one of the bundle's own commands.

@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"maps"
 
-	"github.com/textaragent/textar-agent/internal/facts"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 )
 
 // settleFacts decides which facts this run has, and has a boot store them with

@@ -6,7 +6,7 @@ import (
 	"io/fs"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 )
 
 // Kind says what a [File] puts at its path.

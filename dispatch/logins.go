@@ -4,7 +4,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/login"
+	"github.com/textaragent/textar-agent/internal/host/login"
 )
 
 // Logins says who will be able to log in once the whole bundle is applied.

@@ -3,7 +3,7 @@ package dispatch
 import (
 	"errors"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 )
 
 func (r *router) noteNetworkFile(o *origin) {

@@ -7,7 +7,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )

@@ -13,8 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 const (

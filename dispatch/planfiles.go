@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 )
 
 // planFiles lays out the pending transactions, each on top of those before it.

@@ -11,9 +11,9 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/layout"
-	"github.com/textaragent/textar-agent/internal/login"
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/host/login"
 )
 
 // planLogins works out who will be able to log in, if the bundle has a say in

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 

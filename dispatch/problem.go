@@ -7,7 +7,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 // maxNotes bounds the problems of one bundle, and its warnings.

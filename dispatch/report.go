@@ -6,8 +6,8 @@ import (
 	"io/fs"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/layout"
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 // A describer turns a layout's changes into the rows of a plan. The rows share

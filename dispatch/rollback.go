@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/verify"
 )
 

@@ -4,7 +4,7 @@ import (
 	"path"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 )
 
 // routed is what the entries so far have come to, for later handlers to ask about.

@@ -10,8 +10,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/safetext"
 	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 // A run carries out an accepted plan, and keeps the record of it.

@@ -10,8 +10,8 @@ import (
 	"regexp"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/layout"
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 // selinuxOn reports whether the running system labels its files.

@@ -9,8 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/layout"
-	"github.com/textaragent/textar-agent/internal/sshd"
+	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 // followSSHPort deals with a bundle that sets sshd's port in a root where

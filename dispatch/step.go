@@ -8,7 +8,7 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 

@@ -7,8 +7,8 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/facts"
-	"github.com/textaragent/textar-agent/internal/template"
+	"github.com/textaragent/textar-agent/internal/format/template"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 	"github.com/textaragent/textar-agent/textar"
 )
 

@@ -7,8 +7,8 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/textaragent/textar-agent/internal/layout"
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 

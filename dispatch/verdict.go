@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/layout"
+	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 	"github.com/textaragent/textar-agent/verify"

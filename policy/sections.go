@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/platform"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 )
 
 func (l *loader) readMain(file string, data []byte) {

@@ -8,9 +8,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/textar"
 )
 

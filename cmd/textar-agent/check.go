@@ -10,10 +10,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/check"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/check"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
-	"github.com/textaragent/textar-agent/internal/envelope"
+	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/textar"
 )
 

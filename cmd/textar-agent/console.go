@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 // console is the process's standard streams. Results go to out; warnings,

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/textaragent/textar-agent/internal/facts"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 )
 
 // factFlags gathers each --fact NAME=VALUE.

@@ -12,7 +12,7 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 const (

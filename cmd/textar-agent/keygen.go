@@ -10,7 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 )
 
 type keygenFlags struct {

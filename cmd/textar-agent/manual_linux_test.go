@@ -29,7 +29,7 @@ func TestEveryHelpHasAnExample(t *testing.T) {
 }
 
 func TestManualPageAgreesWithHelp(t *testing.T) {
-	source, err := os.ReadFile("internal/packaging/textar-agent.8")
+	source, err := os.ReadFile("../../packaging/textar-agent.8")
 	if err != nil {
 		t.Fatal(err)
 	}

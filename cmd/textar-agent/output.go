@@ -9,7 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
 )
 
 // outputFile is where an authoring command puts its result: a path, or "-".

@@ -8,7 +8,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/pack"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/textar"
 )

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
 const passphraseVariable = "TEXTAR_PASSPHRASE"

@@ -3,7 +3,7 @@ package main
 import (
 	"fmt"
 
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/policy"
 )
 

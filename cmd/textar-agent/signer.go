@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/signing"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 )
 
 // signerFlags choose the key that pack and sign use.

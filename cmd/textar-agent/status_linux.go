@@ -15,9 +15,9 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
-	"github.com/textaragent/textar-agent/internal/rootfs"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/systemd"
 )
 

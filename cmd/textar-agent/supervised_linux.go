@@ -9,7 +9,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/systemd"
 )
 

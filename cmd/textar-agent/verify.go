@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 type verifyDocument struct {

@@ -4,7 +4,7 @@ import (
 	"io/fs"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/accounts"
+	"github.com/textaragent/textar-agent/internal/host/accounts"
 )
 
 // accountDB is the root's local users and groups.

@@ -8,7 +8,7 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/sshd"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 // authorizedKeys reads lines for an authorized_keys file.

@@ -7,7 +7,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/disk"
+	"github.com/textaragent/textar-agent/internal/host/disk"
 )
 
 func (c *disks) prepare(p *planner) { p.disks = c }

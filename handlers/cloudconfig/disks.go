@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/disk"
+	"github.com/textaragent/textar-agent/internal/host/disk"
 )
 
 func disksModule() module {

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/disk"
+	"github.com/textaragent/textar-agent/internal/host/disk"
 )
 
 func TestBadDiskKeys(t *testing.T) {

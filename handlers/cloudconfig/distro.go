@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/facts"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 )
 
 // A family is a group of distributions that keep things in the same places.

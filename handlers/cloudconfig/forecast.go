@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/login"
+	"github.com/textaragent/textar-agent/internal/host/login"
 )
 
 // The functions here say what the account tools are expected to do to their

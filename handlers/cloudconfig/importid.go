@@ -11,7 +11,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/login"
+	"github.com/textaragent/textar-agent/internal/host/login"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/disk"
+	"github.com/textaragent/textar-agent/internal/host/disk"
 )
 
 // A resolvedMount is an item of mounts as it is on this machine.

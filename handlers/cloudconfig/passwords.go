@@ -12,7 +12,7 @@ import (
 	"github.com/go-crypt/crypt/algorithm/shacrypt"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/accounts"
+	"github.com/textaragent/textar-agent/internal/host/accounts"
 )
 
 // A password says what an account's field in /etc/shadow should come to.

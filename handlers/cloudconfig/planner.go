@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/sshd"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 // A planner is the second pass over a document. It turns what the modules read

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/sshd"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 func sshdModule() module {

@@ -8,7 +8,7 @@ import (
 	"sort"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/sshd"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 const (

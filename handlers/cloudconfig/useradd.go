@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/accounts"
+	"github.com/textaragent/textar-agent/internal/host/accounts"
 )
 
 // busyBox is true when the root has BusyBox's account tools in place of shadow's.

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/login"
+	"github.com/textaragent/textar-agent/internal/host/login"
 )
 
 // accountChars are what a user's or group's name holds beside letters and digits.

@@ -21,7 +21,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/archive"
+	"github.com/textaragent/textar-agent/internal/format/archive"
 )
 
 const maxProblems = 20

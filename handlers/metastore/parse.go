@@ -12,8 +12,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/archive"
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/format/archive"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
 const (

@@ -3,7 +3,7 @@ package unit
 import (
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/facts"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 )
 
 // expand replaces the specifiers in a value of [Install], for the unit n.

@@ -8,7 +8,7 @@ import (
 	"strconv"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/archive"
+	"github.com/textaragent/textar-agent/internal/format/archive"
 )
 
 type params struct {

@@ -19,7 +19,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/archive"
+	"github.com/textaragent/textar-agent/internal/format/archive"
 	"github.com/textaragent/textar-agent/textar"
 )
 

@@ -10,7 +10,7 @@ import (
 	"io/fs"
 	"os"
 
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 // DefaultDir is the state directory's name in a root.

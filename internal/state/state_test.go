@@ -13,7 +13,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/test/rootfstest"
 )
 

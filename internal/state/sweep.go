@@ -6,7 +6,7 @@ import (
 	"os"
 	"path/filepath"
 
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 // Sweep removes the temporary directories that the last run may have left, and

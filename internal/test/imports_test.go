@@ -17,7 +17,7 @@ const module = "github.com/textaragent/textar-agent/"
 // innermost that holds it, and may import from its own layer and those below.
 var layers = []string{
 	"internal/test", "cmd/textar-agent/internal", "cmd", "handlers", "dispatch", "internal", "systemd", "policy", "verify", "textar",
-	"internal/text", "internal/savedtext", "internal/platform",
+	"internal/text",
 }
 
 func layerOf(dir string) int {

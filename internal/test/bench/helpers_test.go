@@ -31,7 +31,7 @@ type workshop struct {
 
 func newWorkshop(t *testing.T) workshop {
 	w := workshop{t, t.TempDir()}
-	w.time(exec.Command("../../../cmd/textar-agent/internal/packaging/compile.sh", w.path("textar-agent")))
+	w.time(exec.Command("../../../packaging/compile.sh", w.path("textar-agent")))
 	w.sh("./textar-agent keygen --no-passphrase -o ops; ./textar-agent policy init ops.pub >policy.yaml")
 	return w
 }

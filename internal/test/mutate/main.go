@@ -34,11 +34,11 @@ import (
 )
 
 // guarded lists the packages whose guards are switched off.
-const guarded = "policy verify dispatch internal/layout internal/rootfs internal/state cmd/textar-agent/internal/boot"
+const guarded = "policy verify dispatch internal/files/layout internal/files/rootfs internal/state cmd/textar-agent/internal/boot"
 
 // suites lists the packages whose tests get to notice, the cheapest first. Of a
 // slow one, only the tests whose names hold what follows the colon are tried.
-const suites = `policy verify internal/state dispatch internal/rootfs cmd/textar-agent/internal/boot
+const suites = `policy verify internal/state dispatch internal/files/rootfs cmd/textar-agent/internal/boot
 	handlers/metastore internal/test/torture:Flush`
 
 func main() {

@@ -19,7 +19,7 @@ import (
 
 	"filippo.io/age"
 
-	"github.com/textaragent/textar-agent/internal/envelope"
+	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/rootfstest"
 )

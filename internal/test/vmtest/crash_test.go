@@ -31,7 +31,7 @@ var missingFlushes = []struct {
 	name, file, call string
 	want             error
 }{
-	{"before_the_renames", "internal/rootfs/commit.go", "tx.flush(); err != nil", errTorn},
+	{"before_the_renames", "internal/files/rootfs/commit.go", "tx.flush(); err != nil", errTorn},
 	{"after_a_script", "dispatch/apply.go", "r.target.root.Sync(); syncErr != nil", errAhead},
 	{"of_a_state_file", "internal/state/replica.go", "f.Sync(); err != nil", errDamaged},
 }

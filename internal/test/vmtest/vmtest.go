@@ -42,7 +42,7 @@ func BuildPackage(format, version, dir string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if _, err := run("env", "VERSION="+version, filepath.Join(top, "cmd/textar-agent/internal/packaging/build.sh"), format, dir, "amd64"); err != nil {
+	if _, err := run("env", "VERSION="+version, filepath.Join(top, "packaging/build.sh"), format, dir, "amd64"); err != nil {
 		return "", err
 	}
 	files, _ := filepath.Glob(filepath.Join(dir, "*."+format))

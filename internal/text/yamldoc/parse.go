@@ -17,7 +17,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
 // A Problem is a mistake in a document. Line and Column count from 1, and are

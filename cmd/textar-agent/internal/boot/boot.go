@@ -18,7 +18,7 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
@@ -159,16 +159,16 @@ func (b *Boot) settleInstance(ctx context.Context, found *finding, stored *state
 	}
 	// A source with no bundle may only stand in for another that was removed.
 	standIn := found.data == nil && found.Ref != journal.InstanceSource
-	if journal.Instance != "" && stored == nil && (standIn || !b.Machine.Changed(journal.Instance, found.Instance)) {
+	if journal.Instance != "" && stored == nil && (standIn || !b.Machine.Identity().Changed(journal.Instance, found.Instance)) {
 		found.Instance = journal.Instance
 		return nil
 	}
 	// Some platforms give a machine a new id whenever its settings are edited.
-	was, uuid := journal.Machine, b.Machine.UUID()
+	was, uuid := journal.Machine, b.Machine.Identity().UUID
 	if stored != nil {
 		was = cmp.Or(stored.UUID, was)
 	}
-	b.Hooks.SameMachine = was != "" && uuid != "" && !b.Machine.Changed(was, uuid)
+	b.Hooks.SameMachine = was != "" && uuid != "" && !b.Machine.Identity().Changed(was, uuid)
 	b.First = true
 	b.becomeInstance(found.Instance, found.Ref)
 	return b.amend(ctx, func(dir *state.Dir, journal *state.State) error {
@@ -229,7 +229,7 @@ func (b *Boot) applyFound(ctx context.Context, found finding) (*dispatch.Plan, e
 	if b.NoPolicy != nil {
 		return nil, b.NoPolicy
 	}
-	record := &state.Boot{Source: found.Ref, SourceName: found.Name, Instance: found.Instance, UUID: b.Machine.UUID()}
+	record := &state.Boot{Source: found.Ref, SourceName: found.Name, Instance: found.Instance, UUID: b.Machine.Identity().UUID}
 	// Not later than it is judged, or it could have expired in between.
 	now := time.Now().UTC()
 	return b.apply(ctx, record, found.data, func(plan *dispatch.Plan) error {
@@ -251,7 +251,7 @@ func (b *Boot) applyStored(ctx context.Context, stored *state.Boot, moved bool) 
 		if !moved {
 			return nil
 		}
-		stored.UUID = b.Machine.UUID()
+		stored.UUID = b.Machine.Identity().UUID
 		return b.store(stored, nil)
 	})
 }

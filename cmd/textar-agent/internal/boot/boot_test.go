@@ -267,7 +267,7 @@ func TestDryRun(t *testing.T) {
 }
 
 func TestCloudInitRunsUnsigned(t *testing.T) {
-	dropIn, err := os.ReadFile("../packaging/90-textar-agent.cfg")
+	dropIn, err := os.ReadFile("../../../../packaging/90-textar-agent.cfg")
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -6,7 +6,7 @@ import (
 	"context"
 	"net/netip"
 
-	"github.com/textaragent/textar-agent/internal/facts"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 )
 
 // facts returns what the platform says of this machine, for templates and scripts.

@@ -5,7 +5,7 @@ package boot
 import (
 	"bytes"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
 // describeForeign says what user-data that is not a bundle seems to be, and how

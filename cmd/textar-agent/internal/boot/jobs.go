@@ -11,7 +11,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/disk"
+	"github.com/textaragent/textar-agent/internal/host/disk"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/policy"
 )

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 	"github.com/textaragent/textar-agent/systemd"
 )
 

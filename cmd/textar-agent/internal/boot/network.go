@@ -17,8 +17,8 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/network"
-	"github.com/textaragent/textar-agent/internal/network/ephemeral"
+	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/host/network/ephemeral"
 	"github.com/textaragent/textar-agent/policy"
 )
 

@@ -111,7 +111,7 @@ func (b *Boot) stageBundle(ctx context.Context, found finding, stored *state.Boo
 		}
 	}
 	// On a machine that may be a clone, the stored bundle may be another's.
-	if found.Same && stored.Network && (b.Found != nil || !b.Machine.Changed(stored.UUID, b.Machine.UUID())) {
+	if found.Same && stored.Network && (b.Found != nil || !b.Machine.Identity().Changed(stored.UUID, b.Machine.Identity().UUID)) {
 		if _, err := b.applyStored(ctx, stored, found.Moved); err == nil {
 			b.Staged = stored.Bundle
 		}

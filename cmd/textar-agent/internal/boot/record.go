@@ -12,7 +12,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/rootfs"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
@@ -108,12 +108,12 @@ func (b *Boot) loadSetup(journal *state.State) {
 // becomeInstance starts the record of the jobs afresh if it is another
 // instance's. Where there are no two ids to compare, the machine's own decides.
 func (b *Boot) becomeInstance(id, ref string) {
-	machine := b.Machine.UUID()
+	machine := b.Machine.Identity().UUID
 	if text, _ := fs.ReadFile(b.rootFS(), "etc/machine-id"); len(strings.TrimSpace(string(text))) == 32 {
 		machine = cmp.Or(machine, strings.TrimSpace(string(text)))
 	}
 	was := b.setup
-	b.machineChanged = b.machineChanged || was.Machine != "" && b.Machine.Changed(was.Machine, machine)
+	b.machineChanged = b.machineChanged || was.Machine != "" && b.Machine.Identity().Changed(was.Machine, machine)
 	switch {
 	case was.Instance != "" && was.Instance != id, was.Instance == "" && b.machineChanged && was.Machine != machine:
 		b.setup = state.Setup{}

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
-	"github.com/textaragent/textar-agent/internal/envelope"
+	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
@@ -100,11 +100,11 @@ func (b *Boot) bundleOf(ctx context.Context, src source.Source) ([]byte, error) 
 // If so, there is no error, and the finding names the source only if that said so.
 func (b *Boot) revisit(ctx context.Context, stored *state.Boot) (found finding, err error) {
 	settings := b.Agent.Policy.Boot
-	uuid := b.Machine.UUID()
-	moved := stored.UUID != "" && uuid != "" && b.Machine.Changed(stored.UUID, uuid)
+	uuid := b.Machine.Identity().UUID
+	moved := stored.UUID != "" && uuid != "" && b.Machine.Identity().Changed(stored.UUID, uuid)
 	if moved {
 		// The disk may be a clone's, whose user-data is anywhere.
-		if found, err = b.search(ctx); found.data != nil && b.Machine.Changed(stored.Instance, found.Instance) {
+		if found, err = b.search(ctx); found.data != nil && b.Machine.Identity().Changed(stored.Instance, found.Instance) {
 			return found, nil
 		} else if err != nil {
 			b.Warn(err.Error())
@@ -124,10 +124,10 @@ func (b *Boot) revisit(ctx context.Context, stored *state.Boot) (found finding, 
 	case err != nil:
 		b.Warn(fmt.Sprintf("%s: going on as the same instance, since its id cannot be read: %v", stored.SourceName, err))
 		return finding{Same: true}, nil
-	case b.Machine.Changed(stored.Instance, instance):
+	case b.Machine.Identity().Changed(stored.Instance, instance):
 		if found, err = b.search(ctx); found.data == nil {
 			return findingOf(src, instance, nil), err
-		} else if b.Machine.Changed(stored.Instance, found.Instance) {
+		} else if b.Machine.Identity().Changed(stored.Instance, found.Instance) {
 			return found, nil
 		}
 		return finding{Same: true}, nil // a source of higher rank still has the old id

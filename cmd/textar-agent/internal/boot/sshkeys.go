@@ -10,8 +10,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/accounts"
-	"github.com/textaragent/textar-agent/internal/sshd"
+	"github.com/textaragent/textar-agent/internal/host/accounts"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 func (b *Boot) wantsSSHKeys() bool {

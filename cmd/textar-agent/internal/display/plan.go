@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 // Plan writes a dry run: stage by stage, in the order in which things would

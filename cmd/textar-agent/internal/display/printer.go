@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/term"
 
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 const (

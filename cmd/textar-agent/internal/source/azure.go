@@ -10,7 +10,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -49,7 +49,7 @@ func findAzure(ctx context.Context, s *search, spec policy.Source) []provider {
 	return []provider{customData{label{ref: spec.Name + " custom-data", detail: a.disc.device}, a}, a}
 }
 
-func (a azure) InstanceID(context.Context) (string, error) { return a.m.ownID(), nil }
+func (a azure) InstanceID(context.Context) (string, error) { return a.m.Identity().OwnID(), nil }
 
 func (a azure) UserData(ctx context.Context) ([]byte, error) {
 	data, err := a.readBase64(ctx, "/metadata/instance/compute/userData?api-version=2021-01-01&format=text")

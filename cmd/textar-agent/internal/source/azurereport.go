@@ -12,7 +12,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/safetext"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 // reportToAzure tells the wireserver, the host's service for guest agents. With

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/platform"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 

@@ -11,7 +11,8 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -24,12 +25,12 @@ type ec2 struct{ *service }
 func onEC2(m *Machine) bool {
 	marked := func(id string) bool {
 		id = strings.ToLower(id)
-		return strings.HasPrefix(id, "ec2") || strings.HasPrefix(swapUUID(id), "ec2")
+		return strings.HasPrefix(id, "ec2") || strings.HasPrefix(platform.SwapUUID(id), "ec2")
 	}
 	if m.dmi("sys_vendor") == "Amazon EC2" || marked(m.text("/sys/hypervisor/uuid")) {
 		return true
 	}
-	return marked(m.UUID()) && (marked(m.dmi("product_serial")) || strings.HasPrefix(m.dmi("board_asset_tag"), "i-"))
+	return marked(m.Identity().UUID) && (marked(m.dmi("product_serial")) || strings.HasPrefix(m.dmi("board_asset_tag"), "i-"))
 }
 
 func newEC2(s *service) provider {

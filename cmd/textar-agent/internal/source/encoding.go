@@ -11,7 +11,7 @@ import (
 	"math"
 	"unicode/utf8"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 

@@ -43,7 +43,7 @@ func (m *Machine) file(l label, dir, name string) []provider {
 	return []provider{file{l, m, dir, name}}
 }
 
-func (f file) InstanceID(context.Context) (string, error) { return f.m.ownID(), nil }
+func (f file) InstanceID(context.Context) (string, error) { return f.m.Identity().OwnID(), nil }
 
 func (f file) UserData(context.Context) ([]byte, error) {
 	data, err := readIn(f.dir, f.name, f.m.MaxSize)

@@ -6,7 +6,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 )
 
 const hetznerMeta = "/hetzner/v1/metadata"

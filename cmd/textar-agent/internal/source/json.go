@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 

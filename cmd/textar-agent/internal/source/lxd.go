@@ -10,7 +10,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 	"github.com/textaragent/textar-agent/policy"
 )
 

@@ -14,7 +14,7 @@ import (
 
 	"gopkg.in/yaml.v3"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 )
 
 // maxCards is more than any cloud attaches to one machine.

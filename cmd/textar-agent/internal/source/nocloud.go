@@ -13,9 +13,9 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/network"
-	"github.com/textaragent/textar-agent/internal/safetext"
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -151,7 +151,7 @@ func (n noCloud) InstanceID(ctx context.Context) (string, error) {
 	case err != nil:
 		return "", err
 	case meta.id == "":
-		return n.m.ownID(), nil
+		return n.m.Identity().OwnID(), nil
 	}
 	return cleanID(meta.id)
 }

@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 )
 
 const openStackMeta = "/openstack/latest/meta_data.json"

@@ -7,7 +7,7 @@ import (
 	"errors"
 	"io/fs"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 )
 
 const ovfFile = "ovf-env.xml"
@@ -51,7 +51,7 @@ func (o ovf) InstanceID(context.Context) (string, error) {
 	if id := o.properties["instance-id"]; id != "" && id != "id-ovf" {
 		return cleanID(id)
 	}
-	return o.m.ownID(), nil
+	return o.m.Identity().OwnID(), nil
 }
 
 func (o ovf) UserData(context.Context) ([]byte, error) {

@@ -7,8 +7,8 @@ import (
 	"encoding/json"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/network"
-	"github.com/textaragent/textar-agent/internal/platform"
+	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 )
 
 const scalewayDocument = "/conf?format=json"

@@ -4,7 +4,7 @@
 // platform says about it: on a seed drive, in firmware, in a file or at a
 // cloud's metadata service.
 //
-// To add a platform, name it in internal/platform, write its file here and give
+// To add a platform, name it in internal/text/platform, write its file here and give
 // it a line in table.
 package source
 
@@ -18,7 +18,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/internal/platform"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -52,7 +52,7 @@ type basics interface {
 	// that can use none needs the machine's real one.
 	Needs() Needs
 	// InstanceID returns the instance's id, or "" on a machine that has none.
-	// Compare ids with Machine.Changed.
+	// Compare ids with [platform.Identity.Changed].
 	InstanceID(ctx context.Context) (string, error)
 	// UserData returns the user-data, or nil and no error when there is none.
 	UserData(ctx context.Context) ([]byte, error)

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/textaragent/textar-agent/internal/platform"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -128,11 +128,11 @@ func TestOwnID(t *testing.T) {
 		"FFFFFFFF-FFFF-FFFF-FFFF-FFFFFFFFFFFF", "03000200-0400-0500-0006-000700080009",
 	} {
 		m := newMachine(t, tree{dmiDir + "product_uuid": uuid, "/etc/machine-id": testMID})
-		if m.UUID() != "" || m.ownID() != testMID {
-			t.Errorf("%q: UUID %q, id %q", uuid, m.UUID(), m.ownID())
+		if m.Identity().UUID != "" || m.Identity().OwnID() != testMID {
+			t.Errorf("%q: UUID %q, id %q", uuid, m.Identity().UUID, m.Identity().OwnID())
 		}
 	}
-	if id := newMachine(t, tree{"/etc/machine-id": "uninitialized\n"}).ownID(); id != "" {
+	if id := newMachine(t, tree{"/etc/machine-id": "uninitialized\n"}).Identity().OwnID(); id != "" {
 		t.Errorf("id %q", id)
 	}
 }
@@ -160,7 +160,7 @@ func TestChanged(t *testing.T) {
 		{"an id at last", noDMI, "", testMID, false},
 		{"built from a seed, cloned without", both, "build", testUUID, true},
 	} {
-		if got := c.m.Changed(c.recorded, c.current); got != c.want {
+		if got := c.m.Identity().Changed(c.recorded, c.current); got != c.want {
 			t.Errorf("%s: got %v", c.name, got)
 		}
 	}

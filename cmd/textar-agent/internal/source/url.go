@@ -24,7 +24,7 @@ func findListedURL(_ context.Context, s *search, spec policy.Source) []provider 
 	return []provider{remote{label{ref: "url " + fetch.Redact(spec.URL), network: true}, s.Machine, spec.URL}}
 }
 
-func (r remote) InstanceID(context.Context) (string, error) { return r.m.ownID(), nil }
+func (r remote) InstanceID(context.Context) (string, error) { return r.m.Identity().OwnID(), nil }
 
 func (r remote) UserData(ctx context.Context) ([]byte, error) {
 	data, err := r.m.get(ctx, r.url, fetch.Options{MaxSize: r.m.MaxSize})

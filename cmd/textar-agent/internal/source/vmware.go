@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/textaragent/textar-agent/internal/network"
+	"github.com/textaragent/textar-agent/internal/host/network"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -125,7 +125,7 @@ func (g guestInfo) InstanceID(ctx context.Context) (string, error) {
 	}
 	meta, err := parseMetaData(data)
 	if err != nil || meta.id == "" {
-		return g.m.ownID(), err
+		return g.m.Identity().OwnID(), err
 	}
 	return cleanID(meta.id)
 }

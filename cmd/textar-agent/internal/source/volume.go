@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
 // volume is a filesystem as its first sectors describe it. It can have two

@@ -8,8 +8,8 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/network"
-	"github.com/textaragent/textar-agent/internal/platform"
+	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 )
 
 const vultrDocument = "/v1.json"

@@ -10,7 +10,7 @@ import (
 	"io"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
 // element is an XML element. Names are without their namespaces.

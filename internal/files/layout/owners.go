@@ -1,0 +1,147 @@
+//go:build linux
+
+package layout
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"maps"
+	"math"
+	"strings"
+
+	"github.com/textaragent/textar-agent/internal/files/acl"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/host/accounts"
+)
+
+// futureID stands in a plan for an account that an action has yet to make.
+// To chown it would mean "no change", so no real account has it.
+const futureID = math.MaxUint32
+
+// owners turns a file's names into a change's numbers.
+type owners struct {
+	*Layout
+	willExist func(name string, group bool) bool
+}
+
+func (o owners) settle(name string, group bool, id uint32, err error) (uint32, error) {
+	if errors.Is(err, accounts.ErrUnknown) && o.willExist(name, group) {
+		return futureID, nil
+	}
+	return id, err
+}
+
+func (o owners) UserID(name string) (uint32, error) {
+	id, err := o.accounts.UserID(name)
+	return o.settle(name, false, id, err)
+}
+
+func (o owners) GroupID(name string) (uint32, error) {
+	id, err := o.accounts.GroupID(name)
+	return o.settle(name, true, id, err)
+}
+
+// fill describes a node's change.
+func (o owners) fill(n *node) error {
+	c := &n.change
+	c.Kind = [...]rootfs.Kind{
+		Regular: rootfs.Regular, Directory: rootfs.Directory, Symlink: rootfs.Symlink,
+		Hardlink: rootfs.Hardlink, Metadata: rootfs.Metadata, Absent: rootfs.Absent,
+	}[n.Kind]
+	if n.Kind == Metadata && c.Place.IsDir() {
+		c.Kind = rootfs.Directory
+	}
+	switch n.Kind {
+	case Absent:
+		return nil
+	case Hardlink:
+		target := o.hardlinkTarget(n)
+		if target == nil {
+			c.Kind = rootfs.Regular
+			return malformedf("it is a hard link to %s, which is not a file that this bundle writes", n.Target)
+		}
+		c.Link = &target.change
+		return n.Source.Grant().Path(target.real)
+	case Regular:
+		c.Content = n.Content
+	case Symlink:
+		c.Target = n.Target
+	}
+	c.Mode, c.HasMode, c.Xattrs, c.ModTime = n.Mode&rootfs.ModeBits, n.HasMode, n.Xattrs, n.ModTime
+	if err := o.fillOwner(n); err != nil {
+		return err
+	}
+	if c.Type() == fs.ModeSymlink && len(n.ACLPosix)+len(n.ACLNFSv4)+len(n.Xattrs) > 0 {
+		return malformedf("a link cannot be given an ACL or extended attributes; set them on its target")
+	}
+	return o.fillACLs(n)
+}
+
+func (o owners) fillOwner(n *node) (err error) {
+	c := &n.change
+	if c.HasUID = n.Owner != ""; c.HasUID {
+		if c.UID, err = o.UserID(n.Owner); err != nil {
+			return err
+		}
+	}
+	if c.HasGID = n.Group != ""; n.Group == ":" && c.HasUID {
+		gid, lookupErr := o.accounts.PrimaryGroup(n.Owner)
+		c.GID, err = o.settle(n.Owner, false, gid, lookupErr)
+	} else if c.HasGID {
+		c.GID, err = o.GroupID(n.Group)
+	}
+	// Without privileges, the caller stands in for root.
+	if o.root.UID() != 0 && !o.preview {
+		if c.UID == 0 {
+			c.UID = o.root.UID()
+		}
+		if c.GID == 0 {
+			c.GID = o.root.GID()
+		}
+	}
+	return err
+}
+
+func (o owners) fillACLs(n *node) error {
+	c := &n.change
+	if len(n.ACLPosix) > 0 {
+		posix, err := acl.ParsePosix(n.ACLPosix)
+		if err != nil {
+			return malformedError{fmt.Errorf("aclposix1e: %w", err)}
+		}
+		if posix.HasDefault() && c.Type() != fs.ModeDir {
+			return malformedf("aclposix1e: only a directory can have default entries; remove them")
+		}
+		c.ACL = func(mode fs.FileMode) (access, def []byte, newMode fs.FileMode, err error) {
+			return posix.Encode(mode, o)
+		}
+	}
+	if len(n.ACLNFSv4) > 0 {
+		nfs, err := acl.ParseNFSv4(n.ACLNFSv4)
+		if err != nil {
+			return malformedError{fmt.Errorf("aclnfsv4: %w", err)}
+		}
+		c.Xattrs = map[string]string{rootfs.NFSv4ACL: string(nfs.Encode(c.Type() == fs.ModeDir))}
+		maps.Copy(c.Xattrs, n.Xattrs)
+	}
+	return nil
+}
+
+// OwnerNames returns the names of the owner and group that a change gives its place.
+func (l *Layout) OwnerNames(c Change) (owner, group string) {
+	owner, group = l.AccountNames(c.UID, c.GID)
+	if c.UID == futureID {
+		owner = c.File.Owner
+	}
+	if c.GID == futureID {
+		group = cmp.Or(strings.TrimPrefix(c.File.Group, ":"), c.File.Owner)
+	}
+	return owner, group
+}
+
+// AccountNames returns the names of a user and a group, or else their numbers.
+func (l *Layout) AccountNames(uid, gid uint32) (user, group string) {
+	return l.accounts.UserName(uid), l.accounts.GroupName(gid)
+}
