@@ -1,10 +1,14 @@
-.PHONY: build test lint deb rpm vmtest parity torture mutate fuzz bench
+.PHONY: build test test-long lint deb rpm vmtest parity torture mutate fuzz bench
 
 build:
 	VERSION='$(VERSION)' packaging/compile.sh textar-agent
 
 test:
 	go test ./...
+
+# The quick tests and the long ones. As root, the first run builds a Debian root.
+test-long:
+	TEXTAR_TEST_LONG=1 go test -timeout 30m ./...
 
 lint:
 	golangci-lint run

@@ -22,15 +22,13 @@ const debianPackages = "passwd,sudo,opendoas,openssh-server,ca-certificates,loca
 // from this machine's apt sources.
 func debianImage(t *testing.T) string {
 	t.Helper()
+	testenv.NeedLong(t)
 	testenv.NeedRoot(t)
 	cache, err := os.UserCacheDir()
 	must(t, err)
 	image := filepath.Join(cache, "textar-agent", fmt.Sprintf("cloudconfig-root-%.4x", sha256.Sum256([]byte(debianPackages))))
 	if _, err := os.Stat(image); err == nil {
 		return image
-	}
-	if testing.Short() {
-		t.Skip("building the Debian root is not short")
 	}
 	mmdebstrap := testenv.NeedTool(t, "mmdebstrap")
 	release, _ := os.ReadFile("/etc/os-release")

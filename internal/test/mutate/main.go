@@ -31,6 +31,8 @@ import (
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 // guarded lists the packages whose guards are switched off.
@@ -109,7 +111,7 @@ func (l *lab) prepare(overlay map[string]string) error {
 	}
 	// Some tests run the command as another user.
 	path := filepath.Join(l.dir, "overlay.json")
-	l.env = append(os.Environ(), "CI=true", "GOFLAGS="+strings.TrimSpace(string(flags))+" -overlay="+path)
+	l.env = append(os.Environ(), "CI=true", testenv.LongVariable+"=1", "GOFLAGS="+strings.TrimSpace(string(flags))+" -overlay="+path)
 	return errors.Join(os.WriteFile(path, data, 0o644), os.Chmod(l.dir, 0o755))
 }
 

@@ -18,6 +18,21 @@ func Missing(t testing.TB, reason string) {
 	t.Skip(reason)
 }
 
+// LongVariable names the environment variable that asks for the long tests.
+const LongVariable = "TEXTAR_TEST_LONG"
+
+// Long reports whether the long tests are asked for.
+func Long() bool { return os.Getenv(LongVariable) != "" }
+
+// NeedLong marks a test that takes seconds or more. It is skipped unless the
+// long tests are asked for, even when CI is set.
+func NeedLong(t testing.TB) {
+	t.Helper()
+	if !Long() {
+		t.Skip("this test is long: set " + LongVariable + "=1, or run `make test-long`")
+	}
+}
+
 // NeedRoot requires that the test runs as root.
 func NeedRoot(t testing.TB) {
 	t.Helper()
