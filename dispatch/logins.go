@@ -9,7 +9,8 @@ import (
 
 // Logins says who will be able to log in once the whole bundle is applied.
 type Logins struct {
-	// Accounts lists the users who have a key or a password, even one of no use.
+	// Accounts lists the users who have a key or a password, even one of no
+	// use, and any account beside root that has uid 0.
 	Accounts []Login `json:"accounts"`
 	// Caveats name what planning cannot tell, such as the effect of a script.
 	Caveats []string `json:"caveats"`
@@ -22,7 +23,8 @@ type Login struct {
 	// or several of those joined by "+" where sshd demands them together.
 	SSH []string `json:"ssh"`
 	// Keys counts the keys that sshd accepts, and Imports names the ids, such
-	// as "gh:alice", from which the run fetches more.
+	// as "gh:alice", from which the run fetches more, and any file of keys that
+	// it fetches whole.
 	Keys    int      `json:"keys"`
 	Imports []string `json:"imports,omitempty"`
 	// Console says that the user's password works on the console.

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"io/fs"
+	"maps"
 	"path"
 	"slices"
 	"strconv"
@@ -21,6 +22,7 @@ import (
 func (p *planner) planLogins(final *layout.Layout) {
 	concerned := slices.ContainsFunc(p.plan.Files, func(f PlannedFile) bool { return login.Concerns(f.Path) }) ||
 		slices.ContainsFunc(p.steps, func(s *step) bool { return s.Forecast != nil })
+	concerned = concerned || p.writesLoginFiles(final)
 	if !concerned || len(p.found.problems) > 0 || p.committed(mainKey) {
 		return
 	}
@@ -57,6 +59,10 @@ func (p *planner) planLogins(final *layout.Layout) {
 		logins.Caveats = append(logins.Caveats, "keys behind a user's link to a place that is not theirs are not counted")
 		unless = ", unless a user's link leads to a key"
 	}
+	for _, name := range root.unknownLoginFiles() {
+		logins.Caveats = append(logins.Caveats, "only the run can tell what /"+name+" will hold, and who may read it")
+		unless = ", unless a file that the run writes changes that"
+	}
 	p.plan.Logins = logins
 
 	switch {
@@ -70,18 +76,27 @@ func (p *planner) planLogins(final *layout.Layout) {
 	}
 }
 
+// writesLoginFiles reports whether a file or an action writes a path that this root's logins depend on.
+func (p *planner) writesLoginFiles(final *layout.Layout) bool {
+	root := p.futureRoot(final)
+	written := slices.AppendSeq(slices.Collect(maps.Keys(root.planned)), maps.Keys(root.unknown))
+	return len(written) > 0 && slices.ContainsFunc(written, login.ConcernsIn(root))
+}
+
 // A futureRoot is the root as the pending steps are expected to leave it.
 type futureRoot struct {
 	*layout.Layout
 	now       fs.FS
 	planned   map[string]*PlannedFile
 	forecasts forecasts
+	// unknown holds the paths that an action makes with no forecast of their content.
+	unknown map[string]bool
 	// unread says that a file lay behind a user's link, which sshd follows and the agent does not.
 	unread bool
 }
 
 func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
-	r := &futureRoot{Layout: final, now: p.target.root.FS(), planned: map[string]*PlannedFile{}}
+	r := &futureRoot{Layout: final, now: p.target.root.FS(), planned: map[string]*PlannedFile{}, unknown: map[string]bool{}}
 	for i, f := range p.plan.Files {
 		r.planned[f.Path], r.planned[cmp.Or(f.RealPath, f.Path)] = &p.plan.Files[i], &p.plan.Files[i]
 	}
@@ -90,9 +105,16 @@ func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
 			continue
 		}
 		r.forecasts.add(s.Forecast)
+		for _, name := range s.Creates {
+			if !slices.ContainsFunc(s.Forecast, func(f File) bool { return f.Path == name }) {
+				r.unknown[name] = true
+			}
+		}
 		for _, f := range s.files {
 			if f.Edit == nil && f.Kind != layout.Metadata {
-				delete(r.forecasts, f.Path) // it replaces what the action has made of the file
+				// It replaces what an action has made of the file.
+				delete(r.forecasts, f.Path)
+				delete(r.unknown, f.Path)
 			}
 		}
 	}
@@ -103,6 +125,13 @@ func (r *futureRoot) ReadFile(name string) ([]byte, error) {
 	data, err := r.Layout.ReadFile(name)
 	r.unread = r.unread || errors.Is(err, rootfs.ErrPlanted)
 	return r.forecasts.apply(name, data), err
+}
+
+func (r *futureRoot) Unknown(name string) bool { return r.unknown[name] }
+
+func (r *futureRoot) unknownLoginFiles() []string {
+	concerns := login.ConcernsIn(r)
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(r.unknown)), func(name string) bool { return !concerns(name) })
 }
 
 func (r *futureRoot) Glob(pattern string) []string {

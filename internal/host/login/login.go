@@ -22,6 +22,8 @@ type Root interface {
 	// Stat returns a path's permissions, and the names of its owner and group.
 	Stat(name string) (mode fs.FileMode, owner, group string, ok bool)
 	Executable(name string) bool
+	// Unknown reports whether only the run can tell what a file will hold, as with a download.
+	Unknown(name string) bool
 }
 
 // Two marks stand in a forecast file for what only the run can fill in.
@@ -38,7 +40,7 @@ type Account struct {
 	// SSH lists the ways in: "key", "certificate" and "password", or several
 	// of those joined by "+" where sshd demands them together.
 	SSH []string
-	// Keys counts the usable keys, and Imports names the ids that bring more.
+	// Keys counts the usable keys, and Imports names the ids and the files that bring more.
 	Keys    int
 	Imports []string
 	// Console says that the user's password works on the console.
@@ -49,7 +51,7 @@ type Account struct {
 	Notes []string
 }
 
-// A Report lists the users who have a key or a password.
+// A Report lists the users who have a key or a password, and any second account with uid 0.
 type Report struct {
 	Accounts []Account
 	// Caveats name what the files cannot tell.
@@ -72,6 +74,8 @@ type survey struct {
 	config   *sshd.Config
 	sudoers  *sudoers
 	doas     [][]string
+	// uids gives each user's id. Several users may share one.
+	uids map[string]string
 }
 
 // A user is an account with what the other files say of it.
@@ -93,7 +97,11 @@ func Survey(root Root, now time.Time, installs bool) *Report {
 	}
 	s.findSSHD()
 	for _, u := range users {
-		if a, listed := s.account(u); listed {
+		a, listed := s.account(u)
+		if u.UID == "0" && u.Name != "root" {
+			a.Notes, listed = append(a.Notes, "has uid 0, and so all of root's rights"), true
+		}
+		if listed {
 			s.Accounts = append(s.Accounts, a)
 		}
 	}
@@ -141,11 +149,17 @@ func (s *survey) users() []user {
 	delete(groupName, NewID)
 
 	var users []user
+	s.uids = map[string]string{"root": "0"}
 	for _, line := range accounts.Users(passwd) {
 		hash, first := hashes[line.Name]
-		if delete(hashes, line.Name); !first {
+		if !first {
 			continue
 		}
+		delete(hashes, line.Name)
+		if id, err := strconv.ParseUint(line.UID, 10, 32); err == nil {
+			line.UID = strconv.FormatUint(id, 10) // 00 is 0 too
+		}
+		s.uids[line.Name] = line.UID
 		u := user{User: line, hash: hash, groups: memberOf[line.Name]}
 		if name, ok := groupName[u.GID]; ok {
 			u.groups = append(u.groups, name)
@@ -210,16 +224,4 @@ func (s *survey) usable(a *Account, program string, r Right) Right {
 		return r
 	}
 	return ""
-}
-
-// Concerns reports whether writing a path may change who can log in.
-func Concerns(name string) bool {
-	switch name {
-	case "etc/passwd", "etc/shadow", "etc/group", "etc/doas.conf":
-		return true
-	}
-	if strings.HasPrefix(name, "etc/ssh/") {
-		return !strings.HasPrefix(name, "etc/ssh/ssh_config") && !strings.HasPrefix(name, "etc/ssh/ssh_known_hosts")
-	}
-	return strings.HasPrefix(name, "etc/sudoers") || strings.HasSuffix(name, "/.ssh") || strings.Contains(name, "/authorized_keys")
 }

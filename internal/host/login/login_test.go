@@ -30,6 +30,8 @@ func (r fakeRoot) Stat(name string) (fs.FileMode, string, string, bool) {
 	return 0o755, "root", "root", r.MapFS[name] != nil
 }
 
+func (r fakeRoot) Unknown(string) bool { return false }
+
 func (r fakeRoot) Executable(name string) bool { return r.MapFS[name] != nil }
 
 const (

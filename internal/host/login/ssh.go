@@ -157,6 +157,9 @@ func (s *survey) readKeys(u user, settings sshd.Settings) attempt {
 		if inHome, ok := strings.CutPrefix(file.Path, home+"/"); ok && u.GID == NewID {
 			text += "\n" + s.read("etc/skel/"+inHome)
 		}
+		if s.root.Unknown(file.Path[1:]) {
+			text = ImportMark + file.Path
+		}
 		if !holdsKeys(text) {
 			continue
 		}
@@ -170,7 +173,7 @@ func (s *survey) readKeys(u user, settings sshd.Settings) attempt {
 		}
 	}
 	usual := path.Join(home, ".ssh/authorized_keys")
-	if !slices.ContainsFunc(files, func(f sshd.KeyFile) bool { return f.Path == usual }) && holdsKeys(s.read(usual[1:])) {
+	if !slices.ContainsFunc(files, func(f sshd.KeyFile) bool { return f.Path == usual }) && (holdsKeys(s.read(usual[1:])) || s.root.Unknown(usual[1:])) {
 		t.hasKeys = true
 		t.note("sshd ignores %s, as AuthorizedKeysFile does not list it", usual)
 	}
@@ -231,7 +234,7 @@ func (s *survey) distrust(u user, file string, strict bool) string {
 	need := 0o4
 	for name := file; name != "/"; name, need = path.Dir(name), 0o1 {
 		mode, owner, group, ok := s.root.Stat(name[1:])
-		own := owner == u.Name || owner == u.UID
+		own := owner == u.Name || owner == u.UID || u.UID != NewID && s.uids[owner] == u.UID
 		allowed := int(mode)
 		if own {
 			allowed >>= 6
@@ -242,7 +245,7 @@ func (s *survey) distrust(u user, file string, strict bool) string {
 		case !ok:
 		case u.UID != "0" && allowed&need == 0:
 			return "the user may not read " + name
-		case strict && !own && owner != "root":
+		case strict && !own && s.uids[owner] != "0":
 			return name + " belongs to " + owner
 		// Debian lets the user's own group write, and others do not.
 		case strict && (mode&0o002 != 0 || mode&0o020 != 0 && (group != u.Name || !s.isDebian())):

@@ -65,7 +65,7 @@ func (s *survey) readSudoersDir(dir string) {
 		switch {
 		case strings.Contains(path.Base(name), ".") || strings.HasSuffix(name, "~"):
 			s.caveat("sudo skips /" + name + ", as its name has a dot or ends in ~")
-		case mode&0o002 != 0 || owner != "root" && owner != "":
+		case mode&0o002 != 0 || s.uids[owner] != "0" && owner != "":
 			s.caveat("sudo skips /" + name + ", as others than root may write to it")
 		default:
 			s.readSudoers(name)
@@ -112,14 +112,18 @@ func (c *sudoers) names(list []string, u user, depth int) (found bool) {
 	return found
 }
 
+func (s *survey) loadSudoers() {
+	s.sudoers = &sudoers{seen: map[string]bool{}, aliases: map[string][]string{}}
+	if _, _, _, found := s.root.Stat("etc/sudoers"); found {
+		s.readSudoers("etc/sudoers")
+	} else { // the one that the package brings includes these
+		s.readSudoersDir("etc/sudoers.d")
+	}
+}
+
 func (s *survey) sudoRight(u user) (right Right) {
 	if s.sudoers == nil {
-		s.sudoers = &sudoers{seen: map[string]bool{}, aliases: map[string][]string{}}
-		if _, _, _, found := s.root.Stat("etc/sudoers"); found {
-			s.readSudoers("etc/sudoers")
-		} else { // the one that the package brings includes these
-			s.readSudoersDir("etc/sudoers.d")
-		}
+		s.loadSudoers()
 	}
 	c := s.sudoers
 	usual := WithPassword

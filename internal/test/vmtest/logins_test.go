@@ -126,6 +126,22 @@ func loginCases() map[string]loginCase {
 			},
 			want: want{"a": "key sudo:nopasswd", "b": "", "c": "", "d": "", "e": "", "f": "key"},
 		},
+		"keys from write_files.source": {
+			plain: []agenttest.Entry{plainFile("srv/key", 0o644, "", "KEY")},
+			docs:  []string{"write_files: [{path: /root/.ssh/authorized_keys, source: {uri: /srv/key}}]"}, want: want{"root": "key"},
+		},
+		"the image moves the keys": {
+			setup: "useradd -m a; echo 'AuthorizedKeysFile /srv/keys/%u' >/etc/ssh/sshd_config.d/a.conf",
+			plain: []agenttest.Entry{plainFile("srv/keys/a", 0o644, "", "KEY")}, want: want{"a": "key", "root": ""},
+		},
+		"a second account with uid 0": {
+			setup: "useradd -o -u 0 -g 0 -d /root toor; useradd -m a",
+			plain: []agenttest.Entry{plainFile("root/.ssh/authorized_keys", 0o600, "toor", "KEY")}, want: want{"toor": "key", "root": "key"},
+		},
+		"two names for one uid": {
+			setup: "useradd -m -u 1500 a; useradd -o -u 1500 -g a -d /home/a b",
+			plain: []agenttest.Entry{plainFile("home/a/.ssh/authorized_keys", 0o600, "b", "KEY")}, want: want{"a": "key", "b": "key"},
+		},
 		"a misspelt keyword": {
 			plain: dropIn("PasswordAuthentification no"), docs: []string{"users: [{name: a, " + key + "}]"}, want: want{"a": ""}, warning: "is misspelt",
 		},
