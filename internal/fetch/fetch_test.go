@@ -13,6 +13,7 @@ import (
 	"os"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -246,5 +247,25 @@ func TestEveryGivenHeaderIsSent(t *testing.T) {
 	got, err := Get(t.Context(), url, Options{Tries: 1, Header: http.Header{"Host": {"files.test"}, "User-Agent": {"mine"}}})
 	if err != nil || string(got) != "files.test mine" {
 		t.Errorf("got %q, %v", got, err)
+	}
+}
+
+func TestRetriesKeepTheCause(t *testing.T) {
+	unreachable := &net.OpError{Op: "dial", Net: "udp", Err: os.NewSyscallError("connect", syscall.ENETUNREACH)}
+	for name, cause := range map[string]error{
+		"connecting": unreachable,
+		"resolving":  &net.OpError{Op: "dial", Net: "tcp", Err: &net.DNSError{Name: "files.test", Err: unreachable.Error()}},
+		"quoted":     fmt.Errorf("dial %q: %w", "SECRET", unreachable),
+	} {
+		// The wait would pass the deadline, so the first failure is the last.
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		_, err := Get(ctx, "http://127.0.0.1/", Options{
+			Backoff: func(int) time.Duration { return time.Hour },
+			Dial:    func(context.Context, string, string) (net.Conn, error) { return nil, cause },
+		})
+		cancel()
+		if !errors.Is(err, syscall.ENETUNREACH) || !errors.Is(err, context.DeadlineExceeded) || strings.Contains(err.Error(), "SECRET") {
+			t.Errorf("%s: %v", name, err)
+		}
 	}
 }

@@ -3,8 +3,10 @@ package fetch
 import (
 	"crypto/tls"
 	"errors"
+	"net"
 	"net/url"
 	"strings"
+	"syscall"
 )
 
 // IsURL reports whether s is meant as an http or https URL rather than a path.
@@ -42,8 +44,21 @@ func scrub(err error) error {
 	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
 		return err
 	}
+	// The resolver keeps only the text of its own failure to connect.
+	if lookup, ok := errors.AsType[*net.DNSError](err); ok && strings.HasSuffix(lookup.Err, syscall.ENETUNREACH.Error()) {
+		err = reworded{err.Error(), errors.Join(err, syscall.ENETUNREACH)}
+	}
 	if before, _, quotes := strings.Cut(err.Error(), `"`); quotes {
-		return errors.New(strings.TrimRight(before, ": "))
+		return reworded{strings.TrimRight(before, ": "), err}
 	}
 	return err
 }
+
+// reworded is an error whose cause is there for errors.Is, but is not printed.
+type reworded struct {
+	text  string
+	cause error
+}
+
+func (e reworded) Error() string { return e.text }
+func (e reworded) Unwrap() error { return e.cause }

@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
@@ -23,7 +24,7 @@ type fake struct {
 	// ran holds each command line, with the fake's root taken out.
 	ran []string
 	// intercept may replace a command. It returns false to let it run.
-	intercept func(c command) (bool, error)
+	intercept func(c proc.Tool) (bool, error)
 }
 
 func newFake(t *testing.T, tools ...string) *fake {
@@ -35,23 +36,23 @@ func newFake(t *testing.T, tools ...string) *fake {
 		t.Fatal(err)
 	}
 	f := &fake{t: t, Machine: &Machine{root: root, Patience: time.Millisecond}}
-	f.exec = func(ctx context.Context, c command) error {
-		f.ran = append(f.ran, strings.ReplaceAll(strings.Join(c.args, " "), root, ""))
+	f.exec = func(ctx context.Context, c proc.Tool) error {
+		f.ran = append(f.ran, strings.ReplaceAll(strings.Join(c.Args, " "), root, ""))
 		if f.intercept != nil {
 			if handled, err := f.intercept(c); handled {
 				return err
 			}
 		}
-		last := c.args[len(c.args)-1]
-		switch c.args[0] {
+		last := c.Args[len(c.Args)-1]
+		switch c.Args[0] {
 		case "partx", "blockdev":
 			f.reread(filepath.Base(last))
 			return nil
 		case "mount", "umount", "lvm", "xfs_growfs", "btrfs":
-			t.Fatalf("%s needs a real kernel", c.args[0])
+			t.Fatalf("%s needs a real kernel", c.Args[0])
 		}
-		err := execute(ctx, c)
-		if c.args[0] == "sfdisk" && c.stdin != "" && !strings.Contains(f.ran[len(f.ran)-1], "--no-tell-kernel") {
+		err := proc.RunTool(ctx, c)
+		if c.Args[0] == "sfdisk" && c.Stdin != "" && !strings.Contains(f.ran[len(f.ran)-1], "--no-tell-kernel") {
 			f.reread(filepath.Base(last))
 		}
 		return err

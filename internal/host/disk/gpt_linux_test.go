@@ -5,6 +5,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 func TestSfdiskGrowsACopyOfAGPT(t *testing.T) {
@@ -26,16 +28,16 @@ func TestSfdiskGrowsACopyOfAGPT(t *testing.T) {
 			growth := Growth{Target: "/dev/vda1", Partition: true}
 
 			// Whatever sfdisk leaves half done, it is not on the disk.
-			f.intercept = func(c command) (bool, error) {
-				if !slices.Contains(c.args, "-N") {
+			f.intercept = func(c proc.Tool) (bool, error) {
+				if !slices.Contains(c.Args, "-N") {
 					return false, nil
 				}
-				f.sh("printf torn | dd bs=1k seek=1 conv=notrunc of=" + c.args[len(c.args)-1])
+				f.sh("printf torn | dd bs=1k seek=1 conv=notrunc of=" + c.Args[len(c.Args)-1])
 				return true, errors.New("killed")
 			}
 			_, err := f.Grow(t.Context(), growth)
 			wantError(t, err, "killed")
-			f.intercept = func(c command) (bool, error) { return slices.Contains(c.args, "-N"), nil }
+			f.intercept = func(c proc.Tool) (bool, error) { return slices.Contains(c.Args, "-N"), nil }
 			_, err = f.Grow(t.Context(), growth)
 			wantError(t, err, "did not write a table")
 			f.sh("cmp vda ../original")

@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 // A Growth asks that something be given the free space that follows it.
@@ -89,7 +91,7 @@ func (m *Machine) PlanGrowth(ctx context.Context, g Growth) GrowPlan {
 	if g.Partition {
 		size, err = m.planDevice(ctx, &plan, b)
 	}
-	if g.Filesystem && mount.dir != "" {
+	if g.Filesystem && mount.Dir != "" {
 		err = errors.Join(err, m.planFilesystem(&plan, b, mount, size))
 	}
 	if err != nil {
@@ -99,7 +101,7 @@ func (m *Machine) PlanGrowth(ctx context.Context, g Growth) GrowPlan {
 }
 
 // growthTarget returns the target's device, and its mount if it has one.
-func (m *Machine) growthTarget(target string) (block, mounted, error) {
+func (m *Machine) growthTarget(target string) (block, MountInfo, error) {
 	if !IsName(target) {
 		mount, ok := m.mountAt(target)
 		if !ok {
@@ -107,20 +109,20 @@ func (m *Machine) growthTarget(target string) (block, mounted, error) {
 		}
 		b, ok := m.deviceOf(mount)
 		if !ok {
-			return b, mount, fmt.Errorf("%s is on %s, with no disk of its own", target, mount.fsType)
+			return b, mount, fmt.Errorf("%s is on %s, with no disk of its own", target, mount.Type)
 		}
 		return b, mount, nil
 	}
 	b, ok := m.lookup(target)
 	if !ok {
-		return b, mounted{}, fmt.Errorf("there is no device %s", target)
+		return b, MountInfo{}, fmt.Errorf("there is no device %s", target)
 	}
-	for _, mount := range m.mounts() {
+	for _, mount := range Mounts(m.files()) {
 		if other, _ := m.deviceOf(mount); other == b {
 			return b, mount, nil
 		}
 	}
-	return b, mounted{}, nil
+	return b, MountInfo{}, nil
 }
 
 // planDevice plans the layers up to b, and returns the size that b will have.
@@ -229,9 +231,10 @@ func (m *Machine) growPartition(ctx context.Context, b block) error {
 		}
 		if size > now {
 			err := m.changeTable(ctx, disk, func(path string) error {
-				return m.start(ctx, command{
-					args:  []string{"sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", "--wipe-partitions=never", "-N", number, path},
-					stdin: fmt.Sprintf("start=%d, size=%d\n", b.start()/disk.sector(), size/disk.sector()),
+				return m.start(ctx, proc.Tool{
+					Log:   m.Log,
+					Args:  []string{"sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", "--wipe-partitions=never", "-N", number, path},
+					Stdin: fmt.Sprintf("start=%d, size=%d\n", b.start()/disk.sector(), size/disk.sector()),
 				})
 			})
 			if err != nil {
@@ -298,19 +301,19 @@ func (m *Machine) planLogicalVolume(ctx context.Context, plan *GrowPlan, volume,
 	return size, err
 }
 
-func (m *Machine) planFilesystem(plan *GrowPlan, b block, mount mounted, size int64) error {
+func (m *Machine) planFilesystem(plan *GrowPlan, b block, mount MountInfo, size int64) error {
 	now, args, err := m.filesystemSize(b, mount)
 	switch {
 	case err != nil:
 		return err
 	case args == nil && len(plan.steps) > 0:
-		return fmt.Errorf("%s is %s, and only ext4, XFS and btrfs are grown", mount.dir, mount.fsType)
+		return fmt.Errorf("%s is %s, and only ext4, XFS and btrfs are grown", mount.Dir, mount.Type)
 	case args == nil || size-now < slack:
 		return nil
-	case mount.readOnly:
-		return fmt.Errorf("%s is mounted read-only", mount.dir)
+	case mount.ReadOnly:
+		return fmt.Errorf("%s is mounted read-only", mount.Dir)
 	}
-	plan.add("the "+mount.fsType+" filesystem at "+mount.dir, now, size, func(ctx context.Context) error {
+	plan.add("the "+mount.Type+" filesystem at "+mount.Dir, now, size, func(ctx context.Context) error {
 		if err := m.run(ctx, args...); err != nil {
 			return err
 		}

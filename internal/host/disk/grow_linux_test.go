@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 func TestGrowPartition(t *testing.T) {
@@ -67,10 +69,10 @@ func TestGrowingHealsAndThenStartsNoProcess(t *testing.T) {
 		f.attach("vda", 100*mib)
 		root := Growth{Target: "/", Partition: true, Filesystem: true}
 
-		f.intercept = func(c command) (bool, error) { return c.args[0] == cut, errors.New("killed") }
+		f.intercept = func(c proc.Tool) (bool, error) { return c.Args[0] == cut, errors.New("killed") }
 		_, err := f.Grow(t.Context(), root)
 		wantError(t, err, "killed")
-		f.intercept = func(c command) (bool, error) { return c.args[0] == "resize2fs", nil }
+		f.intercept = func(c proc.Tool) (bool, error) { return c.Args[0] == "resize2fs", nil }
 		_, err = f.Grow(t.Context(), root)
 		wantError(t, err, "resize2fs left it as it was")
 		f.intercept = nil
@@ -127,21 +129,21 @@ func TestWhatCannotGrowSaysWhy(t *testing.T) {
 		"several logical":      func(f *fake) { volume(f); stack(f, "dm-1", "LVM-y", mib) },
 		"give its free space": func(f *fake) { // the other volume is inactive
 			volume(f)
-			f.intercept = func(c command) (bool, error) {
-				if c.args[1] == "lvs" {
-					fmt.Fprint(c.stdout, `{"report": [{"lv": [{"lv_count": "2"}]}]}`)
+			f.intercept = func(c proc.Tool) (bool, error) {
+				if c.Args[1] == "lvs" {
+					fmt.Fprint(c.Stdout, `{"report": [{"lv": [{"lv_count": "2"}]}]}`)
 				}
-				return c.args[1] != "lvextend", nil
+				return c.Args[1] != "lvextend", nil
 			}
 		},
 		"resize2fs: not installed": func(f *fake) {
 			f.mount("vdb", "/", "ext4")
-			f.intercept = func(command) (bool, error) { return true, ErrNoTool }
+			f.intercept = func(proc.Tool) (bool, error) { return true, ErrNoTool }
 		},
 	} {
 		f := newFake(t)
 		f.attach("vdb", gib)
-		f.intercept = func(command) (bool, error) { return true, nil }
+		f.intercept = func(proc.Tool) (bool, error) { return true, nil }
 		prepare(f)
 		_, err := f.Grow(t.Context(), Growth{Target: "/", Partition: true, Filesystem: !strings.Contains(want, "several")})
 		if _, ok := errors.AsType[Obstacle](err); !ok || !strings.Contains(err.Error(), want) {

@@ -8,6 +8,8 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 // A Job brings the machine's disks into line with a [Setup], a step at a time.
@@ -102,7 +104,7 @@ func (j *Job) check(ctx context.Context) ([]Step, error) {
 		if i >= len(j.setup.Tables) {
 			program = j.setup.Filesystems[i-len(j.setup.Tables)].Program()
 		}
-		if _, found := lookPath(program); step.writes() && !found {
+		if _, found := proc.LookPath(program, proc.OnHost); step.writes() && !found {
 			err = errors.Join(err, fmt.Errorf("%s needs %s: %w", step.path, program, ErrNoTool))
 		}
 	}
@@ -247,7 +249,7 @@ func (m *Machine) partition(ctx context.Context, disk *device, table string, lay
 	for _, p := range layout {
 		script += fmt.Sprintf("start=%d, size=%d, type=%s\n", p.start/disk.sector, p.size/disk.sector, p.typeCode)
 	}
-	return m.start(ctx, command{stdin: script, args: []string{"sfdisk", "--quiet", "--wipe=never", "--wipe-partitions=never", m.path(disk.path)}})
+	return m.start(ctx, proc.Tool{Stdin: script, Log: m.Log, Args: []string{"sfdisk", "--quiet", "--wipe=never", "--wipe-partitions=never", m.path(disk.path)}})
 }
 
 // format runs mkfs on a blank device.

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 var diskTools = []string{"sfdisk", "wipefs", "blkid", "mkfs.ext4", "mkswap"}
@@ -51,8 +53,8 @@ func TestEveryInterruptionHeals(t *testing.T) {
 		f.sh(`yes | head -c 32M >nvme0n1; echo 4096,8192 | sfdisk -q nvme0n1`)
 		f.reread("nvme0n1")
 		left := cut
-		f.intercept = func(c command) (bool, error) {
-			if c.stdout == nil {
+		f.intercept = func(c proc.Tool) (bool, error) {
+			if c.Stdout == nil {
 				left--
 			}
 			return left < 0, errors.New("power cut")
@@ -78,12 +80,12 @@ func TestAnInterruptedMkfsIsFinished(t *testing.T) {
 			for _, write := range []int{2, 5, 9, 14, 20} {
 				f := newFake(t, "wipefs", "strace", "mkfs."+fsType)
 				f.attach("vdb", 320*mib)
-				f.intercept = func(c command) (bool, error) {
-					if c.args[0] != "mkfs."+fsType {
+				f.intercept = func(c proc.Tool) (bool, error) {
+					if c.Args[0] != "mkfs."+fsType {
 						return false, nil
 					}
-					c.args = slices.Concat([]string{"strace", "-f", "-o", "/dev/null", "-e", fmt.Sprintf("inject=pwrite64:signal=KILL:when=%d", write)}, c.args)
-					return true, execute(t.Context(), c)
+					c.Args = slices.Concat([]string{"strace", "-f", "-o", "/dev/null", "-e", fmt.Sprintf("inject=pwrite64:signal=KILL:when=%d", write)}, c.Args)
+					return true, proc.RunTool(t.Context(), c)
 				}
 				s := Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: fsType}}}
 				if f.apply(s) != nil && f.exists(formattingNote) {
@@ -146,7 +148,7 @@ func TestRefusalLeavesEveryDiskAsItWas(t *testing.T) {
 		"held":            {func(f *fake) { f.attach("md0", 0); f.link("/sys/devices/vdc/holders/md0", "/sys/devices/md0") }, "part of /dev/md0"},
 		"absent":          {func(f *fake) { f.sh("rm vdc") }, "/dev/vdc did not appear"},
 		"wipefs is missing": {func(f *fake) {
-			f.intercept = func(command) (bool, error) { return true, ErrNoTool }
+			f.intercept = func(proc.Tool) (bool, error) { return true, ErrNoTool }
 		}, "wipefs: not installed"},
 		"locked": {func(f *fake) {
 			file, err := os.Open(f.path("/dev/vdb"))
@@ -297,11 +299,11 @@ func TestACutWhileReplacingAFilesystemHeals(t *testing.T) {
 	f := newFake(t, "wipefs", "mkfs.ext4", "mkfs.ntfs", "e2fsck")
 	f.attach("vdb", 16*mib)
 	f.sh("mkfs.ntfs -qFf vdb")
-	f.intercept = func(c command) (bool, error) {
-		if c.args[0] != "wipefs" || c.stdout != nil {
+	f.intercept = func(c proc.Tool) (bool, error) {
+		if c.Args[0] != "wipefs" || c.Stdout != nil {
 			return false, nil
 		}
-		return true, errors.Join(execute(t.Context(), c), errors.New("power cut"))
+		return true, errors.Join(proc.RunTool(t.Context(), c), errors.New("power cut"))
 	}
 	s := Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}}}
 	wantError(t, f.apply(s), "power cut")

@@ -8,9 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"os"
-	"strings"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
+	"github.com/textaragent/textar-agent/internal/host/udev"
 )
 
 // A Machine is the running system. The zero value is ready for use.
@@ -23,21 +26,16 @@ type Machine struct {
 	// Tests put a made-up /sys, /proc and /dev under root, and stand in for
 	// the kernel around each tool.
 	root string
-	exec func(ctx context.Context, c command) error
+	exec func(context.Context, proc.Tool) error
 }
 
 // Patience is how long a device that is attached late is waited for.
 const Patience = 30 * time.Second
 
-// A command is one run of a tool.
-type command struct {
-	args           []string
-	stdin          string
-	stdout, stderr io.Writer
-}
-
 // path returns where a file of the machine is.
 func (m *Machine) path(name string) string { return m.root + name }
+
+func (m *Machine) files() fs.FS { return os.DirFS(m.path("/")) }
 
 func (m *Machine) exists(name string) bool {
 	_, err := os.Stat(m.path(name))
@@ -50,38 +48,28 @@ func (m *Machine) logf(format string, args ...any) {
 	}
 }
 
-// start runs a tool to its end. If it fails, the error quotes its last words.
-func (m *Machine) start(ctx context.Context, c command) error {
-	var said bytes.Buffer
-	c.stderr = &said
-	exec := m.exec
-	if exec == nil {
-		exec = execute
+// start runs a tool to its end, and names it in the error.
+func (m *Machine) start(ctx context.Context, tool proc.Tool) error {
+	run := m.exec
+	if run == nil {
+		run = proc.RunTool
 	}
-	err := exec(ctx, c)
-	text := strings.TrimSpace(said.String())
-	if c.stdout == nil && text != "" {
-		m.logf("%s", text)
+	if err := run(ctx, tool); err != nil {
+		return fmt.Errorf("%s: %w", tool.Args[0], err)
 	}
-	if err == nil {
-		return nil
-	}
-	if text != "" {
-		const most = 300
-		err = fmt.Errorf("%w: %s", err, strings.Join(strings.Fields(text[max(0, len(text)-most):]), " "))
-	}
-	return fmt.Errorf("%s: %w", c.args[0], err)
+	return nil
 }
 
+// run runs a tool that changes something, and logs what it prints.
 func (m *Machine) run(ctx context.Context, args ...string) error {
-	return m.start(ctx, command{args: args})
+	return m.start(ctx, proc.Tool{Args: args, Log: m.Log})
 }
 
 // query runs a tool that only reads, and decodes the JSON that it prints.
 func query[T any](ctx context.Context, m *Machine, args ...string) (T, error) {
 	var out bytes.Buffer
 	var result T
-	if err := m.start(ctx, command{args: args, stdout: &out}); err != nil || out.Len() == 0 {
+	if err := m.start(ctx, proc.Tool{Args: args, Stdout: &out}); err != nil || out.Len() == 0 {
 		return result, err
 	}
 	if err := json.Unmarshal(out.Bytes(), &result); err != nil {
@@ -91,7 +79,7 @@ func query[T any](ctx context.Context, m *Machine, args ...string) (T, error) {
 }
 
 // ErrNoTool says that a program is missing. The error that wraps it names the program.
-var ErrNoTool = errors.New("not installed")
+var ErrNoTool = proc.ErrNotInstalled
 
 // errTimeout says that a wait has used up the machine's patience.
 var errTimeout = errors.New("timed out")
@@ -131,7 +119,7 @@ func (m *Machine) locked(ctx context.Context, disk string, change func() error) 
 // A bare "udevadm settle" can return before the event exists.
 func (m *Machine) settle(ctx context.Context, disk string) {
 	b, ok := m.lookup(disk)
-	if !ok || !m.exists("/run/udev/control") {
+	if !ok || !udev.Running(m.files()) {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, m.patience())

@@ -87,9 +87,9 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 		return err
 	}
 	mount.Dir = m.resolveDir(mount.Dir)
-	for _, other := range m.mounts() {
-		if strings.HasPrefix(other.dir, mount.Dir+"/") {
-			return fmt.Errorf("a mount at %s would hide the one at %s; unmount that in bootcmd, and list it under mounts", mount.Dir, other.dir)
+	for _, other := range Mounts(m.files()) {
+		if strings.HasPrefix(other.Dir, mount.Dir+"/") {
+			return fmt.Errorf("a mount at %s would hide the one at %s; unmount that in bootcmd, and list it under mounts", mount.Dir, other.Dir)
 		}
 	}
 	if m.exists("/run/systemd/journal/flushed") && slices.Contains([]string{"/var", "/var/log", "/var/log/journal"}, mount.Dir) {

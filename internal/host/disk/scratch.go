@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/host/udev"
 )
 
 // scratchDisks returns the disks that the cloud may erase whenever the machine
@@ -64,8 +66,10 @@ func isAzureResourceDisk(b block) bool {
 // it waits no longer than that.
 func (m *Machine) AwaitScratch(ctx context.Context, names ...string) {
 	missing := func(name string) bool { return IsScratch(name) && !m.Present(name) }
+	ctx, cancel := context.WithTimeout(ctx, m.patience())
+	defer cancel()
 	// A disk that has not come by then counts as absent.
-	_ = m.await(ctx, func() bool { return !m.exists("/run/udev/queue") || !slices.ContainsFunc(names, missing) })
+	_ = udev.Wait(ctx, m.files(), func() bool { return !slices.ContainsFunc(names, missing) })
 }
 
 // StableName returns a name that fstab can use for a disk, or for its partition

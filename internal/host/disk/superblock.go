@@ -22,9 +22,9 @@ func (m *Machine) readAt(b block, offset int64, length int) ([]byte, error) {
 
 // filesystemSize returns how much of the device the filesystem covers, and the
 // command that makes it cover all. The command is nil for a type that cannot grow.
-func (m *Machine) filesystemSize(b block, mount mounted) (size int64, grow []string, err error) {
+func (m *Machine) filesystemSize(b block, mount MountInfo) (size int64, grow []string, err error) {
 	le, be := binary.LittleEndian, binary.BigEndian
-	switch mount.fsType {
+	switch mount.Type {
 	case "ext3", "ext4":
 		super, err := m.readAt(b, 1024, 1024)
 		if err != nil {
@@ -44,7 +44,7 @@ func (m *Machine) filesystemSize(b block, mount mounted) (size int64, grow []str
 		const blockSize, blocks = 4, 8
 		size := int64(be.Uint32(super[blockSize:])) * int64(be.Uint64(super[blocks:]))
 		// XFS writes its superblock long after it has grown, so the kernel knows better.
-		return max(size, xfsSize(m.path(mount.dir))), []string{"xfs_growfs", "-d", mount.dir}, nil
+		return max(size, xfsSize(m.path(mount.Dir))), []string{"xfs_growfs", "-d", mount.Dir}, nil
 	case "btrfs":
 		const superblock, deviceItem = 0x10000, 0xc9
 		item, err := m.readAt(b, superblock+deviceItem, 16)
@@ -52,7 +52,7 @@ func (m *Machine) filesystemSize(b block, mount mounted) (size int64, grow []str
 			return 0, nil, err
 		}
 		id, size := le.Uint64(item), int64(le.Uint64(item[8:]))
-		return size, []string{"btrfs", "filesystem", "resize", fmt.Sprintf("%d:max", id), mount.dir}, nil
+		return size, []string{"btrfs", "filesystem", "resize", fmt.Sprintf("%d:max", id), mount.Dir}, nil
 	}
 	return 0, nil, nil
 }

@@ -2,6 +2,7 @@ package disk
 
 import (
 	"cmp"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -111,23 +112,19 @@ func (m *Machine) locate(name string) (disk block, number int, ok bool) {
 	return block{}, 0, false
 }
 
-// A mounted is a line of /proc/self/mountinfo.
-type mounted struct {
-	number, dir, fsType, source string
-	readOnly                    bool
+// A MountInfo is a filesystem that is mounted.
+type MountInfo struct {
+	// Device is its number as sysfs writes it, such as "254:1". Source is its name.
+	Device, Source string
+	// Root is the directory of the filesystem that shows at Dir. It is "/" unless only a part is mounted.
+	Root, Dir string
+	Type      string
+	ReadOnly  bool
 }
 
-// mounts returns what is mounted, in the order of mounting.
-func (m *Machine) mounts() []mounted {
-	data, _ := os.ReadFile(m.path("/proc/self/mountinfo"))
-	var all []mounted
-	for line := range strings.Lines(string(data)) {
-		first, second, _ := strings.Cut(line, " - ")
-		if a, b := strings.Fields(first), strings.Fields(second); len(a) >= 6 && len(b) >= 2 {
-			all = append(all, mounted{a[2], Unescape(a[4]), b[0], Unescape(b[1]), strings.HasPrefix(a[5], "ro")})
-		}
-	}
-	return all
+// IsMountPoint reports whether the root's /proc shows a mount at dir, a clean absolute path.
+func IsMountPoint(root fs.FS, dir string) bool {
+	return slices.ContainsFunc(Mounts(root), func(mount MountInfo) bool { return mount.Dir == dir })
 }
 
 // Unescape undoes the octal escapes of fstab and of the kernel's lists of mounts.
@@ -144,34 +141,34 @@ func (m *Machine) resolveDir(dir string) string {
 }
 
 // mountAt returns the uppermost mount whose mount point is dir.
-func (m *Machine) mountAt(dir string) (mounted, bool) {
+func (m *Machine) mountAt(dir string) (MountInfo, bool) {
 	dir = m.resolveDir(dir)
-	for _, mount := range slices.Backward(m.mounts()) {
-		if mount.dir == dir {
+	for _, mount := range slices.Backward(Mounts(m.files())) {
+		if mount.Dir == dir {
 			return mount, true
 		}
 	}
-	return mounted{}, false
+	return MountInfo{}, false
 }
 
 // deviceOf goes by the device's number, since the source may be a /dev/root
 // that does not exist. Btrfs has a made-up number, so there the source decides.
-func (m *Machine) deviceOf(mount mounted) (block, bool) {
-	if b, ok := blockAt(m.path("/sys/dev/block/" + mount.number)); ok {
+func (m *Machine) deviceOf(mount MountInfo) (block, bool) {
+	if b, ok := blockAt(m.path("/sys/dev/block/" + mount.Device)); ok {
 		return b, true
 	}
-	if !strings.HasPrefix(mount.source, "/dev/") {
+	if !strings.HasPrefix(mount.Source, "/dev/") {
 		return block{}, false
 	}
-	return m.lookup(mount.source)
+	return m.lookup(mount.Source)
 }
 
 // uses says how each device is in use, as far as the kernel's lists show.
 func (m *Machine) uses() map[block]string {
 	uses := map[block]string{}
-	for _, mount := range m.mounts() {
-		if b, ok := m.deviceOf(mount); ok && (uses[b] == "" || mount.dir == "/") {
-			uses[b] = "mounted at " + mount.dir
+	for _, mount := range Mounts(m.files()) {
+		if b, ok := m.deviceOf(mount); ok && (uses[b] == "" || mount.Dir == "/") {
+			uses[b] = "mounted at " + mount.Dir
 		}
 	}
 	swaps, _ := os.ReadFile(m.path("/proc/swaps"))

@@ -1,41 +1,34 @@
 package disk
 
 import (
-	"context"
+	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"unsafe"
 
+	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
-
-	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
-const searchPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
-
-func lookPath(name string) (string, bool) {
-	for dir := range strings.SplitSeq(searchPath, ":") {
-		if program := filepath.Join(dir, name); unix.Access(program, unix.X_OK) == nil {
-			return program, true
+// Mounts returns what the root's /proc shows as mounted, in the order of mounting.
+func Mounts(root fs.FS) []MountInfo {
+	data, _ := fs.ReadFile(root, "proc/self/mountinfo")
+	var all []MountInfo
+	// Each line is parsed alone, so that one that is too long for the library hides no other.
+	for line := range bytes.Lines(data) {
+		parsed, _ := mountinfo.GetMountsFromReader(bytes.NewReader(line), nil)
+		for _, m := range parsed {
+			all = append(all, MountInfo{
+				Device: fmt.Sprintf("%d:%d", m.Major, m.Minor), Source: m.Source, Root: m.Root,
+				Dir: m.Mountpoint, Type: m.FSType, ReadOnly: strings.HasPrefix(m.Options, "ro"),
+			})
 		}
 	}
-	return "", false
-}
-
-func execute(ctx context.Context, c command) error {
-	program, found := lookPath(c.args[0])
-	if !found {
-		return ErrNoTool
-	}
-	return proc.Run(ctx, proc.Spec{
-		Path: program, Args: c.args, Dir: "/", Env: []string{"PATH=" + searchPath, "LC_ALL=C.UTF-8"},
-		Stdin: strings.NewReader(c.stdin), Stdout: c.stdout, Output: c.stderr,
-	})
+	return all
 }
 
 func tryLock(f *os.File) bool { return unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB) == nil }

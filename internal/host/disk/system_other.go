@@ -3,7 +3,6 @@
 package disk
 
 import (
-	"context"
 	"errors"
 	"io/fs"
 	"os"
@@ -11,10 +10,11 @@ import (
 
 // Other systems have no sysfs, so a Machine finds no device and never gets as far as these.
 
-func lookPath(string) (string, bool)         { return "", false }
-func execute(context.Context, command) error { return errors.ErrUnsupported }
-func tryLock(*os.File) bool                  { return false }
-func deviceNumber(fs.FileInfo) string        { return "" }
-func claimed(string) bool                    { return true }
-func xfsSize(string) int64                   { return 0 }
-func syncFilesystem(string) error            { return errors.ErrUnsupported }
+func tryLock(*os.File) bool           { return false }
+func deviceNumber(fs.FileInfo) string { return "" }
+func claimed(string) bool             { return true }
+func xfsSize(string) int64            { return 0 }
+func syncFilesystem(string) error     { return errors.ErrUnsupported }
+
+// Mounts returns nothing, as only Linux has the list that it reads.
+func Mounts(fs.FS) []MountInfo { return nil }

@@ -1,22 +1,17 @@
-//go:build linux
-
 // Package proc runs one process the way that provisioning needs: it waits for
 // the process and not for its pipes, kills its whole group when time is up, and
 // lets what it leaves in the background live.
 package proc
 
 import (
-	"context"
 	"io"
 	"os"
-	"os/exec"
-	"runtime"
-	"syscall"
-	"time"
+	"path"
+	"strings"
 )
 
-// grace is how long a process has between SIGTERM and SIGKILL.
-const grace = 2 * time.Second
+// SearchPath is the PATH of every process, whatever the agent's own is.
+const SearchPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 // Spec describes a process.
 type Spec struct {
@@ -33,76 +28,23 @@ type Spec struct {
 	Afterwards *os.File
 }
 
-// Run runs the process to its end, or to that of ctx, whose cause it then returns.
-func Run(ctx context.Context, spec Spec) error {
-	if ctx.Err() != nil {
-		return context.Cause(ctx)
+// LookPath returns the absolute path of a program on [SearchPath]. A name with a
+// slash is taken as a path. The test is given paths without the leading slash.
+func LookPath(program string, executable func(name string) bool) (string, bool) {
+	dirs := SearchPath
+	if strings.Contains(program, "/") {
+		dirs = "/"
 	}
-	// Pdeathsig keeps a script from running on beside its own retry after the
-	// agent is killed. It fires when the starting thread ends, so keep that thread.
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	cmd := &exec.Cmd{
-		Path: spec.Path, Args: spec.Args, Env: spec.Env, Dir: spec.Dir,
-		SysProcAttr: &syscall.SysProcAttr{Setsid: true, Chroot: spec.Chroot, Pdeathsig: syscall.SIGKILL},
-	}
-
-	output, err := newPump(spec.Output)
-	if err != nil {
-		return err
-	}
-	defer output.finish(spec.Afterwards)
-	cmd.Stdout, cmd.Stderr = output.w, output.w
-	if spec.Stdout != nil {
-		stdout, err := newPump(spec.Stdout)
-		if err != nil {
-			return err
+	for dir := range strings.SplitSeq(dirs, ":") {
+		if name := path.Join(dir, program); executable(name[1:]) {
+			return name, true
 		}
-		defer stdout.finish(nil)
-		cmd.Stdout = stdout.w
 	}
-	if spec.Stdin != nil {
-		r, w, err := os.Pipe()
-		if err != nil {
-			return err
-		}
-		defer r.Close()
-		defer w.Close()
-		cmd.Stdin = r
-		go func() {
-			_, _ = io.Copy(w, spec.Stdin) // the process need not read it all
-			w.Close()
-		}()
-	}
-
-	if err := cmd.Start(); err != nil {
-		return err
-	}
-	var outcome error
-	exited := make(chan struct{})
-	go func() {
-		defer close(exited)
-		outcome = cmd.Wait()
-	}()
-	select {
-	case <-exited:
-		return outcome
-	case <-ctx.Done():
-		killGroup(cmd.Process.Pid, exited)
-		return context.Cause(ctx)
-	}
+	return "", false
 }
 
-func killGroup(group int, exited <-chan struct{}) {
-	_ = syscall.Kill(-group, syscall.SIGTERM)
-	select {
-	case <-exited:
-		_ = syscall.Kill(-group, syscall.SIGKILL)
-	case <-time.After(grace):
-		_ = syscall.Kill(-group, syscall.SIGKILL)
-		select {
-		case <-exited:
-		case <-time.After(grace): // stuck in the kernel, which must not hang the boot
-		}
-	}
+// OnHost is the test for [LookPath] that looks at the running system.
+func OnHost(name string) bool {
+	info, err := os.Stat("/" + name)
+	return err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
 }

@@ -79,14 +79,7 @@ func (a azure) describe(ctx context.Context, d *description) {
 		}
 		Network struct{ Interface json.RawMessage }
 	}
-	missing := Facts | Network
-	if d.Hostname == "" {
-		missing |= Hostname
-	}
-	if d.SSHKeys == nil {
-		missing |= SSHKeys
-	}
-	if !d.document(ctx, missing, a.readInstance, "/metadata/instance", &doc) {
+	if !d.document(ctx, Facts|Network|d.missing(), a.readInstance, "/metadata/instance", &doc) {
 		return
 	}
 	d.setHostname(doc.Compute.OSProfile.ComputerName)

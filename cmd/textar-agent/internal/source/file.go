@@ -18,13 +18,14 @@ type file struct {
 	dir, name string
 }
 
+// bundleFiles are the places in an image where the source named file looks.
+func bundleFiles() []string {
+	return []string{"/etc/textar-agent/bundle.textar", "/boot/textar/bundle.textar", "/boot/firmware/bundle.textar"}
+}
+
 func findFiles(_ context.Context, s *search, _ policy.Source) []provider {
 	var found []provider
-	for _, name := range []string{
-		"/etc/textar-agent/bundle.textar",
-		"/boot/textar/bundle.textar",
-		"/boot/firmware/bundle.textar",
-	} {
+	for _, name := range bundleFiles() {
 		found = append(found, s.file(label{ref: "file " + name}, s.root(), name)...)
 	}
 	return found

@@ -39,6 +39,9 @@ type Instance struct {
 	// SSHKeys are lines for authorized_keys, with neither options nor comments.
 	SSHKeys []string
 
+	// FromUserData has the parts that came from a bare #cloud-config in a seed's user-data.
+	FromUserData Parts
+
 	// Platform is the source's name in a policy, such as "ec2". Cloud is the
 	// name that cloud-init's templates know as cloud_name, such as "aws".
 	Platform, Cloud string
@@ -69,6 +72,17 @@ type description struct {
 }
 
 func (d *description) wants(parts Parts) bool { return d.want&parts != 0 }
+
+// missing returns those of Hostname and SSHKeys that are wanted and not yet known.
+func (d *description) missing() (parts Parts) {
+	if d.Hostname == "" {
+		parts |= Hostname
+	}
+	if d.SSHKeys == nil {
+		parts |= SSHKeys
+	}
+	return parts & d.want
+}
 
 // maxWarnings keeps a damaged document from flooding the console.
 const maxWarnings = 10

@@ -184,13 +184,21 @@ func (d *description) readSeed(ctx context.Context, read readFunc) {
 	if d.Network == nil {
 		d.readNetwork(ctx, read, "network-config", network.Parse)
 	}
-	if d.wants(Hostname) && d.Hostname == "" || d.wants(SSHKeys) && d.SSHKeys == nil {
-		// Proxmox and Raspberry Pi Imager put these in a cloud-config of their own.
-		data, _ := read(ctx, "user-data", metaLimit)
-		if data = savedtext.UTF8(data); bytes.HasPrefix(data, []byte("#cloud-config")) {
-			config := d.yaml("user-data", string(data))
-			d.setHostname(cmp.Or(config["fqdn"].Text(), config["hostname"].Text()))
-			d.addKeys(textsIn(config["ssh_authorized_keys"])...)
-		}
+	missing := d.missing()
+	if missing == 0 {
+		return
+	}
+	// Proxmox and Raspberry Pi Imager put these in a cloud-config of their own.
+	data, _ := read(ctx, "user-data", metaLimit)
+	data = savedtext.UTF8(data)
+	if !bytes.HasPrefix(data, []byte("#cloud-config")) {
+		return
+	}
+	config, keys := d.yaml("user-data", string(data)), len(d.SSHKeys)
+	d.setHostname(cmp.Or(config["fqdn"].Text(), config["hostname"].Text()))
+	d.addKeys(textsIn(config["ssh_authorized_keys"])...)
+	d.FromUserData |= missing &^ d.missing()
+	if len(d.SSHKeys) > keys {
+		d.FromUserData |= SSHKeys
 	}
 }

@@ -130,3 +130,23 @@ func FuzzLines(f *testing.F) {
 		}
 	})
 }
+
+func TestPartsFromUserData(t *testing.T) {
+	config := "#cloud-config\nhostname: web\nssh_authorized_keys: [" + key1 + "]\n"
+	for _, c := range []struct {
+		meta, userData string
+		ask, want      Parts
+	}{
+		{"", config, everything, Hostname | SSHKeys},
+		{"", config, SSHKeys, SSHKeys},
+		{"", "#cloud-config\nssh_authorized_keys: [damaged]\n", everything, 0},
+		{"local-hostname: db", config, everything, SSHKeys},
+		{"public-keys: " + key1, config, everything, Hostname},
+		{"public-keys: " + key2, config, everything, Hostname | SSHKeys},
+	} {
+		src := only(t, newMachine(t, tree{seedFiles + "meta-data": c.meta, seedFiles + "user-data": c.userData}))
+		if got := src.Describe(t.Context(), c.ask).FromUserData; got != c.want {
+			t.Errorf("%+v: got %d", c, got)
+		}
+	}
+}

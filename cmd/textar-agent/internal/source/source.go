@@ -103,6 +103,53 @@ func (m *Machine) Find(ctx context.Context, listed []policy.Source, ref string) 
 	return nil, fmt.Errorf("%s: %w", ref, ErrNotPresent)
 }
 
+// Lists reports whether the policy lists the source with the given Ref, whether
+// or not the machine has it now. `auto` lists every kind that it can stand for.
+func (m *Machine) Lists(listed []policy.Source, ref string) bool {
+	name, _, _ := strings.Cut(ref, " ")
+	inTable := slices.ContainsFunc(table(), func(k kind) bool { return k.name == name })
+	refs := numbering{}
+	for _, e := range m.expand(listed) {
+		for _, own := range pathRefs(e.Source) {
+			if refs.next(own) == ref {
+				return true
+			}
+		}
+	}
+	return inTable && name != "file" && slices.ContainsFunc(listed, func(spec policy.Source) bool {
+		if ref == platform.NoCloud+" endpoint" {
+			return spec.Name == name && spec.Endpoint != ""
+		}
+		return spec.Name == name || spec.Name == "auto"
+	})
+}
+
+// pathRefs returns the Refs of the files or the URL that an item of the policy names.
+func pathRefs(spec policy.Source) (refs []string) {
+	switch {
+	case spec.File != "":
+		return []string{"file " + spec.File}
+	case spec.URL != "":
+		return []string{"url " + fetch.Redact(spec.URL)}
+	case spec.Name == "file":
+		for _, name := range bundleFiles() {
+			refs = append(refs, "file "+name)
+		}
+	}
+	return refs
+}
+
+// numbering keeps Refs apart, since two URLs may differ only in what a Ref leaves out.
+type numbering map[string]int
+
+func (n numbering) next(ref string) string {
+	n[ref]++
+	if n[ref] == 1 {
+		return ref
+	}
+	return fmt.Sprintf("%s #%d", ref, n[ref])
+}
+
 // Platform returns the first present source that can describe the machine, or
 // nil. That need not be the source of the bundle. It never uses the network.
 func (m *Machine) Platform(ctx context.Context, listed []policy.Source) Source {
@@ -140,7 +187,7 @@ func (m *Machine) Report(ctx context.Context, listed []policy.Source, failure er
 func (m *Machine) present(ctx context.Context, listed []policy.Source, wanted func(kind) bool) iter.Seq[Source] {
 	return func(yield func(Source) bool) {
 		s := &search{Machine: m}
-		refs := map[string]int{}
+		refs := numbering{}
 		for _, e := range m.expand(listed) {
 			k := kindOf(e.Source)
 			if !wanted(k) {
@@ -148,13 +195,7 @@ func (m *Machine) present(ctx context.Context, listed []policy.Source, wanted fu
 			}
 			s.detected = e.detected
 			for _, p := range k.find(ctx, s, e.Source) {
-				src := found{p, p.Ref(), k.name}
-				// Two URLs may differ only in what a Ref leaves out.
-				refs[p.Ref()]++
-				if n := refs[p.Ref()]; n > 1 {
-					src.ref = fmt.Sprintf("%s #%d", p.Ref(), n)
-				}
-				if !yield(src) {
+				if !yield(found{p, refs.next(p.Ref()), k.name}) {
 					return
 				}
 			}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -162,6 +163,32 @@ func TestChanged(t *testing.T) {
 	} {
 		if got := c.m.Identity().Changed(c.recorded, c.current); got != c.want {
 			t.Errorf("%s: got %v", c.name, got)
+		}
+	}
+}
+
+func TestLists(t *testing.T) {
+	const url = "https://files.test/b"
+	refs := []string{
+		"ec2", "azure custom-data", "nocloud drive", "nocloud endpoint", "credential", "gone",
+		"file /boot/textar/bundle.textar", "file /a", "file /a #2", "url " + url, "url " + url + " #2",
+	}
+	for _, c := range []struct {
+		listed []policy.Source
+		want   string
+	}{
+		{nil, ""},
+		{auto(), "ec2, azure custom-data, nocloud drive, credential, file /boot/textar/bundle.textar"},
+		{[]policy.Source{{Name: "azure"}, {Name: "file"}}, "azure custom-data, file /boot/textar/bundle.textar"},
+		{[]policy.Source{{Name: "nocloud", Endpoint: url}}, "nocloud drive, nocloud endpoint"},
+		{[]policy.Source{{File: "/a"}, {URL: url + "?token=1"}}, "file /a, url " + url},
+		{[]policy.Source{{File: "/b"}, {URL: url + "2"}}, ""},
+		{[]policy.Source{{URL: url + "?1"}, {URL: url + "?2"}}, "url " + url + ", url " + url + " #2"},
+	} {
+		m := newMachine(t, nil)
+		got := slices.DeleteFunc(slices.Clone(refs), func(ref string) bool { return !m.Lists(c.listed, ref) })
+		if strings.Join(got, ", ") != c.want {
+			t.Errorf("%v lists %q, want %s", c.listed, got, c.want)
 		}
 	}
 }
