@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func accountsModule() module {
@@ -52,13 +53,13 @@ func readAccountKeys(doc fields) config {
 	c.groups = readGroups(c.groupsAt)
 	for _, u := range c.users {
 		u.read(c.passwords.names)
-		if u.name == "root" {
+		if u.Name == "root" {
 			u.authorized, c.rootKeys = append(u.authorized, c.rootKeys...), nil
 		}
 		if u.isDefault {
 			u.authorized, u.imports = append(u.authorized, shared...), append(u.imports, imports...)
 		}
-		if u.name == "root" && len(u.authorized)+len(u.imports) > 0 && doc.get("disable_root").Bool(false) && !restrictsRootKeys(doc) {
+		if u.Name == "root" && len(u.authorized)+len(u.imports) > 0 && doc.get("disable_root").Bool(false) && !restrictsRootKeys(doc) {
 			u.at.warn("sshd turns root's keys away, because disable_root is true; set that to false, or give the keys to another user")
 		}
 	}
@@ -71,7 +72,7 @@ func readAccountKeys(doc fields) config {
 	}
 	if at.Given() && !c.defaultLeftOut {
 		if name := c.defaultName(at); name != "" && c.byName[name] == nil {
-			c.implied = &user{at: at, isDefault: true, account: account{name: name}}
+			c.implied = &user{at: at, isDefault: true, Account: provision.Account{Name: name}}
 			c.implied.read(c.passwords.names)
 		}
 	}
@@ -121,33 +122,33 @@ func (c accountKeys) plan(p *planner) {
 	for _, at := range c.needDefault {
 		p.refuse(at, "needs a default user, and there is none; name one with the key user, or with handlers.default_user in the policy")
 	}
-	db := p.readAccounts()
-	if c.implied != nil && (db.willHave(c.implied.name) || !c.names(p, c.implied.name)) {
+	db := p.root.Accounts()
+	if c.implied != nil && (db.WillHave(c.implied.Name) || !c.names(p, c.implied.Name)) {
 		c.implied = nil
 	} else if c.implied != nil {
-		c.users, c.byName[c.implied.name] = append([]*user{c.implied}, c.users...), c.implied
+		c.users, c.byName[c.implied.Name] = append([]*user{c.implied}, c.users...), c.implied
 	}
-	if i := slices.IndexFunc(c.users, func(u *user) bool { return c.creates(u.name, db) && !u.noHome }); i >= 0 {
+	if i := slices.IndexFunc(c.users, func(u *user) bool { return c.creates(u.Name, db) && !u.NoHome }); i >= 0 {
 		p.writeSkeleton(c.users[i].at, db)
 	}
 	p.makeGroups(c.groupsAt, c.groups, db)
 	for _, u := range p.orderUsers(c.users, db) {
-		if u.name != "" {
+		if u.Name != "" {
 			c.planUser(p, u, db)
 		}
 	}
-	p.authorize(c.rootKeysAt, account{name: "root", uid: "0", home: db.users["root"].Home}, c.rootKeys)
+	p.authorize(c.rootKeysAt, provision.Account{Name: "root", UID: "0", Home: db.Users["root"].Home}, c.rootKeys)
 	p.addMembers(c.groupsAt, c.groups, c.userList, db)
 	p.setPasswords(c.passwords, c.userList, db)
 }
 
-func (c accountKeys) planUser(p *planner, u *user, db accountDB) {
+func (c accountKeys) planUser(p *planner, u *user, db provision.Accounts) {
 	p.settleDefaults(u, db)
 	if u == c.implied {
 		// Once it exists it is left alone, so its rule must not wait for a step that may fail.
 		before := len(p.effects.Files)
 		p.sudo(u)
-		p.act(u.at, dispatch.Action{ID: "sudoers/" + u.name, Summary: "give the default user sudo", Files: slices.Clone(p.effects.Files[before:])})
+		p.act(u.at, dispatch.Action{ID: "sudoers/" + u.Name, Summary: "give the default user sudo", Files: slices.Clone(p.effects.Files[before:])})
 		p.makeUser(u, db, c.groups)
 		return
 	}
@@ -155,11 +156,11 @@ func (c accountKeys) planUser(p *planner, u *user, db accountDB) {
 	p.sudo(u)
 	p.doas(u)
 
-	u.isNew = c.creates(u.name, db)
+	u.isNew = c.creates(u.Name, db)
 	if !u.isNew {
-		u.uid = db.users[u.name].UID // for sshd's %U
+		u.UID = db.Users[u.Name].UID // for sshd's %U
 	}
-	p.authorize(u.at, u.account, u.authorized)
+	p.authorize(u.at, u.Account, u.authorized)
 	if len(u.imports) > 0 {
 		p.importers = append(p.importers, u)
 	}

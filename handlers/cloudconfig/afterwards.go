@@ -20,8 +20,8 @@ type laterSteps struct {
 	steps   []func(*planner)
 }
 
-func (l laterSteps) Plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-	p := newPlanner(req, newReader(req).findings, l.outside)
+func (l laterSteps) Plan(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+	p := newPlanner(ctx, req, newReader(req).findings, l.outside)
 	for _, step := range l.steps {
 		step(p)
 	}

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func aptModule() module {
@@ -72,7 +74,7 @@ func readApt(doc fields) config {
 	if len(f) == 0 {
 		return nil
 	}
-	a.conf = setting{f.get("conf"), endLine(f.get("conf").Text())}
+	a.conf = setting{f.get("conf"), textedit.EndLine(f.get("conf").Text())}
 	a.pipelining = readPipelining(f.get("pipelining"))
 	a.selections = readSelections(f.get("debconf_selections"))
 	a.proxies = readAptProxies(f)
@@ -99,7 +101,7 @@ func readSelections(v value) setting {
 	}
 	var all strings.Builder
 	for _, set := range sets {
-		text := endLine(set.Text())
+		text := textedit.EndLine(set.Text())
 		for line := range strings.Lines(strings.ReplaceAll(text, "\\\n", "")) {
 			if words := strings.Fields(line); len(words) > 0 && len(words) < 3 && words[0][0] != '#' {
 				set.Fail("each line must be: package question type answer")
@@ -132,8 +134,8 @@ func (a apt) plan(p *planner) {
 	a.planConf(p)
 	if a.selections.text != "" && usesApt {
 		p.act(a.selections.at, dispatch.Action{
-			ID: "apt/debconf_selections", Input: input(a.selections.text), Summary: "give debconf the answers for packages to come",
-			Needs: []string{debconfSet}, Run: withTools(func(t tools) error { return t.feed(a.selections.text, debconfSet) }),
+			ID: "apt/debconf_selections", Input: provision.Input(a.selections.text), Summary: "give debconf the answers for packages to come",
+			Needs: []string{debconfSet}, Run: provision.WithTools(func(t provision.Tools) error { return t.Feed(a.selections.text, debconfSet) }),
 		})
 	}
 	if len(a.sources) == 0 && !a.own.at.Given() {
@@ -156,7 +158,7 @@ func (a apt) planConf(p *planner) {
 		if len(urlsWithLogins(a.conf.text)) > 0 {
 			p.warn(a.conf.at, "holds a password, which every user can read; give the URL as a proxy or a source, which keeps it private")
 		}
-		p.file(a.conf.at, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf.text), a.conf.text))
+		p.file(a.conf.at, secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf.text), a.conf.text))
 	}
 	if a.pipelining.text != "" {
 		p.put(a.pipelining.at, "etc/apt/apt.conf.d/90textar-pipelining", 0o644, `Acquire::http::Pipeline-Depth "`+a.pipelining.text+"\";\n")
@@ -166,7 +168,7 @@ func (a apt) planConf(p *planner) {
 		conf += "Acquire::" + proxy.scheme + `::Proxy "` + proxy.url + "\";\n"
 	}
 	if conf != "" {
-		p.file(a.at, secretIfCredentials(wholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, p.hideLogins(a.at, "proxy", conf)), conf))
+		p.file(a.at, secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, p.hideLogins(a.at, "proxy", conf)), conf))
 	}
 }
 
@@ -194,10 +196,10 @@ func (p *planner) hideLogins(at value, name, text string) string {
 	}
 	file := "etc/apt/auth.conf.d/textar-" + name + ".conf"
 	if logins != "" {
-		f := wholeFile(file, 0o600, logins)
+		f := provision.WholeFile(file, 0o600, logins)
 		f.Secret = true
 		p.file(at, f)
-	} else if present(p.root, file) && len(p.planned[file]) == 0 {
+	} else if provision.Present(p.root.Now, file) && !p.root.IsAdded(file) {
 		p.file(at, dispatch.File{Path: file, Kind: dispatch.Absent, Override: true, Secret: true})
 	}
 	return text

@@ -36,7 +36,7 @@ func (m *machine) use(outside services, live bool) {
 	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 		var err error
 		req.Live = live
-		m.effects, err = planWith(req, outside)
+		m.effects, err = planWith(context.Background(), req, outside)
 		return m.effects, err
 	}))
 }

@@ -19,6 +19,8 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -38,7 +40,7 @@ func readAptKey(f fields) aptKey {
 	key, id, server := f.get("key"), f.get("keyid"), f.get("keyserver")
 	switch {
 	case key.Given():
-		text := mapLines(strings.TrimSpace(key.Text()), strings.TrimSpace)
+		text := textedit.MapLines(strings.TrimSpace(key.Text()), strings.TrimSpace)
 		if !strings.HasPrefix(text, "-----BEGIN PGP PUBLIC KEY BLOCK-----\n") || !strings.HasSuffix(text, "\n-----END PGP PUBLIC KEY BLOCK-----\n") {
 			key.Fail("is not an armored public key; give the output of gpg --export --armor, as a | block")
 		}
@@ -120,7 +122,7 @@ func (k aptKey) plan(p *planner, file string) {
 	if !p.software.uses("apt-get") {
 		return
 	}
-	outside, decides := p.outside, input(k.id, k.ppaOwner, k.ppaName)
+	outside, decides := p.outside, provision.Input(k.id, k.ppaOwner, k.ppaName)
 	k.server = cmp.Or(k.server, outside.keyserver)
 	summary := "fetch the apt key " + k.id + " from " + hostOf(k.server)
 	if k.id == "" {
@@ -128,18 +130,18 @@ func (k aptKey) plan(p *planner, file string) {
 	}
 	p.software.sources = append(p.software.sources, string(decides))
 	p.act(k.at, dispatch.Action{
-		ID: "apt/key/" + file, Input: decides, Summary: summary, Creates: []string{file}, Drifted: !present(p.root, file),
-		Run: withTools(func(t tools) error {
+		ID: "apt/key/" + file, Input: decides, Summary: summary, Creates: []string{file}, Drifted: !provision.Present(p.root.Now, file),
+		Run: provision.WithTools(func(t provision.Tools) error {
 			armored, err := k.download(t, outside)
 			if err != nil {
 				return err
 			}
-			return t.WriteFiles(t.ctx, wholeFile(file, 0o644, string(armored)))
+			return t.WriteFiles(t.Ctx, provision.WholeFile(file, 0o644, string(armored)))
 		}),
 	})
 }
 
-func (k aptKey) download(t tools, outside services) ([]byte, error) {
+func (k aptKey) download(t provision.Tools, outside services) ([]byte, error) {
 	limit := fetch.Options{MaxSize: maxAptKey}
 	if k.id == "" {
 		reply, err := outside.download(t, outside.launchpad+"/~"+k.ppaOwner+"/+archive/ubuntu/"+k.ppaName, limit)

@@ -5,6 +5,9 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // ownSources is what the document says of the distribution's own sources.
@@ -30,7 +33,7 @@ func readOwnSources(f fields) ownSources {
 	preserve, list, suites := f.get("preserve_sources_list"), f.get("sources_list"), f.get("disable_suites")
 	o := ownSources{
 		primary: readMirrors(f.get("primary")), security: readMirrors(f.get("security")),
-		preserve: preserve.Bool(false), list: setting{list, endLine(list.Text())},
+		preserve: preserve.Bool(false), list: setting{list, textedit.EndLine(list.Text())},
 	}
 	for _, key := range []string{"uri", "search", "primary", "security", "sources_list", "disable_suites"} {
 		if f.get(key).Given() {
@@ -99,7 +102,7 @@ func (p *planner) pickMirror(mirrors []mirror) (picked mirror) {
 			picked = m
 		}
 		if arch == "" && slices.ContainsFunc(m.arches, func(name string) bool { return name != "default" }) {
-			_, status, _ := strings.Cut(p.read("var/lib/dpkg/status"), "Package: dpkg\n")
+			_, status, _ := strings.Cut(p.root.Read("var/lib/dpkg/status"), "Package: dpkg\n")
 			if arch = stanzaField(status, "Architecture"); arch == "" {
 				p.refuse(m.at, "the root's dpkg does not tell its architecture; use arches: [default]")
 				return picked
@@ -132,19 +135,19 @@ func (m mirror) plan(p *planner, name string) (uri, keyFile string) {
 		list += fmt.Sprintf("%s\tpriority:%d\n", uri, i+1)
 	}
 	file := "etc/apt/mirrors/textar-" + name + ".list"
-	p.file(m.at, secretIfCredentials(wholeFile(file, 0o644, list), list))
+	p.file(m.at, secretIfCredentials(provision.WholeFile(file, 0o644, list), list))
 	return "mirror+file:/" + file, keyFile
 }
 
 // plan changes the distribution's own sources, and returns the variables for the others.
 func (o ownSources) plan(p *planner) aptVariables {
-	files, release := p.ownSourceFiles(), p.distro.codename
+	files, release := p.ownSourceFiles(), p.root.Distro.Codename
 	change := sourceChange{release: release}
 	change.primary.from, change.security.from = p.ownMirrors(files)
 	change.primary.to, change.primary.key = p.pickMirror(o.primary).plan(p, "primary")
 	change.security.to, change.security.key = p.pickMirror(o.security).plan(p, "security")
 	// Ubuntu's mirrors carry its security updates. Debian's do not.
-	if change.security.to == "" && p.distro.ubuntuCodename != "" {
+	if change.security.to == "" && p.root.Distro.UbuntuCodename != "" {
 		change.security.to, change.security.key = change.primary.to, cmp.Or(change.security.key, change.primary.key)
 	}
 	primary := cmp.Or(change.primary.to, change.primary.from)
@@ -168,8 +171,8 @@ func (o ownSources) plan(p *planner) aptVariables {
 		p.lacks(o.at, "the root has no source of its own to point at this mirror; give sources_list too")
 	}
 	for _, file := range files {
-		f := p.editedFile(file, 0o644, func(old string) string { return change.apply(file, old) })
-		p.file(o.at, secretIfCredentials(f, change.primary.to+change.security.to+p.read(file)))
+		f := p.root.EditedFile(file, 0o644, func(old string) string { return change.apply(file, old) })
+		p.file(o.at, secretIfCredentials(f, change.primary.to+change.security.to+p.root.Read(file)))
 	}
 	return vars
 }
@@ -179,12 +182,12 @@ func (o ownSources) replace(p *planner, files []string, text string, change sour
 	target := "etc/apt/sources.list"
 	if o.listIsDeb822 {
 		target = aptSourcesDir + "/debian.sources"
-		if p.distro.ubuntuCodename != "" {
+		if p.root.Distro.UbuntuCodename != "" {
 			target = aptSourcesDir + "/ubuntu.sources"
 		}
 	}
 	p.software.sources = append(p.software.sources, text)
-	f := wholeFile(target, 0o644, change.apply(target, p.hideLogins(o.list.at, "sources_list", text)))
+	f := provision.WholeFile(target, 0o644, change.apply(target, p.hideLogins(o.list.at, "sources_list", text)))
 	p.file(o.list.at, secretIfCredentials(f, text))
 	for _, file := range files {
 		if file != target {

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -124,10 +126,10 @@ func withExamples(text string) string {
 func (s aptSource) plan(p *planner, vars aptVariables) {
 	source := s.source
 	if s.key.ppaOwner != "" {
-		if p.distro.ubuntuCodename == "" {
+		if p.root.Distro.UbuntuCodename == "" {
 			p.refuse(s.at, "a PPA has packages for Ubuntu's releases only, and the root is not one; give a deb line for one of them, with its keyid")
 		}
-		source = fmt.Sprintf("deb [signed-by=$KEY_FILE] %s/%s/%s/ubuntu %s main", p.outside.ppas, s.key.ppaOwner, s.key.ppaName, p.distro.ubuntuCodename)
+		source = fmt.Sprintf("deb [signed-by=$KEY_FILE] %s/%s/%s/ubuntu %s main", p.outside.ppas, s.key.ppaOwner, s.key.ppaName, p.root.Distro.UbuntuCodename)
 	}
 	if s.key.at.Given() {
 		file := s.keyFile(p, usesKeyFile(source))
@@ -146,13 +148,13 @@ func (s aptSource) plan(p *planner, vars aptVariables) {
 	}
 	p.software.sources = append(p.software.sources, source)
 	public := p.hideLogins(s.at, "source-"+s.name, source)
-	f := wholeFile(file, 0o644, public)
+	f := provision.WholeFile(file, 0o644, public)
 	if s.append {
-		f = p.editedFile(file, 0o644, func(old string) string { return setBlock(withoutUnmarked(old, source), s.label(), public) })
+		f = p.root.EditedFile(file, 0o644, func(old string) string { return textedit.SetBlock(withoutUnmarked(old, source), s.label(), public) })
 	}
-	p.file(s.at, secretIfCredentials(f, source+p.read(file)))
-	if strings.Contains(p.read(otherForm), blockStart(s.label())) {
-		p.edit(s.at, otherForm, 0o644, func(old string) string { return setBlock(old, s.label(), "") })
+	p.file(s.at, secretIfCredentials(f, source+p.root.Read(file)))
+	if strings.Contains(p.root.Read(otherForm), textedit.BlockStart(s.label())) {
+		p.edit(s.at, otherForm, 0o644, func(old string) string { return textedit.SetBlock(old, s.label(), "") })
 	}
 }
 
@@ -162,10 +164,10 @@ func (s aptSource) label() string { return "source " + s.name }
 // withoutUnmarked removes a source from a file that has no blocks of ours yet,
 // since apt complains of a repeat.
 func withoutUnmarked(old, source string) string {
-	if strings.Contains(old, blockMark) {
+	if strings.Contains(old, textedit.BlockMark) {
 		return old
 	}
-	return strings.Replace("\n"+endLine(old), "\n"+strings.TrimPrefix(source, "\n"), "\n", 1)[1:]
+	return strings.Replace("\n"+textedit.EndLine(old), "\n"+strings.TrimPrefix(source, "\n"), "\n", 1)[1:]
 }
 
 // keyFile names the key after the file of sources. Where several sources share
@@ -175,8 +177,8 @@ func (s aptSource) keyFile(p *planner, forThisSource bool) string {
 	if forThisSource {
 		name = "etc/apt/keyrings/" + path.Base(s.file)
 	}
-	above, _, _ := strings.Cut(p.read(s.file+".list")+p.read(s.file+".sources"), blockStart(s.label()))
-	if strings.Contains(above, blockMark) || p.software.keyFiles[name+".asc"] {
+	above, _, _ := strings.Cut(p.root.Read(s.file+".list")+p.root.Read(s.file+".sources"), textedit.BlockStart(s.label()))
+	if strings.Contains(above, textedit.BlockMark) || p.software.keyFiles[name+".asc"] {
 		name += "-" + s.name
 	}
 	return name + ".asc"
@@ -206,7 +208,7 @@ func (v value) isDeb822(source string) bool {
 
 // debLine returns the URI and suite of a one-line source, or nothing.
 func debLine(line string) (uri, suite string) {
-	kind := firstField(line)
+	kind := textedit.FirstField(line)
 	line = strings.TrimSpace(strings.TrimPrefix(strings.TrimSpace(line), kind))
 	if strings.HasPrefix(line, "[") {
 		_, line, _ = strings.Cut(line, "]")

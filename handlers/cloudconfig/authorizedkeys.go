@@ -1,14 +1,14 @@
 package cloudconfig
 
 import (
-	"path"
 	"slices"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/sshd"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // authorizedKeys reads lines for an authorized_keys file.
@@ -74,9 +74,9 @@ func setKeys(old string, lines []string) string {
 			i, place[key.Material], blocks = len(blocks), len(blocks), append(blocks, "")
 		}
 		options := func(line string) string { return "options " + sshd.SplitKey(line).Options }
-		blocks[i] = strings.TrimSuffix(setLines(blocks[i], options, line), "\n")
+		blocks[i] = strings.TrimSuffix(textedit.SetLines(blocks[i], options, line), "\n")
 	}
-	return setLines(old, func(block string) string {
+	return textedit.SetLines(old, func(block string) string {
 		first, _, _ := strings.Cut(block, "\n")
 		return keyMaterial(first)
 	}, blocks...)
@@ -84,16 +84,16 @@ func setKeys(old string, lines []string) string {
 
 // authorize adds keys to the file that sshd reads for a user, once it is known
 // what the whole bundle makes of sshd's configuration.
-func (p *planner) authorize(at value, a account, keys []string) {
-	if len(keys) == 0 || a.name == "" {
+func (p *planner) authorize(at value, a provision.Account, keys []string) {
+	if len(keys) == 0 || a.Name == "" {
 		return
 	}
 	p.afterwards(func(p *planner) {
 		file := p.authorizedKeysFile(at, a)
-		if dropsOptions(p.read(file.Path[1:]), keys) {
-			p.warn(at, "a key of %s is in %s already with other options, which these replace", a.name, file.Path)
+		if dropsOptions(p.root.Read(file.Path[1:]), keys) {
+			p.warn(at, "a key of %s is in %s already with other options, which these replace", a.Name, file.Path)
 		}
-		for _, f := range p.keyFiles(a, file, func(old string) string { return setKeys(old, keys) }) {
+		for _, f := range provision.KeyFiles(p.root, a, file, func(old string) string { return setKeys(old, keys) }) {
 			p.file(at, f)
 		}
 	})
@@ -114,46 +114,13 @@ func dropsOptions(old string, lines []string) bool {
 	return false
 }
 
-// keyFiles returns the edit of a user's file of keys, after its directory if
-// that is the user's too.
-func (p *planner) keyFiles(a account, file sshd.KeyFile, change func(old string) string) (files []dispatch.File) {
-	f := p.editedFile(file.Path[1:], 0o644, change)
-	if file.InHome {
-		if dir := path.Dir(file.Path); dir != path.Clean(a.home) && dir != "/" {
-			files = append(files, dispatch.File{Path: dir[1:], Kind: dispatch.Directory, Mode: 0o700, HasMode: true, Owner: a.name, Group: ":"})
-		}
-		f.Mode, f.HasMode, f.Owner, f.Group = 0o600, true, a.name, ":"
-	}
-	return append(files, f)
-}
-
-// authorizedKeysFile returns the first of sshd's files that is this user's
-// alone. A key in a shared one would open every account.
-func (p *planner) authorizedKeysFile(at value, a account) sshd.KeyFile {
-	usual := sshd.KeyFile{Path: path.Join("/", a.home, ".ssh/authorized_keys"), InHome: true}
-	files := p.sshdConfig().For(a.name, p.groupsOf(a.name), false).KeyFiles(a.name, a.uid, a.home)
-	switch i := slices.IndexFunc(files, func(f sshd.KeyFile) bool { return !f.Shared }); {
-	case slices.Contains(files, usual):
-	case i >= 0:
-		return files[i]
-	default:
+// authorizedKeysFile returns the file for a user's keys.
+func (p *planner) authorizedKeysFile(at value, a provision.Account) sshd.KeyFile {
+	file, listed := provision.AuthorizedKeysFile(p.root, a)
+	if !listed {
 		p.warn(at, "the keys go to ~/.ssh/authorized_keys, which sshd's AuthorizedKeysFile does not list")
 	}
-	return usual
-}
-
-// groupsOf returns the groups that a user is expected to be in, if sshd cares.
-func (p *planner) groupsOf(name string) (groups []string) {
-	if !slices.ContainsFunc(p.sshdConfig().Directives, func(d sshd.Directive) bool { return d.Match != nil && d.Key == "authorizedkeysfile" }) {
-		return nil
-	}
-	db := readAccounts(func(name string) string { return string(p.req.Forecast(name)) })
-	for key, g := range db.groups {
-		if key == g.Name && (db.isMember(name, key) || isDigits(g.GID) && g.GID == db.users[name].GID) {
-			groups = append(groups, key)
-		}
-	}
-	return groups
+	return file
 }
 
 // restrictsRootKeys reports whether root gets the top-level keys under the

@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 const caList = "etc/ca-certificates.conf"
@@ -16,12 +18,12 @@ const caList = "etc/ca-certificates.conf"
 // trustStore returns where the root takes extra authorities from, and the
 // program that builds its store.
 func (p *planner) trustStore() (dir, program string) {
-	switch f := p.distro.family; {
-	case f == arch:
+	switch f := p.root.Distro.Family; {
+	case f == provision.Arch:
 		return "etc/ca-certificates/trust-source/anchors", "update-ca-trust"
-	case f == suse:
+	case f == provision.SUSE:
 		return "etc/pki/trust/anchors", "update-ca-certificates"
-	case f == redHat, f == otherFamily && p.has("update-ca-trust"):
+	case f == provision.RedHat, f == provision.OtherFamily && p.root.Has("update-ca-trust"):
 		return "etc/pki/ca-trust/source/anchors", "update-ca-trust"
 	}
 	return "usr/local/share/ca-certificates", "update-ca-certificates"
@@ -70,11 +72,11 @@ func (c caCerts) plan(p *planner) {
 	}
 	steps := [][]string{{program}}
 	if remove.Given() {
-		if !p.exists(caList) {
+		if !p.root.Exists(caList) {
 			p.refuse(remove, "is supported only where the root has /%s; remove the authorities from the image", caList)
 		}
 		p.edit(remove, caList, 0o644, func(old string) string {
-			return mapLines(old, func(line string) string {
+			return textedit.MapLines(old, func(line string) string {
 				if strings.ContainsAny(cmp.Or(line, "#")[:1], "#!") {
 					return line
 				}
@@ -84,30 +86,30 @@ func (c caCerts) plan(p *planner) {
 		// With nothing left to trust, the tool would keep the old bundle.
 		steps = [][]string{{"rm", "-f", "/etc/ssl/certs/ca-certificates.crt"}, {program, "--fresh"}}
 	}
-	if !p.has(program) {
+	if !p.root.Has(program) {
 		// The package builds the store as it installs.
 		if !p.software.lists("ca-certificates") {
 			p.lacks(v, "the root has no %s to build the trust store; add ca-certificates to packages or to the image", program)
 		}
 		return
 	}
-	distrustNew := remove.Given() && p.has(debconfSet)
+	distrustNew := remove.Given() && p.root.Has(debconfSet)
 	p.act(v, dispatch.Action{
-		ID: "ca_certs", Input: input(append(names, fmt.Sprint(len(steps) > 1))...), Summary: "rebuild the trust store with " + program,
-		Needs: []string{program}, Run: withTools(func(t tools) error {
+		ID: "ca_certs", Input: provision.Input(append(names, fmt.Sprint(len(steps) > 1))...), Summary: "rebuild the trust store with " + program,
+		Needs: []string{program}, Run: provision.WithTools(func(t provision.Tools) error {
 			// Otherwise an upgrade of Debian's package trusts the authorities that it brings.
 			if distrustNew {
-				if err := t.feed("ca-certificates ca-certificates/trust_new_crts select no\n", debconfSet); err != nil {
+				if err := t.Feed("ca-certificates ca-certificates/trust_new_crts select no\n", debconfSet); err != nil {
 					return err
 				}
 			}
-			return t.runAll(steps...)
+			return t.RunAll(steps...)
 		}),
 	})
 }
 
 func (v value) certificates() (all [][]byte) {
-	text := mapLines(v.Text(), strings.TrimSpace)
+	text := textedit.MapLines(v.Text(), strings.TrimSpace)
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		if isCertificate(block.Bytes) {
 			all = append(all, block.Bytes)

@@ -100,18 +100,18 @@ type task struct {
 	failed bool
 }
 
-func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-	return planWith(req, publicServices())
+func plan(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+	return planWith(ctx, req, publicServices())
 }
 
 // planWith returns the effects of the modules that have no problem, together
 // with the problems of the others.
-func planWith(req *dispatch.Request, outside services) (dispatch.Effects, error) {
+func planWith(ctx context.Context, req *dispatch.Request, outside services) (dispatch.Effects, error) {
 	r := newReader(req)
 	tasks := r.read(req.Entry, modules())
 	var effects dispatch.Effects
 	if len(tasks) > 0 {
-		effects = newPlanner(req, r.findings, outside).plan(tasks)
+		effects = newPlanner(ctx, req, r.findings, outside).plan(tasks)
 	}
 	effects.Warnings, effects.Positions = r.warnings, r.positions
 	return effects, errors.Join(r.problems...)

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // aCommand is shell text, or a list of arguments.
@@ -39,7 +40,7 @@ type commands struct {
 // from one item to the next.
 func (c commands) plan(p *planner) {
 	v, lines := c.at, c.lines
-	if !p.has("cloud-init") && slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(firstField(line), "'") == "cloud-init" }) {
+	if !p.root.Has("cloud-init") && slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(textedit.FirstField(line), "'") == "cloud-init" }) {
 		p.warn(v, "runs cloud-init, which the root does not have; remove that command")
 	}
 	script := shellScript(lines...)

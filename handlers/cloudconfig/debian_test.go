@@ -14,6 +14,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 const debianPackages = "passwd,sudo,opendoas,openssh-server,ca-certificates,locales,tzdata,busybox,dnf,zypper,pacman-package-manager,mount,createrepo-c"
@@ -37,8 +38,8 @@ func debianImage(t *testing.T) string {
 		args = append(args, "--dpkgopt=path-exclude=/usr/share/"+dir+"/*")
 	}
 	suite, sources := "bookworm", []string{}
-	if variable(string(release), "ID") == "debian" {
-		suite = variable(string(release), "VERSION_CODENAME")
+	if textedit.Variable(string(release), "ID") == "debian" {
+		suite = textedit.Variable(string(release), "VERSION_CODENAME")
 		for _, name := range []string{"/etc/apt/sources.list", "/etc/apt/sources.list.d/debian.sources"} {
 			if _, err := os.Stat(name); err == nil {
 				sources = append(sources, name)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/disk"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func (c *disks) prepare(p *planner) { p.disks = c }
@@ -30,20 +31,20 @@ func (c *disks) plan(p *planner) {
 		switch {
 		case step.Err != nil:
 			p.refuse(item.at, "%v", step.Err)
-		case step.Verdict != disk.Keep && !c.hasBootcmd && !p.has(item.program):
+		case step.Verdict != disk.Keep && !c.hasBootcmd && !p.root.Has(item.program):
 			p.refuse(item.at, "the root has no %s; install it in the image, as packages come too late", item.program)
 		}
 		p.act(item.at, dispatch.Action{
-			ID: item.id, Input: input(item.spec), Summary: step.Summary, Frequency: frequency, Drifted: step.Verdict == disk.Create,
-			Run: withTools(func(t tools) error {
+			ID: item.id, Input: provision.Input(item.spec), Summary: step.Summary, Frequency: frequency, Drifted: step.Verdict == disk.Create,
+			Run: provision.WithTools(func(t provision.Tools) error {
 				if item.isScript {
 					// This ends the action if the bundle's own commands are being skipped.
-					if err := t.Exec(t.ctx, dispatch.Command{Args: []string{"true"}}); err != nil {
+					if err := t.Exec(t.Ctx, dispatch.Command{Args: []string{"true"}}); err != nil {
 						return err
 					}
 				}
 				machine.Log = t.Log()
-				return job.Do(t.ctx, index)
+				return job.Do(t.Ctx, index)
 			}),
 		})
 	}
@@ -67,11 +68,11 @@ func (c *disks) scratchSetup() disk.Setup {
 // rule that planning runs nothing: a plan must show what would be destroyed, and
 // refuse before any change. The programs that it runs only read.
 func (c *disks) look(p *planner) []disk.Step {
-	if p.noRoot {
+	if p.root.Imagined {
 		return c.setup.Unseen()
 	}
-	new(disk.Machine).AwaitScratch(context.Background(), c.setup.Names()...)
-	ctx, cancel := context.WithTimeout(context.Background(), disk.Patience)
+	new(disk.Machine).AwaitScratch(p.ctx, c.setup.Names()...)
+	ctx, cancel := context.WithTimeout(p.ctx, disk.Patience)
 	defer cancel()
 	steps, err := new(disk.Machine).NewJob(c.setup).Plan(ctx)
 	switch at := c.items[0].at; {

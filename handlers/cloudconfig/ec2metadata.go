@@ -4,6 +4,7 @@ import (
 	"io/fs"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func ec2MetadataModule() module {
@@ -23,14 +24,14 @@ func (b blockMetadata) plan(p *planner) {
 		return
 	}
 	p.act(b.at, dispatch.Action{
-		ID: "disable_ec2_metadata", Input: input(), Summary: "block the routes to EC2's metadata service", Frequency: dispatch.PerBoot, Needs: []string{"ip"},
-		Run: withTools(func(t tools) error {
+		ID: "disable_ec2_metadata", Input: provision.Input(), Summary: "block the routes to EC2's metadata service", Frequency: dispatch.PerBoot, Needs: []string{"ip"},
+		Run: provision.WithTools(func(t provision.Tools) error {
 			// A metric of 0, or 1 for IPv6, wins over a route that DHCP brings.
 			steps := [][]string{{"ip", "route", "replace", "prohibit", "169.254.169.254"}}
 			if interfaces, _ := fs.ReadFile(t.Root(), "proc/net/if_inet6"); len(interfaces) > 0 {
 				steps = append(steps, []string{"ip", "-6", "route", "replace", "prohibit", "fd00:ec2::254", "metric", "1"})
 			}
-			return t.runAll(steps...)
+			return t.RunAll(steps...)
 		}),
 	})
 }

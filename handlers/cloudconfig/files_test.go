@@ -16,6 +16,7 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func gzip64(t *testing.T, text string) string {
@@ -335,7 +336,7 @@ func TestWhereAuthorizedKeysGo(t *testing.T) {
 func TestKeyTakesItsOldPlace(t *testing.T) {
 	old := "# ssh-rsa A\nfrom=\"a ssh-rsa B\" ssh-rsa A old\nssh-rsa C\r\nssh-rsa A again"
 	want := "# ssh-rsa A\nssh-rsa A new\nssh-rsa C\r\nssh-rsa B\n"
-	if got := setLines(old, keyMaterial, "ssh-rsa B", "ssh-rsa A new"); got != want {
+	if got := textedit.SetLines(old, keyMaterial, "ssh-rsa B", "ssh-rsa A new"); got != want {
 		t.Errorf("got %q", got)
 	}
 }

@@ -12,6 +12,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // maxFetchedFile bounds a file that write_files fetches, which is held in memory.
@@ -57,15 +58,15 @@ func (w writeFile) fetchAction(p *planner) dispatch.Action {
 		decides = append(append(decides, name), s.header[name]...)
 	}
 	return dispatch.Action{
-		ID: "write_files/" + w.name, Input: input(decides...), Line: w.at.Line, Drifted: !present(p.root, w.name),
+		ID: "write_files/" + w.name, Input: provision.Input(decides...), Line: w.at.Line, Drifted: !provision.Present(p.root.Now, w.name),
 		Summary: "fetch /" + w.name + " from " + cmp.Or(hostOf(s.url), "/"+s.local), Creates: []string{w.name},
-		Run: withTools(func(t tools) error {
+		Run: provision.WithTools(func(t provision.Tools) error {
 			content, err := s.get(t, outside)
-			if err != nil && (!w.hasContent || t.ctx.Err() != nil) {
+			if err != nil && (!w.hasContent || t.Ctx.Err() != nil) {
 				return err
 			}
 			if err != nil {
-				t.logf("%v; using the item's own content", err)
+				t.Logf("%v; using the item's own content", err)
 				content = w.content
 			}
 			return w.write(t, content)
@@ -73,7 +74,7 @@ func (w writeFile) fetchAction(p *planner) dispatch.Action {
 	}
 }
 
-func (s *fileSource) get(t tools, outside services) ([]byte, error) {
+func (s *fileSource) get(t provision.Tools, outside services) ([]byte, error) {
 	if s.local != "" {
 		if info, err := fs.Stat(t.Root(), s.local); err == nil && info.Size() > maxFetchedFile {
 			return nil, fmt.Errorf("/%s: %w of %d bytes", s.local, fetch.ErrTooLarge, maxFetchedFile)
@@ -84,9 +85,9 @@ func (s *fileSource) get(t tools, outside services) ([]byte, error) {
 }
 
 // write puts fetched content in place.
-func (w writeFile) write(t tools, content []byte) error {
+func (w writeFile) write(t provision.Tools, content []byte) error {
 	f := dispatch.File{Path: w.name, Content: dispatch.Bytes(content), Mode: 0o644, HasMode: true, Owner: w.owner, Group: w.group, Line: w.at.Line}
-	if w.append && present(t.Root(), w.name) {
+	if w.append && provision.Present(t.Root(), w.name) {
 		if f.Append, f.HasMode = content, false; len(content) == 0 {
 			return nil
 		}
@@ -94,5 +95,5 @@ func (w writeFile) write(t tools, content []byte) error {
 	if w.hasMode {
 		f.Mode, f.HasMode = w.mode, true
 	}
-	return t.WriteFiles(t.ctx, f)
+	return t.WriteFiles(t.Ctx, f)
 }

@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func finalMessageModule() module {
@@ -31,14 +33,14 @@ func readFinalMessage(doc fields) config {
 
 func (m finalMessage) plan(p *planner) {
 	p.act(m.at, dispatch.Action{
-		ID: "final_message", Input: input(m.text), Summary: "log the final message",
-		Run: withTools(func(t tools) error {
+		ID: "final_message", Input: provision.Input(m.text), Summary: "log the final message",
+		Run: provision.WithTools(func(t provision.Tools) error {
 			uptime, _ := fs.ReadFile(t.Root(), "proc/uptime")
 			known := map[string]string{
-				"uptime": firstField(string(uptime) + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
+				"uptime": textedit.FirstField(string(uptime) + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
 				"version": "textar-agent", "datasource": "textar",
 			}
-			t.logf("%s", expand(m.text, func(name string) (string, bool) {
+			t.Logf("%s", expand(m.text, func(name string) (string, bool) {
 				with, ok := known[strings.ToLower(name)]
 				return with, ok
 			}))

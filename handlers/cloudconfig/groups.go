@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // A group is an item of the top-level groups.
@@ -41,28 +42,28 @@ func readGroups(v value) []group {
 	return groups
 }
 
-func (p *planner) makeGroups(v value, groups []group, db accountDB) {
+func (p *planner) makeGroups(v value, groups []group, db provision.Accounts) {
 	if len(groups) == 0 {
 		return
 	}
 	var names []string
 	for _, g := range groups {
 		names = append(names, g.name)
-		if !db.hasGroup(g.name) {
+		if !db.HasGroup(g.name) {
 			p.checkNewName(v, g.name)
 		}
 	}
-	bb := p.accountTools()
-	missing := slices.ContainsFunc(names, func(name string) bool { return !db.hasGroup(name) })
+	bb := p.root.AccountTools()
+	missing := slices.ContainsFunc(names, func(name string) bool { return !db.HasGroup(name) })
 	p.act(v, dispatch.Action{
-		ID: "groups", Input: input(names...), Summary: "create the groups " + listed(names), Drifted: missing,
-		Needs: []string{bb.pick("groupadd", "addgroup")}, Groups: names,
-		Run: withTools(func(t tools) error { return bb.addGroups(t, names) }),
+		ID: "groups", Input: provision.Input(names...), Summary: "create the groups " + listed(names), Drifted: missing,
+		Needs: []string{bb.Pick("groupadd", "addgroup")}, Groups: names,
+		Run: provision.WithTools(func(t provision.Tools) error { return bb.AddGroups(t, names) }),
 	})
 }
 
 // addMembers comes after the users, so that a member may be one of them.
-func (p *planner) addMembers(v value, groups []group, r *userList, db accountDB) {
+func (p *planner) addMembers(v value, groups []group, r *userList, db provision.Accounts) {
 	var pairs, shown []string
 	var forecast []dispatch.File
 	drifted := false
@@ -71,20 +72,20 @@ func (p *planner) addMembers(v value, groups []group, r *userList, db accountDB)
 			name := member.name
 			r.expect(p, member.at, name, db)
 			pairs, shown = append(pairs, name, g.name), append(shown, name+" to "+g.name)
-			forecast = append(forecast, forecastMember(name, g.name))
-			drifted = drifted || r.creates(name, db) || !db.hasGroup(g.name)
+			forecast = append(forecast, provision.ForecastMember(name, g.name))
+			drifted = drifted || r.creates(name, db) || !db.HasGroup(g.name)
 		}
 	}
 	if len(pairs) == 0 {
 		return
 	}
-	bb := p.accountTools()
+	bb := p.root.AccountTools()
 	p.act(v, dispatch.Action{
-		ID: "groups/members", Input: input(pairs...), Summary: "add members to groups: " + listed(shown), Drifted: drifted,
-		Needs: []string{bb.pick("usermod", "addgroup")}, Forecast: forecast,
-		Run: withTools(func(t tools) error {
+		ID: "groups/members", Input: provision.Input(pairs...), Summary: "add members to groups: " + listed(shown), Drifted: drifted,
+		Needs: []string{bb.Pick("usermod", "addgroup")}, Forecast: forecast,
+		Run: provision.WithTools(func(t provision.Tools) error {
 			for pair := range slices.Chunk(pairs, 2) {
-				if err := bb.join(t, pair[0], pair[1:]); err != nil {
+				if err := bb.Join(t, pair[0], pair[1:]); err != nil {
 					return err
 				}
 			}
@@ -94,14 +95,14 @@ func (p *planner) addMembers(v value, groups []group, r *userList, db accountDB)
 }
 
 // creates reports whether the document makes a user that the root lacks.
-func (r *userList) creates(name string, db accountDB) bool {
-	_, exists := db.users[name]
+func (r *userList) creates(name string, db provision.Accounts) bool {
+	_, exists := db.Users[name]
 	return !exists && r.byName[name] != nil
 }
 
 // expect warns of a user that nothing is known to make. A command may yet do so.
-func (r *userList) expect(p *planner, at value, name string, db accountDB) {
-	if !db.willHave(name) && r.byName[name] == nil && name != "" {
+func (r *userList) expect(p *planner, at value, name string, db provision.Accounts) {
+	if !db.WillHave(name) && r.byName[name] == nil && name != "" {
 		p.warn(at, "names a user that is neither in the root nor under users; the run fails unless an earlier step makes it")
 	}
 }

@@ -1,12 +1,11 @@
 package cloudconfig
 
 import (
-	"context"
-	"errors"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/disk"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func growpartModule() module {
@@ -81,61 +80,31 @@ func (c growpart) growths() []disk.Growth {
 // plan always gives a running system an action, even one that does nothing,
 // since that is how the boot knows to leave the policy's boot.grow_root aside.
 func (c growpart) plan(p *planner) {
-	if c.partitions && !c.ignoreDisabled && present(p.root, disk.DisabledFile[1:]) {
+	if c.partitions && !c.ignoreDisabled && provision.Present(p.root.Now, disk.DisabledFile[1:]) {
 		p.warn(c.at, "%s keeps partitions from growing; ignore_growroot_disabled: true overrides it", disk.DisabledFile)
 		c.partitions = false
 	}
 	growths := c.growths()
-	if !p.isLive && (len(growths) == 0 || !p.live(c.at, "growing")) {
+	if !p.root.Live && (len(growths) == 0 || !p.live(c.at, "growing")) {
 		return
 	}
-	var parts []string
-	for _, g := range growths {
-		parts = append(parts, c.describe(p, g))
-	}
-	summary := "grow " + strings.Join(parts, ", ")
+	action, plans := provision.Grow(p.ctx, p.root, growths...)
 	if len(growths) == 0 {
-		summary = "leave the root at its size"
+		action.Summary = "leave the root at its size"
 	}
-	p.act(c.at, dispatch.Action{
-		ID: disk.GrowActionID, Input: input(), Summary: summary, Frequency: dispatch.PerBoot,
-		Run: withTools(func(t tools) error {
-			machine := disk.Machine{Log: t.Log()}
-			for _, g := range growths {
-				_, err := machine.Grow(t.ctx, g)
-				if obstacle, ok := errors.AsType[disk.Obstacle](err); ok {
-					t.logf("%s cannot grow further: %v", g.Target, obstacle)
-				} else if err != nil {
-					return err
-				}
-			}
-			return nil
-		}),
-	})
-}
-
-// describe says what will grow, and reports what is in the way.
-func (c growpart) describe(p *planner, g disk.Growth) string {
-	var plan disk.GrowPlan
-	if !p.noRoot {
-		ctx, cancel := context.WithTimeout(context.Background(), disk.Patience)
-		defer cancel()
-		plan = new(disk.Machine).PlanGrowth(ctx, g)
-	}
+	p.act(c.at, action)
 	report := p.warn
 	if c.needsTools {
 		report = p.refuse
 	}
-	for _, program := range plan.Programs {
-		if !p.has(program) {
-			report(c.at, "the root has no %s, which is needed to grow %s; install it in the image", program, g.Target)
+	for i, plan := range plans {
+		for _, program := range plan.Programs {
+			if !p.root.Has(program) {
+				report(c.at, "the root has no %s, which is needed to grow %s; install it in the image", program, growths[i].Target)
+			}
+		}
+		if plan.Obstacle != "" {
+			p.warn(c.at, "%s cannot grow further: %s", growths[i].Target, plan.Obstacle)
 		}
 	}
-	if plan.Obstacle != "" {
-		p.warn(c.at, "%s cannot grow further: %s", g.Target, plan.Obstacle)
-	}
-	if len(plan.Changes) == 0 {
-		return g.Target + " if there is room"
-	}
-	return strings.Join(plan.Changes, ", ")
 }

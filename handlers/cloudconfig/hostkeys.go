@@ -12,11 +12,11 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 const hostKeyTypes = "ecdsa ed25519 rsa"
-
-func hostKeyFile(kind string) string { return "etc/ssh/ssh_host_" + kind + "_key" }
 
 // hostKeys is what ssh_keys, ssh_deletekeys and ssh_genkeytypes come to.
 type hostKeys struct {
@@ -64,7 +64,7 @@ func readHostKey(kind string, f fields) (key hostKey, ok bool) {
 		}
 		return key, false
 	}
-	key = hostKey{at: private, certificateAt: certificate, kind: kind, private: mapLines(strings.TrimSpace(private.Text()), strings.TrimSpace)}
+	key = hostKey{at: private, certificateAt: certificate, kind: kind, private: textedit.MapLines(strings.TrimSpace(private.Text()), strings.TrimSpace)}
 	signer, err := ssh.ParsePrivateKey([]byte(key.private))
 	if err != nil || !strings.Contains(signer.PublicKey().Type(), kind) {
 		private.Fail("is not a whole %s private key with no passphrase; give the file that ssh-keygen wrote, as a | block", kind)
@@ -115,8 +115,8 @@ func (h hostKeys) plan(p *planner) (at value, decides []string) {
 }
 
 func (key hostKey) plan(p *planner) {
-	file := hostKeyFile(key.kind)
-	f := wholeFile(file, 0o600, key.private)
+	file := provision.HostKeyFile(key.kind)
+	f := provision.WholeFile(file, 0o600, key.private)
 	f.Secret = true
 	p.file(key.at, f)
 	p.put(key.at, file+".pub", 0o644, key.public)
@@ -132,9 +132,9 @@ func sameKey(a, b ssh.PublicKey) bool { return bytes.Equal(a.Marshal(), b.Marsha
 func (p *planner) keepSSHDServing(v value, supplied, generate []string) []string {
 	kept := slices.Concat(supplied, generate)
 	var named []string
-	for _, file := range p.sshdConfig().Global().All("HostKey") {
+	for _, file := range p.root.SSHD().Global().All("HostKey") {
 		for kind := range strings.FieldsSeq(hostKeyTypes) {
-			if path.Clean(file) == "/"+hostKeyFile(kind) {
+			if path.Clean(file) == "/"+provision.HostKeyFile(kind) {
 				named = append(named, kind)
 			}
 		}
@@ -153,8 +153,8 @@ func (p *planner) keepSSHDServing(v value, supplied, generate []string) []string
 func (p *planner) dropHostKeys(v value, kept []string) {
 	for kind := range strings.FieldsSeq(hostKeyTypes + " dsa") {
 		for _, suffix := range []string{"", ".pub", "-cert.pub"} {
-			name := hostKeyFile(kind) + suffix
-			if !slices.Contains(kept, kind) && present(p.root, name) {
+			name := provision.HostKeyFile(kind) + suffix
+			if !slices.Contains(kept, kind) && provision.Present(p.root.Now, name) {
 				p.file(v, dispatch.File{Path: name, Kind: dispatch.Absent, Override: true, Secret: true})
 			}
 		}
@@ -162,56 +162,57 @@ func (p *planner) dropHostKeys(v value, kept []string) {
 }
 
 // generateHostKeys makes the keys that are missing, and with replace those
-// that were not made for this machine. A key is swapped in only when whole.
+// that were not made for this machine.
 func (p *planner) generateHostKeys(v value, kinds []string, replace bool) {
 	a := dispatch.Action{
-		ID: "ssh_host_keys", Input: input(strings.Join(kinds, " "), fmt.Sprint(replace)),
-		Summary: "make the missing SSH host keys: " + strings.Join(kinds, ", "), Phase: dispatch.Early, Needs: []string{"ssh-keygen"},
+		ID: "ssh_host_keys", Input: provision.Input(strings.Join(kinds, " "), fmt.Sprint(replace)),
+		Summary: "make the missing SSH host keys: " + strings.Join(kinds, ", "), Phase: dispatch.Early,
 	}
 	if replace {
 		a.Summary = "replace the SSH host keys not made for this machine: " + strings.Join(kinds, ", ")
 	}
-	if p.makesHostKeysLate() {
-		a.Phase, a.Needs = dispatch.Late, nil
+	for _, kind := range kinds {
+		a.Creates = append(a.Creates, provision.HostKeyFile(kind), provision.HostKeyFile(kind)+".pub")
+		if certificate := provision.HostKeyFile(kind) + "-cert.pub"; provision.Present(p.root.Now, certificate) {
+			a.Creates = append(a.Creates, certificate) // it goes with the key that it was for
+		}
 	}
-	relabel := p.isLive && p.has("restorecon")
-	a.Run = withTools(func(t tools) error {
+	a.Run = provision.WithTools(func(t provision.Tools) error {
 		mark := machineMark(t)
+		var first, last []dispatch.File
 		for _, kind := range kinds {
-			name := hostKeyFile(kind)
-			public, _ := fs.ReadFile(t.Root(), name+".pub")
-			if present(t.Root(), name) && (!replace || madeHere(string(public), mark)) {
+			name := provision.HostKeyFile(kind)
+			old, _ := fs.ReadFile(t.Root(), name+".pub")
+			if provision.Present(t.Root(), name) && (!replace || madeHere(string(old), mark)) {
 				continue
 			}
-			key, draft := "/"+name, "/etc/ssh/.textar-new-key"
-			steps := [][]string{
-				{"mkdir", "-p", "/etc/ssh"},
-				{"rm", "-f", draft, draft + ".pub"},
-				{"ssh-keygen", "-q", "-t", kind, "-N", "", "-C", mark, "-f", draft},
-				{"sync", draft, draft + ".pub"},
-				{"rm", "-f", key + ".pub", key + "-cert.pub"},
-				{"mv", "-f", draft, key},
-				{"mv", "-f", draft + ".pub", key + ".pub"},
-			}
-			if relabel {
-				steps = append(steps, []string{"restorecon", key, key + ".pub"})
-			}
-			if err := t.runAll(steps...); err != nil {
+			private, public, err := provision.NewHostKey(kind, name, mark)
+			if err != nil {
 				return err
 			}
+			for _, stale := range []string{name + ".pub", name + "-cert.pub"} {
+				if provision.Present(t.Root(), stale) {
+					first = append(first, dispatch.File{Path: stale, Kind: dispatch.Absent})
+				}
+			}
+			first, last = append(first, private), append(last, public)
 		}
-		return nil
+		if first == nil {
+			return nil
+		}
+		// The public half bears the mark, so it comes only when the private half is in place.
+		if err := t.WriteFiles(t.Ctx, first...); err != nil {
+			return err
+		}
+		return t.WriteFiles(t.Ctx, last...)
 	})
 	p.act(v, a)
 }
 
-// makesHostKeysLate reports whether ssh-keygen has to come with the packages.
-func (p *planner) makesHostKeysLate() bool { return !p.has("ssh-keygen") && p.software.installs() }
-
 // machineMark is the comment of a key that we make: digests of the instance
 // and machine ids, each empty where unknown. Since it lives in the key, a lost
 // state costs no keys, and a clone still gets its own.
-func machineMark(t tools) string {
+func machineMark(t provision.Tools) string {
 	machine, _ := fs.ReadFile(t.Root(), "etc/machine-id")
 	mark := "textar-agent"
 	for _, id := range []string{t.InstanceID(), strings.TrimSpace(string(machine))} {

@@ -3,16 +3,14 @@ package cloudconfig
 import (
 	"cmp"
 	"context"
-	"errors"
 	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
-
-// maxHostname is the kernel's limit.
-const maxHostname = 64
 
 func (v value) hostName() string {
 	name := strings.TrimSuffix(v.Word("a host name", "-._"), ".")
@@ -64,8 +62,8 @@ func readHostname(doc fields) config {
 	if prefer.Bool(false) || prefer.IsFalse() {
 		h.preferFQDN = prefer
 	}
-	if len(h.name(false)) > maxHostname && !h.preserve {
-		h.at.Fail(tooLongForKernel, maxHostname)
+	if len(h.name(false)) > provision.MaxHostname && !h.preserve {
+		h.at.Fail(tooLongForKernel, provision.MaxHostname)
 		return nil
 	}
 	hosts := doc.get("manage_etc_hosts")
@@ -90,13 +88,13 @@ func (h hostname) name(fqdnByDefault bool) string {
 }
 
 func (h hostname) plan(p *planner) {
-	if name := h.name(p.distro.family == redHat); name != "" && !h.preserve {
+	if name := h.name(p.root.Distro.PrefersFQDN()); name != "" && !h.preserve {
 		h.setName(p, name)
 	}
 	if h.preserve {
 		// The boot looks for this step, and then leaves out the platform's name.
 		p.act(h.preserveAt, dispatch.Action{
-			ID: "preserve_hostname", Input: input(), Summary: "keep the host name", Phase: dispatch.Early,
+			ID: "preserve_hostname", Input: provision.Input(), Summary: "keep the host name", Phase: dispatch.Early,
 			Run: func(context.Context, *dispatch.Runner) error { return nil },
 		})
 	}
@@ -106,33 +104,19 @@ func (h hostname) plan(p *planner) {
 }
 
 func (h hostname) setName(p *planner, name string) {
-	if len(name) > maxHostname {
-		p.refuse(h.at, tooLongForKernel, maxHostname)
+	if len(name) > provision.MaxHostname {
+		p.refuse(h.at, tooLongForKernel, provision.MaxHostname)
 	}
-	a := dispatch.Action{
-		ID: "hostname", Input: input(name), Summary: "set the running host name to " + name,
-		Run: func(context.Context, *dispatch.Runner) error { return setHostname(name) },
-	}
-	if h.createFile || p.exists("etc/hostname") {
-		p.put(h.at, "etc/hostname", 0o644, name+"\n")
-		if p.has("NetworkManager") {
-			// It sends the name in the file, and starts before the bundle's files are written.
-			a.Creates = []string{"etc/hostname"}
-			a.Run = func(ctx context.Context, r *dispatch.Runner) error {
-				return errors.Join(setHostname(name), r.WriteFiles(ctx, wholeFile("etc/hostname", 0o644, name+"\n")))
-			}
-		}
-	} else {
-		a.Frequency = dispatch.PerBoot // nothing else would bring the name back
-	}
+	effects := provision.SetHostname(p.root, name, h.createFile)
+	p.file(h.at, effects.Files...)
 	if p.live(h.at, "setting the running host name") {
-		p.act(h.at, a)
+		p.act(h.at, effects.Actions[0])
 	}
 }
 
 func (h hostname) editEtcHosts(p *planner) {
 	if h.short == "" {
-		h.fqdn = firstField(p.read("etc/hostname"))
+		h.fqdn = textedit.FirstField(p.root.Read("etc/hostname"))
 		if h.short, _, _ = strings.Cut(h.fqdn, "."); !yamldoc.IsWord(h.fqdn, "-._") {
 			p.refuse(h.etcHosts, "the root has no name in /etc/hostname; set hostname or fqdn")
 		}
@@ -142,6 +126,6 @@ func (h hostname) editEtcHosts(p *planner) {
 		if strings.TrimSpace(old) == "" {
 			old = "127.0.0.1 localhost\n::1 localhost ip6-localhost ip6-loopback\n"
 		}
-		return setLines(old, firstField, line)
+		return textedit.SetLines(old, textedit.FirstField, line)
 	})
 }

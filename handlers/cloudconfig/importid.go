@@ -12,6 +12,8 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/host/login"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -73,18 +75,18 @@ func (p *planner) importKeys(u *user) {
 	var files []dispatch.File
 	creates, forecast := make([]string, 1), make([]dispatch.File, 1)
 	p.afterwards(func(p *planner) {
-		file := p.authorizedKeysFile(u.at, u.account)
-		files = p.keyFiles(u.account, file, func(old string) string { return addKeys(old, fetched) })
+		file := p.authorizedKeysFile(u.at, u.Account)
+		files = provision.KeyFiles(p.root, u.Account, file, func(old string) string { return provision.AddKeys(old, fetched) })
 		creates[0], forecast[0] = file.Path[1:], dispatch.File{Path: file.Path[1:], Edit: func(old []byte) ([]byte, error) {
-			return []byte(endLine(string(old)) + marks), nil
+			return []byte(textedit.EndLine(string(old)) + marks), nil
 		}}
 	})
 
 	outside := p.outside
 	p.act(u.at, dispatch.Action{
-		ID: "ssh_import_id/" + u.name, Input: input(names...), Drifted: u.isNew, Creates: creates, Forecast: forecast,
-		Summary: fmt.Sprintf("fetch the SSH keys of %s from %s, for %s", listed(names), strings.Join(hosts, " and "), u.name),
-		Run: withTools(func(t tools) error {
+		ID: "ssh_import_id/" + u.Name, Input: provision.Input(names...), Drifted: u.isNew, Creates: creates, Forecast: forecast,
+		Summary: fmt.Sprintf("fetch the SSH keys of %s from %s, for %s", listed(names), strings.Join(hosts, " and "), u.Name),
+		Run: provision.WithTools(func(t provision.Tools) error {
 			// One id that fails must not keep the others' owners out.
 			var failures error
 			for _, id := range u.imports {
@@ -94,7 +96,7 @@ func (p *planner) importKeys(u *user) {
 			if len(fetched) == 0 {
 				return failures
 			}
-			return errors.Join(failures, t.WriteFiles(t.ctx, files...))
+			return errors.Join(failures, t.WriteFiles(t.Ctx, files...))
 		}),
 	})
 }
@@ -109,7 +111,7 @@ func (s services) keyList(id importID) (host, url string) {
 
 // fetchKeys returns lines for authorized_keys. Each is printed afresh from the
 // decoded key, so that the service can add no option and no text.
-func (s services) fetchKeys(t tools, id importID) (lines []string, err error) {
+func (s services) fetchKeys(t provision.Tools, id importID) (lines []string, err error) {
 	host, url := s.keyList(id)
 	body, err := s.download(t, url, fetch.Options{MaxSize: maxKeyList})
 	if status := fetch.Status(err); status == http.StatusNotFound || status == http.StatusGone {
@@ -122,30 +124,11 @@ func (s services) fetchKeys(t tools, id importID) (lines []string, err error) {
 		if _, isCertificate := key.(*ssh.Certificate); err == nil && options == nil && !isCertificate {
 			lines = append(lines, strings.TrimSpace(string(ssh.MarshalAuthorizedKey(key)))+" # ssh-import-id "+id.String())
 		} else if strings.TrimSpace(line) != "" {
-			t.logf("%s: a line that is not a plain public key is left out", id)
+			t.Logf("%s: a line that is not a plain public key is left out", id)
 		}
 	}
 	if lines == nil {
 		return nil, fmt.Errorf("%s: %s lists no SSH key for it; add one there", id, host)
 	}
 	return lines, nil
-}
-
-// addKeys appends the keys that a file lacks. One that is there keeps its options.
-func addKeys(old string, lines []string) string {
-	have := map[string]bool{}
-	for line := range strings.Lines(old) {
-		have[keyMaterial(line)] = true
-	}
-	var added strings.Builder
-	for _, line := range lines {
-		if material := keyMaterial(line); !have[material] {
-			have[material] = true
-			added.WriteString(line + "\n")
-		}
-	}
-	if added.Len() == 0 {
-		return old
-	}
-	return endLine(old) + added.String()
 }

@@ -44,7 +44,7 @@ func (m *machine) importingFrom(server *httptest.Server) *machine {
 	host := server.Listener.Addr().String()
 	m.Handlers = &dispatch.Registry{}
 	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-		return planWith(req, services{github: host, launchpadKeys: host, pause: func(int) time.Duration { return 0 }})
+		return planWith(context.Background(), req, services{github: host, launchpadKeys: host, pause: func(int) time.Duration { return 0 }})
 	}))
 	return m
 }

@@ -6,6 +6,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func keyboardModule() module {
@@ -36,29 +38,29 @@ func readKeyboard(doc fields) config {
 func (k keyboard) plan(p *planner) {
 	const symbols = "usr/share/X11/xkb/symbols/"
 	for layout := range strings.SplitSeq(k.layout, ",") {
-		if layout, _, _ = strings.Cut(layout, "("); p.exists(symbols+"us") && !p.exists(symbols+layout) {
+		if layout, _, _ = strings.Cut(layout, "("); p.root.Exists(symbols+"us") && !p.root.Exists(symbols+layout) {
 			p.refuse(k.at, "the layout is not in the root's /%s; give a name such as us, gb or de", path.Clean(symbols))
 		}
 	}
 	command := []string{"localectl", "set-x11-keymap", k.layout, k.model, k.variant, k.options}
-	switch p.distro.family {
-	case debian:
+	switch p.root.Distro.Family {
+	case provision.Debian:
 		// Debian's localectl may not write this file, which both X and the console read.
 		p.edit(k.at, "etc/default/keyboard", 0o644, func(old string) string {
-			return setLines(old, variableName, `XKBMODEL="`+k.model+`"`, `XKBLAYOUT="`+k.layout+`"`, `XKBVARIANT="`+k.variant+`"`, `XKBOPTIONS="`+k.options+`"`)
+			return textedit.SetLines(old, textedit.VariableName, `XKBMODEL="`+k.model+`"`, `XKBLAYOUT="`+k.layout+`"`, `XKBVARIANT="`+k.variant+`"`, `XKBOPTIONS="`+k.options+`"`)
 		})
-		if !p.has("setupcon") && !p.software.lists("console-setup") {
+		if !p.root.Has("setupcon") && !p.software.lists("console-setup") {
 			p.warn(k.at, "is set, but the console keeps its layout, since the root has no setupcon; add console-setup to packages")
 			return
 		}
 		command = []string{"setupcon", "--force", "--keyboard-only", "--save"}
-	case alpine:
+	case provision.Alpine:
 		command = []string{"setup-keymap", k.layout, cmp.Or(k.variant, k.layout)}
 	}
 	if p.live(k.at, "running "+command[0]) {
 		p.act(k.at, dispatch.Action{
-			ID: "keyboard", Input: input(k.layout, k.model, k.variant, k.options), Summary: "switch the keyboard to the layout " + k.layout,
-			Needs: command[:1], Run: withTools(func(t tools) error { return t.run(command...) }),
+			ID: "keyboard", Input: provision.Input(k.layout, k.model, k.variant, k.options), Summary: "switch the keyboard to the layout " + k.layout,
+			Needs: command[:1], Run: provision.WithTools(func(t provision.Tools) error { return t.Run(command...) }),
 		})
 	}
 }

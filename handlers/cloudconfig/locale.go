@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func localeModule() module {
@@ -40,15 +42,15 @@ func (l locale) plan(p *planner) {
 	v, name, file, assign := l.at, l.name, l.file, "LANG="
 	switch {
 	case file != "":
-	case p.distro.family == debian:
+	case p.root.Distro.Family == provision.Debian:
 		file = "etc/default/locale"
-	case p.distro.family == alpine:
+	case p.root.Distro.Family == provision.Alpine:
 		file, assign = "etc/profile.d/50-textar-locale.sh", "export LANG="
 	default:
 		file = "etc/locale.conf"
 	}
 	p.edit(v, file, 0o644, func(old string) string {
-		return setLines(old, variableName, assign+name)
+		return textedit.SetLines(old, textedit.VariableName, assign+name)
 	})
 	if name != "C" && name != "POSIX" && !strings.HasPrefix(name, "C.") {
 		p.generateLocale(v, name)
@@ -57,32 +59,34 @@ func (l locale) plan(p *planner) {
 
 // generateLocale compiles a locale, where the distribution ships only sources.
 func (p *planner) generateLocale(v value, name string) {
-	installed := p.has("locale-gen")
+	installed := p.root.Has("locale-gen")
 	if !installed && !p.software.lists("locales") {
-		if p.distro.family == debian && !p.software.lists("locales-all") {
+		if p.root.Distro.Family == provision.Debian && !p.software.lists("locales-all") {
 			p.warn(v, "is set but not generated, because the root has no locale-gen; add locales to packages")
 		}
 		return
 	}
 	// glibc takes en_US.utf8 for en_US.UTF-8.
-	key := func(line string) string { return strings.ToLower(strings.ReplaceAll(firstField(line), "-", "")) }
+	key := func(line string) string {
+		return strings.ToLower(strings.ReplaceAll(textedit.FirstField(line), "-", ""))
+	}
 	_, charset, _ := strings.Cut(name, ".")
 	charset, _, _ = strings.Cut(charset, "@")
 	if key(charset) == "utf8" {
 		charset = "UTF-8"
 	}
 	entry := name + " " + cmp.Or(charset, "ISO-8859-1")
-	if supported := p.read("usr/share/i18n/SUPPORTED"); supported != "" {
+	if supported := p.root.Read("usr/share/i18n/SUPPORTED"); supported != "" {
 		lines := strings.Split(supported, "\n")
 		base, _, _ := strings.Cut(name, ".")
 		if i := slices.IndexFunc(lines, func(line string) bool { return key(line) == key(name) }); i >= 0 {
 			entry = strings.TrimSpace(lines[i])
-		} else if charset == "" || !p.exists("usr/share/i18n/locales/"+base) {
+		} else if charset == "" || !p.root.Exists("usr/share/i18n/locales/"+base) {
 			p.refuse(v, "is not in the root's /usr/share/i18n/SUPPORTED; give a name such as en_US.UTF-8")
 			return
 		}
 	}
-	list := p.editedFile("etc/locale.gen", 0o644, func(old string) string { return setLines(old, key, entry) })
+	list := p.root.EditedFile("etc/locale.gen", 0o644, func(old string) string { return textedit.SetLines(old, key, entry) })
 	var needs []string
 	if list.Line = v.Line; installed {
 		needs = []string{"locale-gen"}
@@ -91,13 +95,13 @@ func (p *planner) generateLocale(v value, name string) {
 		p.afterPackages("locale.gen", "list the locale to generate", list)
 	}
 	p.act(v, dispatch.Action{
-		ID: "locale", Input: input(entry), Summary: "generate the locale " + name, Needs: needs,
-		Run: withTools(func(t tools) error {
-			if err := t.run("locale-gen"); err != nil {
+		ID: "locale", Input: provision.Input(entry), Summary: "generate the locale " + name, Needs: needs,
+		Run: provision.WithTools(func(t provision.Tools) error {
+			if err := t.Run("locale-gen"); err != nil {
 				return err
 			}
 			// locale-gen exits with 0 even for a name that it cannot compile.
-			if err := t.run("sh", "-c", `[ -z "$(LC_ALL=$1 locale charmap 2>&1 >/dev/null)" ]`, "sh", name); err != nil {
+			if err := t.Run("sh", "-c", `[ -z "$(LC_ALL=$1 locale charmap 2>&1 >/dev/null)" ]`, "sh", name); err != nil {
 				return fmt.Errorf("locale-gen did not make it; give a name from /usr/share/i18n/SUPPORTED: %w", err)
 			}
 			return nil

@@ -12,12 +12,13 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // A manager is how one package manager is driven without prompts.
 type manager struct {
 	program string
-	family  family
+	family  provision.Family
 	env     []string
 	// options come before each of the commands below.
 	options                  []string
@@ -35,28 +36,28 @@ func managers() []*manager {
 	words := strings.Fields
 	const rpmBusy, rpmStrict = "transaction lock", "--setopt=*.skip_if_unavailable=0"
 	return []*manager{{
-		program: "apt-get", family: debian,
+		program: "apt-get", family: provision.Debian,
 		env:     words("DEBIAN_FRONTEND=noninteractive APT_LISTCHANGES_FRONTEND=none APT_LISTBUGS_FRONTEND=none NEEDRESTART_SUSPEND=1 UCF_FORCE_CONFFOLD=1"),
 		options: words("-q -y -o DPkg::Lock::Timeout=-1 -o Dpkg::Use-Pty=0 -o Dpkg::Options::=--force-confold"),
 		update:  words("update"), upgrade: words("dist-upgrade"), install: words("install"), pin: "=", downgrade: "--allow-downgrades",
 		strict: words("-o APT::Update::Error-Mode=any"), busy: "E: Could not get lock",
 	}, {
-		program: "dnf", family: redHat, options: words("-y"),
+		program: "dnf", family: provision.RedHat, options: words("-y"),
 		update: words("makecache --refresh"), upgrade: words("upgrade"), install: words("install"), pin: "-", busy: rpmBusy,
 		strict: words(rpmStrict),
 	}, {
-		program: "yum", family: redHat, options: words("-y"),
+		program: "yum", family: provision.RedHat, options: words("-y"),
 		update: words("makecache"), upgrade: words("update"), install: words("--setopt=skip_missing_names_on_install=0 install"),
 		pin: "-", busy: rpmBusy, strict: words(rpmStrict),
 	}, {
-		program: "zypper", family: suse, env: words("ZYPP_LOCK_TIMEOUT=-1"), options: words("--non-interactive"),
+		program: "zypper", family: provision.SUSE, env: words("ZYPP_LOCK_TIMEOUT=-1"), options: words("--non-interactive"),
 		update: words("refresh"), upgrade: words("update --auto-agree-with-licenses"), install: words("install --auto-agree-with-licenses"),
 		pin: "=", downgrade: "--oldpackage", busy: rpmBusy,
 	}, {
-		program: "apk", family: alpine, options: words("--wait 86400"),
+		program: "apk", family: provision.Alpine, options: words("--wait 86400"),
 		update: words("update"), upgrade: words("upgrade"), install: words("add"), pin: "=",
 	}, {
-		program: "pacman", family: arch, options: words("--noconfirm"),
+		program: "pacman", family: provision.Arch, options: words("--noconfirm"),
 		update: words("-Sy"), upgrade: words("-Su"), install: words("-S --needed"), pin: "=", busy: "unable to lock database",
 	}}
 }
@@ -64,7 +65,7 @@ func managers() []*manager {
 // findManager prefers the distribution's own, since others can be installed beside it.
 func (p *planner) findManager() (found *manager) {
 	for _, m := range managers() {
-		if own := m.family == p.distro.family; (own || found == nil) && p.has(m.program) {
+		if own := m.family == p.root.Distro.Family; (own || found == nil) && p.root.Has(m.program) {
 			if found = m; own {
 				break
 			}
@@ -92,46 +93,46 @@ func (m *manager) installArgs(wanted []pkg) []string {
 
 // refresh fetches the index of every repository. It tries for a while, since a
 // new machine's network or mirror may need time.
-func (m *manager) refresh(t tools, outside services) error {
+func (m *manager) refresh(t provision.Tools, outside services) error {
 	for try := 1; ; try++ {
 		err := m.run(t, slices.Concat(m.strict, m.update))
-		if err == nil || t.ctx.Err() != nil {
+		if err == nil || t.Ctx.Err() != nil {
 			return err
 		}
 		if try == networkTries {
 			return fmt.Errorf("the package index could not be updated in %d tries; check the network and the sources: %w", try, err)
 		}
-		t.logf("%v; trying again in %v", err, outside.pause(try))
-		if stopped := sleep(t.ctx, outside.pause(try)); stopped != nil {
+		t.Logf("%v; trying again in %v", err, outside.pause(try))
+		if stopped := sleep(t.Ctx, outside.pause(try)); stopped != nil {
 			return errors.Join(err, stopped)
 		}
 	}
 }
 
 // change runs a command that installs packages, and so runs their scripts.
-func (m *manager) change(t tools, live bool, args []string) (err error) {
+func (m *manager) change(t provision.Tools, live bool, args []string) (err error) {
 	if !live {
-		t.env = []string{"SYSTEMD_OFFLINE=1", "TEXTAR_NO_DAEMONS=1"}
+		t.Env = []string{"SYSTEMD_OFFLINE=1", "TEXTAR_NO_DAEMONS=1"}
 	}
-	if m.family != debian {
+	if m.family != provision.Debian {
 		return m.run(t, args)
 	}
 	if !live {
-		if err := t.run("sh", "-c", forbidDaemons); err != nil {
+		if err := t.Run("sh", "-c", forbidDaemons); err != nil {
 			return err
 		}
 		defer func() {
 			t := t
-			t.ctx = context.WithoutCancel(t.ctx)
-			err = errors.Join(err, t.run("sh", "-c", allowDaemons))
+			t.Ctx = context.WithoutCancel(t.Ctx)
+			err = errors.Join(err, t.Run("sh", "-c", allowDaemons))
 		}()
 	}
 	// After a crash in the middle of dpkg, apt does nothing until this has run.
 	if pending, _ := fs.ReadDir(t.Root(), "var/lib/dpkg/updates"); len(pending) > 0 {
 		t := t
-		t.env = slices.Concat(t.env, m.env)
-		if err := t.run("dpkg", "--force-confold", "--configure", "-a"); err != nil {
-			t.logf("dpkg could not finish its interrupted work; apt-get may")
+		t.Env = slices.Concat(t.Env, m.env)
+		if err := t.Run("dpkg", "--force-confold", "--configure", "-a"); err != nil {
+			t.Logf("dpkg could not finish its interrupted work; apt-get may")
 		}
 	}
 	return m.run(t, args)
@@ -159,19 +160,19 @@ const (
 )
 
 // run runs one command of the manager, again and again while its lock is held.
-func (m *manager) run(t tools, args []string) error {
+func (m *manager) run(t provision.Tools, args []string) error {
 	restarted := false
 	for pause := 250 * time.Millisecond; ; pause = min(2*pause, 10*time.Second) {
 		// Only the message tells a held lock from other failures.
 		var last tail
-		err := t.Exec(t.ctx, dispatch.Command{
+		err := t.Exec(t.Ctx, dispatch.Command{
 			Args:  slices.Concat([]string{"sh", "-c", `exec "$@" 2>&1`, "sh", m.program}, m.options, args),
-			Place: dispatch.InRoot, Env: slices.Concat(t.env, m.env), Stdout: io.MultiWriter(&last, t.Log()),
+			Place: dispatch.InRoot, Env: slices.Concat(t.Env, m.env), Stdout: io.MultiWriter(&last, t.Log()),
 		})
-		switch code := exitCode(err); {
-		case code == 0, m.family == suse && code == zypperRebootNeeded:
+		switch code := provision.ExitCode(err); {
+		case code == 0, m.family == provision.SUSE && code == zypperRebootNeeded:
 			return nil
-		case m.family == suse && code == zypperRunAgain && !restarted:
+		case m.family == provision.SUSE && code == zypperRunAgain && !restarted:
 			restarted = true
 			continue
 		case code < 0:
@@ -179,8 +180,8 @@ func (m *manager) run(t tools, args []string) error {
 		case m.busy == "" || !bytes.Contains(last, []byte(m.busy)):
 			return fmt.Errorf("%s ended with status %d", m.program, code)
 		}
-		t.logf("waiting for another program to release the lock of %s", m.program)
-		if err := sleep(t.ctx, pause); err != nil {
+		t.Logf("waiting for another program to release the lock of %s", m.program)
+		if err := sleep(t.Ctx, pause); err != nil {
 			return fmt.Errorf("the lock of %s is still held; stop the program that has it, or raise handlers.timeout: %w", m.program, err)
 		}
 	}

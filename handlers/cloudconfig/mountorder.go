@@ -10,6 +10,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/disk"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // A resolvedMount is an item of mounts as it is on this machine.
@@ -93,9 +94,9 @@ func (p *planner) planMounts(all []resolvedMount) {
 	all = slices.DeleteFunc(slices.Clone(all), func(m resolvedMount) bool { return !m.hasDir() })
 	var early []resolvedMount
 	late := all
-	if p.isLive && len(all) <= maxOrdered {
+	if p.root.Live && len(all) <= maxOrdered {
 		early, late = splitMounts(all, func(name string) bool {
-			info, err := fs.Stat(p.root, path.Clean("./"+name))
+			info, err := fs.Stat(p.root.Now, path.Clean("./"+name))
 			return err == nil && info.IsDir()
 		})
 	}
@@ -104,7 +105,7 @@ func (p *planner) planMounts(all []resolvedMount) {
 	}
 	p.lateMounts.mounts = late
 	for _, m := range late {
-		if !p.exists(m.Dir[1:]) {
+		if !p.root.Exists(m.Dir[1:]) {
 			p.file(m.at, dispatch.File{Path: m.Dir[1:], Kind: dispatch.Directory})
 		}
 	}
@@ -112,7 +113,7 @@ func (p *planner) planMounts(all []resolvedMount) {
 
 // putsBeneath reports whether the document has planned a home or a file beneath dir so far.
 func (p *planner) putsBeneath(dir string) bool {
-	for name := range p.planned {
+	for _, name := range p.root.Added() {
 		if beneath(path.Dir("/"+name), dir) {
 			return true
 		}
@@ -126,7 +127,7 @@ func (p *planner) putsBeneath(dir string) bool {
 func (m resolvedMount) planEarly(p *planner) {
 	_, formatted := p.disks.formats(m.name)
 	machine := &disk.Machine{}
-	if !p.noRoot {
+	if !p.root.Imagined {
 		mounted, err := machine.Mounted(m.Mount)
 		switch {
 		case err != nil:
@@ -138,7 +139,7 @@ func (m resolvedMount) planEarly(p *planner) {
 		}
 	}
 	summary := fmt.Sprintf("mount %s at %s", m.Source, m.Dir)
-	if entries, _ := fs.ReadDir(p.root, m.Dir[1:]); len(entries) > 0 && m.Copies() {
+	if entries, _ := fs.ReadDir(p.root.Now, m.Dir[1:]); len(entries) > 0 && m.Copies() {
 		summary += "; if it is empty, first copy to it what is in " + m.Dir
 	}
 	frequency := dispatch.PerInstance
@@ -146,9 +147,9 @@ func (m resolvedMount) planEarly(p *planner) {
 		frequency = dispatch.PerBoot
 	}
 	p.act(m.at, dispatch.Action{
-		ID: "mount " + m.Dir, Input: input(m.Source, m.Type, m.Options), Summary: summary, Needs: []string{"mount"},
+		ID: "mount " + m.Dir, Input: provision.Input(m.Source, m.Type, m.Options), Summary: summary, Needs: []string{"mount"},
 		Phase: dispatch.Early, Frequency: frequency, Drifted: true, Mounts: []string{m.Dir[1:]},
-		Run: withTools(func(t tools) error {
+		Run: provision.WithTools(func(t provision.Tools) error {
 			machine.Log = t.Log()
 			// A scratch disk may have kept another label than fstab expects.
 			if disk.IsScratch(m.name.device) {
@@ -156,11 +157,11 @@ func (m resolvedMount) planEarly(p *planner) {
 					m.Source = stable
 				}
 			}
-			err := machine.Mount(t.ctx, m.Mount)
+			err := machine.Mount(t.Ctx, m.Mount)
 			// By now every module has planned its files.
 			_, unavailable := errors.AsType[disk.Unavailable](err)
-			if unavailable && t.ctx.Err() == nil && m.Has("nofail") && !formatted && !p.putsBeneath(m.Dir) {
-				t.logf("going on without %s, as it has nofail: %v", m.Dir, err)
+			if unavailable && t.Ctx.Err() == nil && m.Has("nofail") && !formatted && !p.putsBeneath(m.Dir) {
+				t.Logf("going on without %s, as it has nofail: %v", m.Dir, err)
 				return nil
 			}
 			return err

@@ -2,7 +2,6 @@ package cloudconfig
 
 import (
 	"cmp"
-	"context"
 	"net/url"
 	"path"
 	"slices"
@@ -10,6 +9,8 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/disk"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -102,12 +103,12 @@ func readMounts(doc fields) config {
 }
 
 func (c mounts) plan(p *planner) {
-	if p.isLive && !p.noRoot {
+	if p.root.Live && !p.root.Imagined {
 		var devices []string
 		for _, item := range c.items {
 			devices = append(devices, p.disks.resolve(item.mount[0]).device)
 		}
-		new(disk.Machine).AwaitScratch(context.Background(), devices...)
+		new(disk.Machine).AwaitScratch(p.ctx, devices...)
 	}
 	// asWritten decides whether mount -a is run again, so it holds nothing that
 	// depends on the machine.
@@ -139,7 +140,7 @@ func (c mounts) plan(p *planner) {
 	if len(lines) == 0 {
 		return
 	}
-	f := p.editedFile("etc/fstab", 0o644, func(old string) string { return setLines(old, fstabKey, lines...) })
+	f := p.root.EditedFile("etc/fstab", 0o644, func(old string) string { return textedit.SetLines(old, fstabKey, lines...) })
 	f.Secret = strings.Contains(strings.Join(lines, ""), "pass") || strings.Contains(strings.Join(lines, ""), "secret=")
 	p.file(c.at, f)
 	if !p.live(c.at, "mounting and swapping") {
@@ -149,15 +150,15 @@ func (c mounts) plan(p *planner) {
 	slices.Sort(commands)
 	commands = slices.Compact(commands)
 	var steps [][]string
-	if p.bootedWithSystemd() {
+	if p.root.BootedWithSystemd() {
 		steps = append(steps, []string{"systemctl", "daemon-reload"})
 	}
 	for _, program := range commands {
 		steps = append(steps, []string{program, "-a"})
 	}
 	p.lateMounts.action = &dispatch.Action{
-		ID: "mounts", Input: input(asWritten...), Summary: "run " + strings.Join(commands, " -a and ") + " -a", Needs: commands,
-		Run: withTools(func(t tools) error { return t.runAll(steps...) }),
+		ID: "mounts", Input: provision.Input(asWritten...), Summary: "run " + strings.Join(commands, " -a and ") + " -a", Needs: commands,
+		Run: provision.WithTools(func(t provision.Tools) error { return t.RunAll(steps...) }),
 	}
 }
 
@@ -169,14 +170,14 @@ func (m mountItem) resolve(p *planner) (mount, deviceName, bool) {
 		p.warn(m.at, "is left out, as the cloud's swap device is not known; name it in device_aliases")
 		return line, name, false
 	}
-	looks, machine := p.isLive && !p.noRoot, &disk.Machine{}
+	looks, machine := p.root.Live && !p.root.Imagined, &disk.Machine{}
 	if name.isAlias && name.partition == 0 {
 		if partitioned, known := p.disks.partitioned(name.device); partitioned || !known && looks && machine.Partitioned(name.device) {
 			name.partition = 1
 		}
 	}
 	line[0] = disk.PartitionName(name.device, name.partition)
-	if disk.IsScratch(name.device) && p.noRoot {
+	if disk.IsScratch(name.device) && p.root.Imagined {
 		line[0] = name.device
 	} else if disk.IsScratch(name.device) {
 		stable, present := "", false
@@ -237,7 +238,7 @@ func (m mountItem) hidePassword(p *planner, line mount) mount {
 	}
 	// The escapes give each mount point a name of its own, which is safe as an option.
 	name := "etc/fstab.credentials/" + url.QueryEscape(m.dir)
-	f := wholeFile(name, 0o600, credentials)
+	f := provision.WholeFile(name, 0o600, credentials)
 	f.Secret = true
 	p.file(m.at, f)
 	line[3] = strings.Join(append(kept, "credentials=/"+name), ",")

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // The functions here see to it that useradd can make a document's new users,
@@ -15,15 +16,15 @@ import (
 // checkNewName refuses a name that shadow's tools would not give a new user or
 // group. Debian's took almost any until Debian 12, and BusyBox takes an @.
 func (p *planner) checkNewName(at value, name string) {
-	lenient := slices.Contains([]string{"buster", "bullseye", "bookworm", "focal", "jammy", "noble"}, p.distro.codename)
-	if strings.ContainsAny(strings.TrimSuffix(name, "$"), "@$") && !lenient && !bool(p.accountTools()) {
+	lenient := slices.Contains([]string{"buster", "bullseye", "bookworm", "focal", "jammy", "noble"}, p.root.Distro.Codename)
+	if strings.ContainsAny(strings.TrimSuffix(name, "$"), "@$") && !lenient && !bool(p.root.AccountTools()) {
 		p.refuse(at, "the root's tools make no user or group with @ in its name, or with $ before its end; choose another name")
 	}
 }
 
 // orderUsers returns the users in the order in which to make them. That is the
 // document's, unless useradd would then hand out an id that a later user asks for.
-func (p *planner) orderUsers(users []*user, db accountDB) []*user {
+func (p *planner) orderUsers(users []*user, db provision.Accounts) []*user {
 	const first, last = 1000, 60000 // the ids of ordinary users, on every common distribution
 	next := first
 	owner := map[string]string{}
@@ -33,7 +34,7 @@ func (p *planner) orderUsers(users []*user, db accountDB) []*user {
 			next = n + 1
 		}
 	}
-	for name, u := range db.coming {
+	for name, u := range db.Coming.Users {
 		take(name, u.UID)
 	}
 
@@ -41,20 +42,20 @@ func (p *planner) orderUsers(users []*user, db accountDB) []*user {
 	var clash, systemBefore bool
 	handedOut := map[int]bool{}
 	for _, u := range users {
-		switch n, _ := strconv.Atoi(u.uid); {
-		case db.willHave(u.name):
+		switch n, _ := strconv.Atoi(u.UID); {
+		case db.WillHave(u.Name):
 			rest = append(rest, u)
-		case u.uid == "" && u.system:
+		case u.UID == "" && u.System:
 			rest, systemBefore = append(rest, u), true
-		case u.uid == "":
+		case u.UID == "":
 			rest, handedOut[next] = append(rest, u), true
 			next++
 		default:
-			if other := owner[u.uid]; other != "" {
+			if other := owner[u.UID]; other != "" {
 				p.warn(u.keys.get("uid"), "is the id of %s; the run fails unless an earlier step frees it", other)
 			}
 			fixed, clash = append(fixed, u), clash || handedOut[n] || systemBefore && n < first
-			take(u.name, u.uid)
+			take(u.Name, u.UID)
 		}
 	}
 	if clash {
@@ -70,11 +71,11 @@ func readByUseradd(name string) bool {
 
 // writeSkeleton moves the document's files that useradd reads to a transaction
 // before it. Those of other entries cannot be moved.
-func (p *planner) writeSkeleton(at value, db accountDB) {
+func (p *planner) writeSkeleton(at value, db provision.Accounts) {
 	var early, rest []dispatch.File
 	for _, f := range p.effects.Files {
-		knownOwner := (f.Owner == "" || isDigits(f.Owner) || db.users[f.Owner].Name != "") && (f.Group == "" || isDigits(f.Group) || db.hasGroup(f.Group))
-		if readByUseradd(f.Path) && knownOwner && p.req.Planned(f.Path) == nil {
+		knownOwner := (f.Owner == "" || isDigits(f.Owner) || db.Users[f.Owner].Name != "") && (f.Group == "" || isDigits(f.Group) || db.HasGroup(f.Group))
+		if readByUseradd(f.Path) && knownOwner && p.root.Planned(f.Path) == nil {
 			early = append(early, f)
 		} else {
 			rest = append(rest, f)
@@ -86,9 +87,9 @@ func (p *planner) writeSkeleton(at value, db accountDB) {
 	}
 	p.afterwards(func(p *planner) {
 		for _, pattern := range []string{"etc/skel/*", "etc/skel/*/*", "etc/skel/*/*/*"} {
-			for _, name := range p.req.Planned(pattern) {
-				now, _ := fs.ReadFile(p.root, name)
-				if p.read(name) != string(now) {
+			for _, name := range p.root.Planned(pattern) {
+				now, _ := fs.ReadFile(p.root.Now, name)
+				if p.root.Read(name) != string(now) {
 					p.warn(at, "new users do not get /%s, which is written after they are made; put it under write_files here, owned by root", name)
 				}
 			}

@@ -2,12 +2,13 @@ package cloudconfig
 
 import (
 	"io/fs"
-	"maps"
 	"path"
 	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // An ntpClient is a time daemon. Its files and units differ by distribution;
@@ -23,10 +24,10 @@ func (p *planner) ntpClients() []ntpClient {
 	chrony := ntpClient{"chrony", "chrony", words("chronyd"), words("etc/chrony.conf etc/chrony/chrony.conf"), words("chronyd chrony")}
 	ntp := ntpClient{"ntp", "ntp", words("ntpq"), words("etc/ntp.conf etc/ntpsec/ntp.conf"), words("ntpd ntpsec ntp")}
 	open := ntpClient{"openntpd", "openntpd", words("ntpctl"), words("etc/ntpd.conf etc/openntpd/ntpd.conf"), words("openntpd")}
-	if p.distro.family == debian || p.distro.family == alpine {
+	if p.root.Distro.Family == provision.Debian || p.root.Distro.Family == provision.Alpine {
 		slices.Reverse(chrony.files)
 	}
-	if p.distro.family == debian {
+	if p.root.Distro.Family == provision.Debian {
 		// These names are the units' own there, and systemctl will not enable an alias.
 		chrony.units, ntp.units, ntp.pkg = words("chrony"), words("ntpsec ntp"), "ntpsec"
 		slices.Reverse(ntp.files)
@@ -89,7 +90,7 @@ func (s *timeSync) prepare(p *planner) {
 		clients = slices.DeleteFunc(clients, func(c ntpClient) bool { return c.name != name })
 	}
 	listed := func(c ntpClient) bool { return p.software.lists(c.pkg) || p.software.lists(c.name) }
-	installed := func(c ntpClient) bool { return slices.ContainsFunc(c.programs, p.has) }
+	installed := func(c ntpClient) bool { return slices.ContainsFunc(c.programs, p.root.Has) }
 	// A client under packages is about to displace the one that is installed.
 	i := slices.IndexFunc(clients, listed)
 	if i < 0 {
@@ -119,15 +120,15 @@ func (s *timeSync) prepare(p *planner) {
 func (s *timeSync) plan(p *planner) {
 	lines := s.lines()
 	if len(lines) > 0 {
-		name := s.client.files[max(0, slices.IndexFunc(s.client.files, p.exists))]
-		f := p.editedFile(name, 0o644, func(old string) string {
+		name := s.client.files[max(0, slices.IndexFunc(s.client.files, p.root.Exists))]
+		f := p.root.EditedFile(name, 0o644, func(old string) string {
 			return setTimeSources(old, lines, len(s.servers)+len(s.pools) > 0)
 		})
 		if len(s.servers)+len(s.pools) > 0 {
 			s.planIncludes(p, name)
 		}
 		if s.client.name == timesyncd {
-			f = wholeFile(name, 0o644, "[Time]\nNTP=\nNTP="+strings.Join(slices.Concat(s.servers, s.pools), " ")+"\n")
+			f = provision.WholeFile(name, 0o644, "[Time]\nNTP=\nNTP="+strings.Join(slices.Concat(s.servers, s.pools), " ")+"\n")
 		}
 		if f.Line = s.at.Line; s.installed || s.absent {
 			p.file(s.at, f)
@@ -139,26 +140,26 @@ func (s *timeSync) plan(p *planner) {
 	if s.absent {
 		return
 	}
-	if !p.has("systemctl") {
+	if !p.root.Has("systemctl") {
 		p.warn(s.at, "the root has no systemctl, so enable and start %s yourself", s.client.name)
 		return
 	}
-	start := p.live(s.at, "starting "+s.client.name) && p.bootedWithSystemd()
+	start := p.live(s.at, "starting "+s.client.name) && p.root.BootedWithSystemd()
 	summary := "enable " + s.client.name
 	if start {
 		summary = "enable and restart " + s.client.name
 	}
 	p.act(s.at, dispatch.Action{
-		ID: "ntp", Input: input(append(lines, s.client.name)...), Summary: summary, Needs: []string{"systemctl"},
-		Run: withTools(func(t tools) error {
+		ID: "ntp", Input: provision.Input(append(lines, s.client.name)...), Summary: summary, Needs: []string{"systemctl"},
+		Run: provision.WithTools(func(t provision.Tools) error {
 			unit := s.client.units[max(0, slices.IndexFunc(s.client.units, func(unit string) bool {
-				return present(t.Root(), "usr/lib/systemd/system/"+unit+".service") || present(t.Root(), "lib/systemd/system/"+unit+".service")
+				return provision.Present(t.Root(), "usr/lib/systemd/system/"+unit+".service") || provision.Present(t.Root(), "lib/systemd/system/"+unit+".service")
 			}))] + ".service"
 			if !start {
-				t.env = []string{"SYSTEMD_OFFLINE=1"}
-				return t.run("systemctl", "enable", unit)
+				t.Env = []string{"SYSTEMD_OFFLINE=1"}
+				return t.Run("systemctl", "enable", unit)
 			}
-			return t.runAll([]string{"systemctl", "enable", unit}, []string{"systemctl", "restart", unit})
+			return t.RunAll([]string{"systemctl", "enable", unit}, []string{"systemctl", "restart", unit})
 		}),
 	})
 }
@@ -185,15 +186,15 @@ func (s *timeSync) lines() (lines []string) {
 // file. With replace, its own sources are commented out.
 func setTimeSources(old string, lines []string, replace bool) string {
 	const label = "time sources"
-	if old = setBlock(old, label, ""); replace {
+	if old = textedit.SetBlock(old, label, ""); replace {
 		old = withoutTimeSources(old)
 	}
-	return setBlock(old, label, strings.Join(lines, "\n")+"\n")
+	return textedit.SetBlock(old, label, strings.Join(lines, "\n")+"\n")
 }
 
 func withoutTimeSources(conf string) string {
-	return mapLines(conf, func(line string) string {
-		switch keyword := firstField(line); {
+	return textedit.MapLines(conf, func(line string) string {
+		switch keyword := textedit.FirstField(line); {
 		case keyword == "server", keyword == "servers", keyword == "pool", keyword == "sourcedir",
 			// Debian's ntpsec would not set the clock from fewer than three sources.
 			keyword == "tos" && strings.Contains(line, "minsane"):
@@ -206,7 +207,7 @@ func withoutTimeSources(conf string) string {
 // planIncludes deals with the time sources in the files that the client reads beside its main one.
 func (s *timeSync) planIncludes(p *planner, main string) {
 	var patterns []string
-	for line := range strings.Lines(p.read(main)) {
+	for line := range strings.Lines(p.root.Read(main)) {
 		words := strings.Fields(line)
 		for _, name := range words[min(1, len(words)):] {
 			switch name = path.Clean("/" + name)[1:]; words[0] {
@@ -215,7 +216,7 @@ func (s *timeSync) planIncludes(p *planner, main string) {
 			case "confdir":
 				patterns = append(patterns, name+"/*.conf")
 			case "sourcedir":
-				for _, file := range slices.Sorted(maps.Keys(p.planned)) {
+				for _, file := range p.root.Added() {
 					if path.Dir(file) == name {
 						p.warn(s.at, "the sources in /%s are not used, since only the listed ones are", file)
 					}
@@ -224,9 +225,9 @@ func (s *timeSync) planIncludes(p *planner, main string) {
 		}
 	}
 	for _, pattern := range patterns {
-		files, _ := fs.Glob(p.root, pattern)
+		files, _ := fs.Glob(p.root.Now, pattern)
 		for _, file := range files {
-			if conf := endLine(p.read(file)); withoutTimeSources(conf) != conf && file != main {
+			if conf := textedit.EndLine(p.root.Read(file)); withoutTimeSources(conf) != conf && file != main {
 				p.edit(s.at, file, 0o644, withoutTimeSources)
 			}
 		}
@@ -235,9 +236,9 @@ func (s *timeSync) planIncludes(p *planner, main string) {
 		return
 	}
 	for _, dir := range []string{"etc", "usr/lib"} {
-		files, _ := fs.Glob(p.root, dir+"/systemd/timesyncd.conf.d/*.conf")
+		files, _ := fs.Glob(p.root.Now, dir+"/systemd/timesyncd.conf.d/*.conf")
 		for _, file := range files {
-			if path.Base(file) > path.Base(main) && variable(p.read(file), "NTP") != "" {
+			if path.Base(file) > path.Base(main) && textedit.Variable(p.root.Read(file), "NTP") != "" {
 				p.warn(s.at, "the root's /%s is read later, and names time servers too", file)
 			}
 		}

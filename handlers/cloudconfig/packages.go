@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func packagesModule() module {
@@ -139,19 +140,19 @@ func (packages) plan(p *planner) {
 	// An earlier entry's commands may add a repository, so each entry fetches
 	// the index for itself, once.
 	once := "cloud-config index " + strconv.Itoa(p.req.Entry.Line) + " " + p.req.Entry.Name
-	live, outside, with := p.isLive, p.outside, " with "+m.program
-	if p.noRoot {
+	live, outside, with := p.root.Live, p.outside, " with "+m.program
+	if p.root.Imagined {
 		with = ""
 	}
 	step := func(v value, id, summary string, decides []string, args []string) {
 		p.act(v, dispatch.Action{
-			ID: id, Input: input(decides...), Summary: summary + with, Needs: []string{m.program, "sh"},
+			ID: id, Input: provision.Input(decides...), Summary: summary + with, Needs: []string{m.program, "sh"},
 			Installs: args != nil,
-			Run: withTools(func(t tools) error {
+			Run: provision.WithTools(func(t provision.Tools) error {
 				err := t.Once(once, func() error { return m.refresh(t, outside) })
-				if err != nil && id == "packages" && t.ctx.Err() == nil {
+				if err != nil && id == "packages" && t.Ctx.Err() == nil {
 					// An installation shows by itself whether it had what it needs.
-					t.logf("the index is incomplete; going on with what there is")
+					t.Logf("the index is incomplete; going on with what there is")
 					err = m.run(t, m.update)
 				}
 				if err != nil || args == nil {
@@ -175,7 +176,7 @@ func (packages) plan(p *planner) {
 		step(s.install, "packages", "install "+listed(withoutURLs(names)), names, args)
 	}
 	if s.reboot.Given() && (s.installs() || s.upgrade.Given()) && p.live(s.reboot, "the reboot") {
-		p.rebootIfRequired(s.reboot, input(append([]string{strconv.FormatBool(s.upgrade.Given())}, names...)...))
+		p.rebootIfRequired(s.reboot, provision.Input(append([]string{strconv.FormatBool(s.upgrade.Given())}, names...)...))
 	}
 }
 
@@ -192,17 +193,17 @@ func withoutURLs(names []string) []string {
 
 func (p *planner) rebootIfRequired(v value, decides []byte) {
 	args := []string{"reboot"}
-	if p.bootedWithSystemd() {
+	if p.root.BootedWithSystemd() {
 		args = []string{"systemctl", "reboot"}
 	}
 	p.act(v, dispatch.Action{
 		ID: "package_reboot_if_required", Input: decides, Summary: "reboot, if a package asks for it", Needs: args[:1],
-		Run: withTools(func(t tools) error {
+		Run: provision.WithTools(func(t provision.Tools) error {
 			markers := []string{"run/reboot-required", "var/run/reboot-required", "run/reboot-needed"}
-			if !slices.ContainsFunc(markers, func(name string) bool { return present(t.Root(), name) }) {
+			if !slices.ContainsFunc(markers, func(name string) bool { return provision.Present(t.Root(), name) }) {
 				return nil
 			}
-			if err := t.run(args...); err != nil {
+			if err := t.Run(args...); err != nil {
 				return err
 			}
 			return dispatch.ErrRebooting

@@ -11,6 +11,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func phoneHomeFields() []string {
@@ -63,8 +64,8 @@ func (c phoneHome) plan(p *planner) {
 	}
 	outside := p.outside
 	p.act(c.at, dispatch.Action{
-		ID: "phone_home", Input: input(append([]string{c.url}, c.post...)...), Summary: "post " + listed(c.post) + " to " + hostOf(c.address("ID")),
-		Run: withTools(func(t tools) error {
+		ID: "phone_home", Input: provision.Input(append([]string{c.url}, c.post...)...), Summary: "post " + listed(c.post) + " to " + hostOf(c.address("ID")),
+		Run: provision.WithTools(func(t provision.Tools) error {
 			_, err := outside.download(t, c.address(t.InstanceID()), fetch.Options{
 				Method: http.MethodPost, Body: []byte(c.form(t).Encode()), Tries: c.tries, MaxSize: 1 << 20, Backoff: fetch.Backoff,
 				Header: http.Header{"Content-Type": {"application/x-www-form-urlencoded"}},
@@ -78,7 +79,7 @@ func (c phoneHome) plan(p *planner) {
 }
 
 // form gathers what is posted. As in cloud-init, N/A stands for what the machine lacks.
-func (c phoneHome) form(t tools) url.Values {
+func (c phoneHome) form(t provision.Tools) url.Values {
 	name, _ := os.Hostname()
 	short, _, _ := strings.Cut(name, ".")
 	fqdn := cmp.Or(c.fqdn, name)

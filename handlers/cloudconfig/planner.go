@@ -2,37 +2,27 @@ package cloudconfig
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
-	"io"
+	"context"
 	"io/fs"
 	"strconv"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/host/sshd"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // A planner is the second pass over a document. It turns what the modules read
 // into files and actions that suit the root.
 type planner struct {
 	*findings
-	req *dispatch.Request
-	// root is the root as it is now, with none of the planned files.
-	root fs.FS
-	// isLive is set when the root is the running system.
-	isLive bool
-	// noRoot is set when the document is only checked. The plan is then an outline
-	// for an empty running system that has every tool, and planning finds no fault.
-	noRoot  bool
-	distro  distro
+	req     *dispatch.Request
+	ctx     context.Context
+	root    *provision.Root
 	outside services
 
 	// stage is that of the module that is being planned.
 	stage   dispatch.Phase
 	effects dispatch.Effects
-	// planned indexes the document's files, which the request cannot see yet.
-	planned map[string][]dispatch.File
 
 	// The rest is what modules tell one another.
 	software software
@@ -44,16 +34,10 @@ type planner struct {
 	// disks is nil unless the document names or sets up a disk.
 	disks      *disks
 	lateMounts lateMounts
-	// sshd is read when it is first needed.
-	sshd *sshd.Config
 }
 
-func newPlanner(req *dispatch.Request, f *findings, outside services) *planner {
-	p := &planner{
-		findings: f, req: req, root: req.Root, isLive: req.Live || req.NoRoot, noRoot: req.NoRoot, outside: outside,
-		planned: map[string][]dispatch.File{},
-	}
-	p.distro = p.readDistro()
+func newPlanner(ctx context.Context, req *dispatch.Request, f *findings, outside services) *planner {
+	p := &planner{findings: f, req: req, ctx: ctx, root: provision.NewRoot(req), outside: outside}
 	p.software.manager = p.findManager()
 	return p
 }
@@ -77,14 +61,14 @@ func (p *planner) plan(tasks []*task) dispatch.Effects {
 
 // refuse reports that v cannot be carried out in this root.
 func (p *planner) refuse(v value, format string, args ...any) {
-	if !p.noRoot {
+	if !p.root.Imagined {
 		p.add(p.req.Refuse(v.Line, "%s", v.Describe(format, args...)))
 	}
 }
 
 // warn reports something about v that depends on the root.
 func (p *planner) warn(v value, format string, args ...any) {
-	if !p.noRoot {
+	if !p.root.Imagined {
 		warning := v.Describe(format, args...)
 		p.warnings, p.positions[warning] = append(p.warnings, warning), dispatch.Position{Line: v.Line, Column: v.Column}
 	}
@@ -93,40 +77,30 @@ func (p *planner) warn(v value, format string, args ...any) {
 // lacks reports that the root has nothing to make use of v's files. That
 // refuses the running system, but another root may be filled in later.
 func (p *planner) lacks(v value, format string, args ...any) {
-	if p.isLive {
+	if p.root.Live {
 		p.refuse(v, format, args...)
 	} else {
 		p.warn(v, format, args...)
 	}
 }
 
-// file plans f on behalf of v.
-func (p *planner) file(v value, f dispatch.File) {
-	f.Line = v.Line
-	p.effects.Files = append(p.effects.Files, f)
-	p.planned[f.Path] = append(p.planned[f.Path], f)
+// file plans files on behalf of v.
+func (p *planner) file(v value, files ...dispatch.File) {
+	for _, f := range files {
+		f.Line = v.Line
+		p.effects.Files = append(p.effects.Files, f)
+		p.root.Add(f)
+	}
 }
 
 // put plans a whole file, which a later entry may set again.
 func (p *planner) put(v value, name string, mode fs.FileMode, content string) {
-	p.file(v, wholeFile(name, mode, content))
-}
-
-func wholeFile(name string, mode fs.FileMode, content string) dispatch.File {
-	return dispatch.File{Path: name, Content: dispatch.Bytes(content), Mode: mode, HasMode: true, Override: true}
+	p.file(v, provision.WholeFile(name, mode, content))
 }
 
 // edit plans a change to a text file. The mode is for a file that is new.
 func (p *planner) edit(v value, name string, mode fs.FileMode, change func(old string) string) {
-	p.file(v, p.editedFile(name, mode, change))
-}
-
-func (p *planner) editedFile(name string, mode fs.FileMode, change func(old string) string) dispatch.File {
-	f := dispatch.File{Path: name, Edit: func(old []byte) ([]byte, error) { return []byte(change(string(old))), nil }}
-	if !p.exists(name) {
-		f.Mode, f.HasMode = mode, true
-	}
-	return f
+	p.file(v, p.root.EditedFile(name, mode, change))
 }
 
 // act plans a on behalf of v, in the module's stage unless it names another.
@@ -146,60 +120,10 @@ func (p *planner) afterPackages(id, summary string, files ...dispatch.File) {
 // live reports whether the root is the running system, and otherwise warns
 // that what is left out.
 func (p *planner) live(v value, what string) bool {
-	if !p.isLive {
+	if !p.root.Live {
 		p.warn(v, "%s is left out, because the root is not the running system", what)
 	}
-	return p.isLive
-}
-
-// read returns a file as it will be once the files planned so far are
-// written. One that cannot be read counts as empty.
-func (p *planner) read(name string) string {
-	data, _ := p.req.ReadFile(name)
-	for _, f := range p.planned[name] {
-		switch {
-		case f.Edit != nil:
-			data, _ = f.Edit(data)
-		case f.Content != nil:
-			data, _ = io.ReadAll(f.Content.Open())
-		default:
-			data = nil
-		}
-	}
-	return string(data)
-}
-
-// exists reports whether a path is in the root or is planned.
-func (p *planner) exists(name string) bool {
-	if files := p.planned[name]; len(files) > 0 {
-		return files[len(files)-1].Kind != dispatch.Absent
-	}
-	if present(p.root, name) {
-		return true
-	}
-	_, err := p.req.ReadFile(name)
-	return err == nil
-}
-
-// has reports whether the root has a program.
-func (p *planner) has(program string) bool {
-	_, ok := p.req.LookPath(program)
-	return ok || p.noRoot
-}
-
-func present(root fs.FS, name string) bool {
-	_, err := fs.Stat(root, name)
-	return err == nil || errors.Is(err, fs.ErrPermission)
-}
-
-// input encodes what decides an action, so that no two lists give the same
-// bytes. The result is never nil, which would stand for the whole entry.
-func input(parts ...string) []byte {
-	b := []byte{}
-	for _, part := range parts {
-		b = fmt.Appendf(b, "%d:%s", len(part), part)
-	}
-	return b
+	return p.root.Live
 }
 
 // listed names things in a summary, and counts those beyond the first 20.

@@ -4,6 +4,7 @@ import (
 	"strconv"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func powerStateModule() module {
@@ -51,7 +52,7 @@ func (s powerState) plan(p *planner) {
 	if message != "" {
 		args = append(args, message)
 	}
-	if !p.has("shutdown") && when == "now" && message == "" {
+	if !p.root.Has("shutdown") && when == "now" && message == "" {
 		args = []string{mode} // all that BusyBox has
 	}
 	summary := mode + " " + when
@@ -62,19 +63,19 @@ func (s powerState) plan(p *planner) {
 		summary += ", if the condition holds"
 	}
 	p.act(s.at, dispatch.Action{
-		ID: "power_state", Input: input(mode, when, condition), Summary: summary, Needs: args[:1],
-		Run: withTools(func(t tools) error {
+		ID: "power_state", Input: provision.Input(mode, when, condition), Summary: summary, Needs: args[:1],
+		Run: provision.WithTools(func(t provision.Tools) error {
 			if condition != "" {
-				err := t.Exec(t.ctx, dispatch.Command{Script: shellScript(condition)})
-				if exitCode(err) > 0 {
-					t.logf("power_state: the condition does not hold")
+				err := t.Exec(t.Ctx, dispatch.Command{Script: shellScript(condition)})
+				if provision.ExitCode(err) > 0 {
+					t.Logf("power_state: the condition does not hold")
 					return nil
 				}
 				if err != nil {
 					return err
 				}
 			}
-			return t.run(args...)
+			return t.Run(args...)
 		}),
 	})
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -68,7 +69,7 @@ const resolvConfFile = "etc/resolv.conf"
 // plan gives the settings to whatever owns the root's resolv.conf, which would
 // otherwise write over them.
 func (c resolvConf) plan(p *planner) {
-	target, _ := fs.ReadLink(p.root, resolvConfFile)
+	target, _ := fs.ReadLink(p.root.Now, resolvConfFile)
 	if strings.Contains(target, "systemd/") {
 		c.planResolved(p)
 		return
@@ -89,10 +90,10 @@ func (c resolvConf) plan(p *planner) {
 	}
 	p.put(c.at, resolvConfFile, 0o644, text)
 
-	if p.has("NetworkManager") && !p.noRoot {
+	if p.root.Has("NetworkManager") && !p.root.Imagined {
 		p.put(c.at, "etc/NetworkManager/conf.d/90-textar-dns.conf", 0o644, "[main]\nrc-manager=unmanaged\n")
 		c.tell(p, "NetworkManager", text, "try-reload-or-restart")
-	} else if p.has("dhcpcd") || p.has("dhclient") {
+	} else if p.root.Has("dhcpcd") || p.root.Has("dhclient") {
 		p.warn(c.at, "the root's DHCP client may write over /etc/resolv.conf; set the name servers in the network configuration too")
 	}
 }
@@ -112,10 +113,10 @@ func (c resolvConf) planResolved(p *planner) {
 
 // tell has a running daemon take up its new settings.
 func (c resolvConf) tell(p *planner, daemon, settings, verb string) {
-	if p.bootedWithSystemd() {
+	if p.root.BootedWithSystemd() {
 		p.act(c.at, dispatch.Action{
-			ID: "resolv_conf", Input: input(daemon, settings), Summary: "have " + daemon + " read its settings, if it is running",
-			Run: withTools(func(t tools) error { return t.run("systemctl", verb, daemon+".service") }),
+			ID: "resolv_conf", Input: provision.Input(daemon, settings), Summary: "have " + daemon + " read its settings, if it is running",
+			Run: provision.WithTools(func(t provision.Tools) error { return t.Run("systemctl", verb, daemon+".service") }),
 		})
 	}
 }

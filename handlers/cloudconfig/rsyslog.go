@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -43,7 +45,7 @@ func readRsyslog(doc fields) config {
 			file = dir + "/" + file
 		}
 		if file = v.part(file).rootPath(); file != "" {
-			c.files[file] += endLine(content)
+			c.files[file] += textedit.EndLine(content)
 		}
 	}
 	for _, item := range f.get("configs").list() {
@@ -94,7 +96,7 @@ func (v value) forwardingRule() string {
 
 func (c rsyslog) prepare(p *planner) {
 	for _, name := range c.packages {
-		if !p.has(c.program) && !p.software.lists(name) {
+		if !p.root.Has(c.program) && !p.software.lists(name) {
 			p.software.add(c.at, name)
 		}
 	}
@@ -103,7 +105,7 @@ func (c rsyslog) prepare(p *planner) {
 func (c rsyslog) plan(p *planner) {
 	decides := []string{c.reload}
 	for _, name := range slices.Sorted(maps.Keys(c.files)) {
-		f, lower := wholeFile(name, 0o644, c.files[name]), strings.ToLower(c.files[name])
+		f, lower := provision.WholeFile(name, 0o644, c.files[name]), strings.ToLower(c.files[name])
 		// rsyslog reads its configuration while it is still root.
 		if strings.Contains(lower, "pwd") || strings.Contains(lower, "password") {
 			f.Mode, f.Secret = 0o600, true
@@ -113,23 +115,23 @@ func (c rsyslog) plan(p *planner) {
 	}
 	switch {
 	case len(c.files) == 0:
-	case !p.has(c.program) && len(c.packages) == 0 && !p.software.lists("rsyslog"):
+	case !p.root.Has(c.program) && len(c.packages) == 0 && !p.software.lists("rsyslog"):
 		p.warn(c.at, "the root has no %s, so nothing reads these files; set install_rsyslog: true", c.program)
 	case !p.live(c.at, "restarting rsyslog"):
-	case c.reload == "" && !p.bootedWithSystemd():
+	case c.reload == "" && !p.root.BootedWithSystemd():
 		p.warn(c.at, "the system does not run systemd, so set service_reload_command, or restart rsyslog yourself")
 	default:
-		p.act(c.at, dispatch.Action{ID: "rsyslog", Input: input(decides...), Summary: "check rsyslog's configuration, and restart it", Run: withTools(c.restart)})
+		p.act(c.at, dispatch.Action{ID: "rsyslog", Input: provision.Input(decides...), Summary: "check rsyslog's configuration, and restart it", Run: provision.WithTools(c.restart)})
 	}
 }
 
-func (c rsyslog) restart(t tools) error {
+func (c rsyslog) restart(t provision.Tools) error {
 	// rsyslog starts even with a broken configuration, and skips the broken lines.
-	if err := t.run("rsyslogd", "-N1"); exitCode(err) > 0 {
+	if err := t.Run("rsyslogd", "-N1"); provision.ExitCode(err) > 0 {
 		return fmt.Errorf("rsyslog rejects its configuration: %w", err)
 	}
 	if c.reload != "" {
-		return t.Exec(t.ctx, dispatch.Command{Script: shellScript(c.reload)})
+		return t.Exec(t.Ctx, dispatch.Command{Script: shellScript(c.reload)})
 	}
-	return t.run("systemctl", "restart", "rsyslog.service")
+	return t.Run("systemctl", "restart", "rsyslog.service")
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // services says how actions reach other machines. Tests put their own servers here.
@@ -32,7 +33,7 @@ func publicServices() services {
 const networkTries = 6
 
 // download fetches a URL for an action, and notes each retry in the log.
-func (s services) download(t tools, url string, opt fetch.Options) ([]byte, error) {
+func (s services) download(t provision.Tools, url string, opt fetch.Options) ([]byte, error) {
 	if opt.Tries == 0 {
 		opt.Tries = networkTries
 	}
@@ -40,9 +41,9 @@ func (s services) download(t tools, url string, opt fetch.Options) ([]byte, erro
 		opt.Backoff = s.pause
 	}
 	opt.OnRetry = func(cause error, wait time.Duration) {
-		t.logf("%s: %v; trying again in %v", fetch.Redact(url), cause, wait)
+		t.Logf("%s: %v; trying again in %v", fetch.Redact(url), cause, wait)
 	}
-	return fetch.Get(t.ctx, url, opt)
+	return fetch.Get(t.Ctx, url, opt)
 }
 
 // sleep waits, unless the action's time runs out first.

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func snapModule() module {
@@ -26,7 +28,7 @@ func readSnap(doc fields) config {
 	s := &snap{at: doc.get("snap")}
 	f := s.at.fields()
 	for _, item := range f.get("assertions").listOrSorted() {
-		s.assertions = append(s.assertions, endLine(item.Text()))
+		s.assertions = append(s.assertions, textedit.EndLine(item.Text()))
 	}
 	for _, item := range f.get("commands").listOrSorted() {
 		command := item.shellCommand()
@@ -91,7 +93,7 @@ func (s *snap) prepare(p *planner) {
 	if s.commands = append(s.commands, installs...); !s.at.Given() {
 		s.at = p.software.onlySnap
 	}
-	if len(s.assertions)+len(s.commands) > 0 && p.isLive && !p.has("snap") && !p.software.lists("snapd") {
+	if len(s.assertions)+len(s.commands) > 0 && p.root.Live && !p.root.Has("snap") && !p.software.lists("snapd") {
 		p.software.add(s.at, "snapd")
 	}
 }
@@ -100,30 +102,30 @@ func (s *snap) plan(p *planner) {
 	if len(s.assertions)+len(s.commands) == 0 || !p.live(s.at, "running snap") {
 		return
 	}
-	assertions, systemd := strings.Join(s.assertions, "\n"), p.bootedWithSystemd()
+	assertions, systemd := strings.Join(s.assertions, "\n"), p.root.BootedWithSystemd()
 	summary := "run " + count(len(s.commands), "command") + " of snap"
 	if assertions != "" {
 		summary = "add " + count(len(s.assertions), "assertion") + " and " + summary
 	}
 	p.act(s.at, dispatch.Action{
-		ID: "snap", Input: input(append([]string{assertions}, s.commands...)...), Summary: summary, Needs: []string{"snap"}, Installs: true,
-		Run: withTools(func(t tools) error {
+		ID: "snap", Input: provision.Input(append([]string{assertions}, s.commands...)...), Summary: summary, Needs: []string{"snap"}, Installs: true,
+		Run: provision.WithTools(func(t provision.Tools) error {
 			if systemd {
 				// Not every distribution starts it when it is installed. If this fails, snap says why next.
-				_ = t.run("systemctl", "start", "snapd.socket")
+				_ = t.Run("systemctl", "start", "snapd.socket")
 			}
-			if err := t.run("snap", "wait", "system", "seed.loaded"); err != nil {
+			if err := t.Run("snap", "wait", "system", "seed.loaded"); err != nil {
 				return err
 			}
 			if assertions != "" {
-				if err := t.feed(assertions, "snap", "ack", "/dev/stdin"); err != nil {
+				if err := t.Feed(assertions, "snap", "ack", "/dev/stdin"); err != nil {
 					return err
 				}
 			}
 			// As in cloud-init, every command is tried, and any failure counts.
 			var failures []error
 			for i, command := range s.commands {
-				if err := t.Exec(t.ctx, dispatch.Command{Script: shellScript(command)}); err != nil {
+				if err := t.Exec(t.Ctx, dispatch.Command{Script: shellScript(command)}); err != nil {
 					failures = append(failures, fmt.Errorf("command %d: %w", i+1, err))
 				}
 			}

@@ -6,6 +6,8 @@ import (
 	"path"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // This file reads and edits the two forms of sources.list(5).
@@ -15,31 +17,31 @@ const disabledMark = "# Disabled by textar-agent: "
 
 // ownSourceFiles returns the files that hold the distribution's own sources.
 func (p *planner) ownSourceFiles() []string {
-	files, _ := fs.Glob(p.root, aptSourcesDir+"/*debian.sources")
+	files, _ := fs.Glob(p.root.Now, aptSourcesDir+"/*debian.sources")
 	files = slices.Concat([]string{"etc/apt/sources.list"}, files, []string{aptSourcesDir + "/debian.sources", aptSourcesDir + "/ubuntu.sources"})
 	slices.Sort(files)
-	return slices.DeleteFunc(slices.Compact(files), func(name string) bool { return !p.exists(name) })
+	return slices.DeleteFunc(slices.Compact(files), func(name string) bool { return !p.root.Exists(name) })
 }
 
 // ownMirrors returns where the root gets its release and its security updates.
 func (p *planner) ownMirrors(files []string) (primary, security string) {
 	note := func(uri string, suites ...string) {
-		if slices.Contains(suites, p.distro.codename) || slices.Contains(suites, p.distro.codename+"-updates") {
+		if slices.Contains(suites, p.root.Distro.Codename) || slices.Contains(suites, p.root.Distro.Codename+"-updates") {
 			primary = cmp.Or(primary, uri)
 		}
-		if slices.Contains(suites, p.distro.codename+"-security") {
+		if slices.Contains(suites, p.root.Distro.Codename+"-security") {
 			security = cmp.Or(security, uri)
 		}
 	}
 	for _, name := range files {
 		if !strings.HasSuffix(name, ".sources") {
-			for line := range strings.Lines(p.read(name)) {
+			for line := range strings.Lines(p.root.Read(name)) {
 				note(debLine(strings.TrimPrefix(line, disabledMark)))
 			}
 			continue
 		}
-		for stanza := range strings.SplitSeq(p.read(name), "\n\n") {
-			note(firstField(stanzaField(stanza, "URIs")), strings.Fields(stanzaField(stanza, "Suites"))...)
+		for stanza := range strings.SplitSeq(p.root.Read(name), "\n\n") {
+			note(textedit.FirstField(stanzaField(stanza, "URIs")), strings.Fields(stanzaField(stanza, "Suites"))...)
 		}
 	}
 	return primary, security
@@ -55,7 +57,7 @@ func stanzaField(stanza, name string) string {
 // setStanzaField replaces the first line of a field, or adds the field.
 func setStanzaField(stanza, name, text string) string {
 	body := strings.TrimRight(stanza, "\n")
-	edited := setLines(body, func(line string) string {
+	edited := textedit.SetLines(body, func(line string) string {
 		key, _, _ := strings.Cut(line, ":")
 		return key
 	}, name+": "+text)
@@ -87,7 +89,7 @@ func (c sourceChange) moveFor(uri string, suites ...string) move {
 
 func (c sourceChange) apply(file, old string) string {
 	if !strings.HasSuffix(file, ".sources") {
-		return mapLines(old, c.applyToLine)
+		return textedit.MapLines(old, c.applyToLine)
 	}
 	stanzas := strings.Split(old, "\n\n")
 	for i := range stanzas {
@@ -113,7 +115,7 @@ func (c sourceChange) applyToLine(line string) string {
 }
 
 func (c sourceChange) applyToStanza(stanza string) string {
-	uri, suites := firstField(stanzaField(stanza, "URIs")), strings.Fields(stanzaField(stanza, "Suites"))
+	uri, suites := textedit.FirstField(stanzaField(stanza, "URIs")), strings.Fields(stanzaField(stanza, "Suites"))
 	m := c.moveFor(uri, suites...)
 	if m.to != uri {
 		stanza = setStanzaField(stanza, "URIs", m.to)

@@ -6,6 +6,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/sshd"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func sshdModule() module {
@@ -88,18 +89,18 @@ func (s sshServer) plan(p *planner) {
 	if s.noPlatformKeys.Given() {
 		// The boot looks for this step before it installs the platform's keys.
 		p.act(s.noPlatformKeys, dispatch.Action{
-			ID: "allow_public_ssh_keys", Input: input(), Summary: "leave out the platform's SSH keys", Run: withTools(func(tools) error { return nil }),
+			ID: "allow_public_ssh_keys", Input: provision.Input(), Summary: "leave out the platform's SSH keys", Run: provision.WithTools(func(provision.Tools) error { return nil }),
 		})
 	}
-	if len(changes) > 0 && p.isLive {
-		p.reloadSSHD(at, changes, len(s.hostKeys.generate) > 0 && p.makesHostKeysLate())
+	if len(changes) > 0 && p.root.Live {
+		p.reloadSSHD(at, changes)
 	}
 }
 
 // setPrompts deals with keyboard-interactive, by which PAM asks for the password
 // even when PasswordAuthentication is off.
 func (p *planner) setPrompts(v value, allowPasswords bool) {
-	config := p.sshdConfig()
+	config := p.root.SSHD()
 	global := config.Global()
 	on := func(d sshd.Directive) bool {
 		return d.Is("yes") && (strings.EqualFold(d.Key, sshd.KbdInteractive) || strings.EqualFold(d.Key, sshd.ChallengeResponse))
@@ -124,14 +125,14 @@ func (p *planner) setPrompts(v value, allowPasswords bool) {
 
 // reloadSSHD has a running sshd read its files again. At boot this comes before
 // sshd starts, and so runs nothing.
-func (p *planner) reloadSSHD(at value, changes []string, late bool) {
-	if !p.bootedWithSystemd() {
+func (p *planner) reloadSSHD(at value, changes []string) {
+	if !p.root.BootedWithSystemd() {
 		p.warn(at, "the system does not run systemd, so reload sshd yourself if it is running")
 		return
 	}
-	a := dispatch.Action{
-		ID: "sshd", Input: input(changes...), Summary: "reload sshd, if it is running",
-		Run: withTools(func(t tools) error {
+	p.act(at, dispatch.Action{
+		ID: "sshd", Input: provision.Input(changes...), Summary: "reload sshd, if it is running",
+		Run: provision.WithTools(func(t provision.Tools) error {
 			verb := "reload-or-restart"
 			if sshd.SocketEnabled(t.Root()) {
 				verb = "restart" // an sshd that was handed its socket may not survive a reload
@@ -139,14 +140,10 @@ func (p *planner) reloadSSHD(at value, changes []string, late bool) {
 			for _, unit := range []string{"ssh.service", "sshd.service"} {
 				if sshd.Running(t.Root(), unit) {
 					// sshd is ordered after the agent, so the job would otherwise wait for this very step.
-					return t.run("systemctl", "--job-mode=ignore-dependencies", verb, unit)
+					return t.Run("systemctl", "--job-mode=ignore-dependencies", verb, unit)
 				}
 			}
 			return nil
 		}),
-	}
-	if late {
-		a.Phase = dispatch.Late
-	}
-	p.act(at, a)
+	})
 }

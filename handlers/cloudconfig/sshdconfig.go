@@ -3,66 +3,34 @@ package cloudconfig
 import (
 	"io/fs"
 	"maps"
-	"path"
 	"slices"
-	"sort"
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/host/sshd"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 const (
-	sshdMain = sshd.MainFile
-	// sshdDropIn sorts early, because sshd keeps the first value it reads.
-	sshdDropIn = "etc/ssh/sshd_config.d/00-textar-agent.conf"
+	sshdMain   = sshd.MainFile
+	sshdDropIn = provision.SSHDDropIn
 	// sshdMark stands above each line of ours.
 	sshdMark = "# Set by textar-agent. sshd keeps the first value that it reads."
 )
 
-// sshdConfig reads the configuration as it is before this document's own settings.
-func (p *planner) sshdConfig() *sshd.Config {
-	if p.sshd == nil {
-		p.sshd = sshd.Read(sshdFiles{p})
-	}
-	return p.sshd
-}
-
-// sshdFiles shows the root with the planned files, and with our drop-in, so that
-// its place among the others is known before it is written.
-type sshdFiles struct{ p *planner }
-
-func (f sshdFiles) ReadFile(name string) ([]byte, error) {
-	if !f.p.exists(name) {
-		return nil, fs.ErrNotExist
-	}
-	return []byte(f.p.read(name)), nil
-}
-
-func (f sshdFiles) Glob(pattern string) []string {
-	names, _ := fs.Glob(f.p.root, pattern)
-	names = append(names, f.p.req.Planned(pattern)...)
-	for _, name := range append(slices.Collect(maps.Keys(f.p.planned)), sshdDropIn) {
-		if ok, _ := path.Match(pattern, name); ok {
-			names = append(names, name)
-		}
-	}
-	sort.Strings(names)
-	return slices.Compact(names)
-}
-
 // setSSHD makes key take effect: in our drop-in where that is read first, and
 // otherwise at the top of the main file, above any Match block.
 func (p *planner) setSSHD(v value, key, setting string) {
-	c, file := p.sshdConfig(), sshdDropIn
+	c, file := p.root.SSHD(), sshdDropIn
 	sets := func(d sshd.Directive) bool { return strings.EqualFold(d.Key, key) }
 	dropInAt, included := c.Starts[sshdDropIn]
 	switch i := slices.IndexFunc(c.Directives, func(d sshd.Directive) bool { return sets(d) && d.Match == nil }); {
 	case included && (i < 0 || i >= dropInAt):
-	case p.exists(sshdMain):
+	case p.root.Exists(sshdMain):
 		file = sshdMain
 	case c.Found:
 		p.refuse(v, "the root's sshd would not obey a drop-in, and has no /etc/ssh/sshd_config; write one")
-	case !strings.Contains(p.read(sshdDropIn), sshdMark):
+	case !strings.Contains(p.root.Read(sshdDropIn), sshdMark):
 		p.warn(v, "the root has no sshd_config yet, so this goes to sshd_config.d, which the one to come must include")
 	}
 	for _, d := range c.Directives {
@@ -79,18 +47,18 @@ func (p *planner) setSSHD(v value, key, setting string) {
 
 // isBundles reports whether a directive comes from the bundle, and not from the image.
 func (p *planner) isBundles(d sshd.Directive) bool {
-	if p.req.Planned(d.File) == nil {
+	if p.root.Planned(d.File) == nil {
 		return false
 	}
 	// The main file may be planned only because a line is added to it.
-	now, _ := fs.ReadFile(p.root, d.File)
+	now, _ := fs.ReadFile(p.root.Now, d.File)
 	return d.File != sshdMain || !slices.Contains(strings.Split(string(now), "\n"), d.Line)
 }
 
 // unsetSSHD takes back a line of ours, if there is one.
 func (p *planner) unsetSSHD(v value, line string) {
 	for _, file := range []string{sshdMain, sshdDropIn} {
-		if strings.Contains(p.read(file), sshdMark+"\n"+line+"\n") {
+		if strings.Contains(p.root.Read(file), sshdMark+"\n"+line+"\n") {
 			p.edit(v, file, 0o644, func(old string) string { return markSSHD(old, line, false) })
 		}
 	}
@@ -102,7 +70,7 @@ func markSSHD(old, setting string, on bool) string {
 		if strings.HasPrefix(line, "HostCertificate ") {
 			return line // there may be several
 		}
-		return firstField(line)
+		return textedit.FirstField(line)
 	}
 	ours := map[string]string{}
 	var rest strings.Builder
@@ -132,6 +100,6 @@ func markSSHD(old, setting string, on bool) string {
 // isOurSetting keeps another's line in its place if ours was deleted from
 // under its mark.
 func isOurSetting(line string) bool {
-	key := firstField(line)
+	key := textedit.FirstField(line)
 	return slices.Contains([]string{"PasswordAuthentication", sshd.KbdInteractive, sshd.ChallengeResponse, "PermitRootLogin", "HostCertificate"}, key)
 }

@@ -7,6 +7,8 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // sudoRule is the part of sudoers(5) that follows a user's name. It catches
@@ -22,14 +24,11 @@ const (
 		`([A-Z][A-Z0-9_]*|list|(/|sudoedit )(\\.|[^\\,:#])*|\^.*\$.*) *`
 )
 
-// fullSudo is the default user's rule, and the commonest. It needs no check.
-const fullSudo = "ALL=(ALL) NOPASSWD:ALL"
-
 func (u *user) readSudo() {
 	u.sudoAt = u.keys.get("sudo")
 	switch on, isBool := u.sudoAt.AsBool(); {
-	case !u.sudoAt.Present() && u.isDefault && u.name != "root":
-		u.sudoAt, u.sudoRules = u.at, []string{fullSudo}
+	case !u.sudoAt.Present() && u.isDefault && u.Name != "root":
+		u.sudoAt, u.sudoRules = u.at, []string{provision.FullSudo}
 	case on:
 		u.sudoAt.Fail(`must be a rule, such as "ALL=(ALL) NOPASSWD:ALL", a list of rules, or false`)
 	case !isBool:
@@ -39,35 +38,21 @@ func (u *user) readSudo() {
 
 func (p *planner) sudo(u *user) {
 	v, rules := u.sudoAt, u.sudoRules
-	// sudo skips a file with a dot in its name. No user name has a plus.
-	file := "etc/sudoers.d/90-textar-" + strings.ReplaceAll(u.name, ".", "+")
 	if len(rules) == 0 {
-		if v.Present() && p.exists(file) {
+		if file := provision.SudoFile(u.Name); v.Present() && p.root.Exists(file) {
 			p.file(v, dispatch.File{Path: file, Kind: dispatch.Absent, Override: true})
 		}
 		return
 	}
-
-	who := u.name
-	if strings.ToLower(who) != who || strings.ContainsAny(who, "@$") || !isLetter(who[0]) {
-		who = `"` + who + `"` // or it might be read as an alias or a keyword
-	}
-	content := who + " " + strings.Join(rules, "\n"+who+" ") + "\n"
-	if !p.exists("etc/sudoers.d") {
-		p.file(v, dispatch.File{Path: "etc/sudoers.d", Kind: dispatch.Directory, Mode: 0o750, HasMode: true})
-	}
-	p.put(v, file, 0o440, content)
-	// A missing /etc/sudoers is left for the package to bring.
-	if p.exists("etc/sudoers") && !includesSudoersDir(p.read("etc/sudoers")) {
-		p.edit(v, "etc/sudoers", 0o440, func(old string) string { return appendOnce(old, "#includedir /etc/sudoers.d\n") })
-	}
-	if !p.has("sudo") && !p.software.lists("sudo") {
+	content := provision.SudoText(u.Name, rules...)
+	p.file(v, provision.SudoFiles(p.root, u.Name, content)...)
+	if !p.root.Has("sudo") && !p.software.lists("sudo") {
 		p.warn(v, "the root has no sudo; add it to packages")
 	}
-	if p.has("visudo") && !slices.Equal(rules, []string{fullSudo}) {
+	if p.root.Has("visudo") && !slices.Equal(rules, []string{provision.FullSudo}) {
 		p.act(v, dispatch.Action{
-			ID: "sudo/" + u.name, Input: input(content), Summary: "check the sudo rules of " + u.name + " with visudo",
-			Needs: []string{"visudo"}, Run: withTools(func(t tools) error { return visudo(t, content) }),
+			ID: "sudo/" + u.Name, Input: provision.Input(content), Summary: "check the sudo rules of " + u.Name + " with visudo",
+			Needs: []string{"visudo"}, Run: provision.WithTools(func(t provision.Tools) error { return visudo(t, content) }),
 		})
 	}
 }
@@ -90,38 +75,28 @@ func (v value) sudoRules() (rules []string) {
 	return rules
 }
 
-func includesSudoersDir(sudoers string) bool {
-	for line := range strings.Lines(sudoers) {
-		f := strings.Fields(line)
-		if len(f) >= 2 && (f[0] == "#includedir" || f[0] == "@includedir") && strings.Trim(f[1], `"/`) == "etc/sudoers.d" {
-			return true
-		}
-	}
-	return false
-}
-
 // visudo has the last word before the file is written, because one bad file
 // stops older versions of sudo for everyone.
-func visudo(t tools, content string) error {
-	check := func(text string) error { return t.feed(text, "visudo", "-c", "-q", "-f", "-") }
+func visudo(t provision.Tools, content string) error {
+	check := func(text string) error { return t.Feed(text, "visudo", "-c", "-q", "-f", "-") }
 	err := check(content)
-	if exitCode(err) <= 0 {
+	if provision.ExitCode(err) <= 0 {
 		return err
 	}
 	if check("root ALL=(ALL) ALL\n") == nil {
 		return errors.New("visudo rejects the rules, so no file was written; try them with visudo -c")
 	}
-	t.logf("this visudo cannot check its standard input, so the rules were checked only at planning")
-	return t.ctx.Err()
+	t.Logf("this visudo cannot check its standard input, so the rules were checked only at planning")
+	return t.Ctx.Err()
 }
 
 func (u *user) readDoas() {
 	for _, item := range u.keys.get("doas").oneOrMore() {
 		rule := strings.TrimSpace(item.OneLine())
-		if rule == "" || u.name == "" {
+		if rule == "" || u.Name == "" {
 			continue
 		}
-		if err := checkDoas(rule, u.name); err != nil {
+		if err := checkDoas(rule, u.Name); err != nil {
 			item.Fail("%v", err)
 		}
 		u.doasRules = append(u.doasRules, rule)
@@ -134,8 +109,8 @@ func (p *planner) doas(u *user) {
 		return
 	}
 	// The last rule that matches wins, so the rules go in together, in order.
-	p.edit(v, "etc/doas.conf", 0o400, func(old string) string { return appendOnce(old, strings.Join(rules, "\n")+"\n") })
-	if !p.has("doas") && !p.software.lists("doas") && !p.software.lists("opendoas") {
+	p.edit(v, "etc/doas.conf", 0o400, func(old string) string { return textedit.AppendOnce(old, strings.Join(rules, "\n")+"\n") })
+	if !p.root.Has("doas") && !p.software.lists("doas") && !p.software.lists("opendoas") {
 		p.warn(v, "the root has no doas; add it to packages")
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 	"github.com/textaragent/textar-agent/internal/text/bytesize"
 )
 
@@ -49,40 +50,40 @@ func (s *swapFile) plan(p *planner) string {
 		return ""
 	}
 	v, name, size, most := s.at, s.name, s.size, s.most
-	if present(p.root, name) && !isSwap(p.root, name) {
+	if provision.Present(p.root.Now, name) && !isSwap(p.root.Now, name) {
 		p.refuse(v, "the root has something else at filename; choose another name")
 	}
 
 	file, draft := "/"+name, "/"+name+".textar-new"
-	chattr, fallocate, live := p.has("chattr"), p.has("fallocate"), p.isLive
+	chattr, fallocate, live := p.root.Has("chattr"), p.root.Has("fallocate"), p.root.Live
 	p.act(v, dispatch.Action{
-		ID: "swap", Input: input(name), Summary: "make the swap file " + file + ", if it is missing", Needs: []string{"mkswap"},
+		ID: "swap", Input: provision.Input(name), Summary: "make the swap file " + file + ", if it is missing", Needs: []string{"mkswap"},
 		Creates: []string{name, draft[1:]},
-		Run: withTools(func(t tools) error {
-			if present(t.Root(), name) {
+		Run: provision.WithTools(func(t provision.Tools) error {
+			if provision.Present(t.Root(), name) {
 				return nil
 			}
-			if err := t.run("sh", "-c", `mkdir -p "$1" && rm -f "$2" && umask 077 && : >"$2"`, "sh", path.Dir(file), draft); err != nil {
+			if err := t.Run("sh", "-c", `mkdir -p "$1" && rm -f "$2" && umask 077 && : >"$2"`, "sh", path.Dir(file), draft); err != nil {
 				return err
 			}
 			mibs := strconv.FormatInt(cmp.Or(size, autoSwapSize(path.Dir(file), most))/mib, 10)
 			if chattr {
 				// Btrfs swaps only to a file without copy-on-write. Elsewhere this fails.
-				_ = t.run("sh", "-c", `chattr +C "$1" 2>&-`, "sh", draft)
+				_ = t.Run("sh", "-c", `chattr +C "$1" 2>&-`, "sh", draft)
 			}
 			var err error
-			if !fallocate || t.run("fallocate", "-l", mibs+"M", draft) != nil {
-				err = t.run("dd", "if=/dev/zero", "of="+draft, "bs=1048576", "count="+mibs)
+			if !fallocate || t.Run("fallocate", "-l", mibs+"M", draft) != nil {
+				err = t.Run("dd", "if=/dev/zero", "of="+draft, "bs=1048576", "count="+mibs)
 			}
 			if err == nil {
-				err = t.runAll([]string{"mkswap", draft}, []string{"mv", draft, file})
+				err = t.RunAll([]string{"mkswap", draft}, []string{"mv", draft, file})
 			}
 			if err != nil {
-				return errors.Join(err, t.run("rm", "-f", draft))
+				return errors.Join(err, t.Run("rm", "-f", draft))
 			}
 			// On a small machine the packages need it already. If this fails, so will swapon -a, which reports it.
 			if live {
-				_ = t.run("swapon", file)
+				_ = t.Run("swapon", file)
 			}
 			return nil
 		}),

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func timezoneModule() module { return module{keys{"timezone": aText}, dispatch.Late, readTimezone} }
@@ -31,19 +32,19 @@ func readTimezone(doc fields) config {
 func (z timezone) plan(p *planner) {
 	v, zone := z.at, z.name
 	file := "usr/share/zoneinfo/" + zone
-	if !strings.HasPrefix(p.read(file), "TZif") {
-		if p.exists("usr/share/zoneinfo/UTC") && !p.software.lists("tzdata-legacy") {
+	if !strings.HasPrefix(p.root.Read(file), "TZif") {
+		if p.root.Exists("usr/share/zoneinfo/UTC") && !p.software.lists("tzdata-legacy") {
 			p.refuse(v, "is not in the root's /usr/share/zoneinfo; give a name such as Europe/Paris, or for an old one such as US/Eastern add tzdata-legacy to packages")
 			return
 		}
 		switch {
-		case zone == "UTC", zone == "Etc/UTC", p.noRoot:
+		case zone == "UTC", zone == "Etc/UTC", p.root.Imagined:
 		case slices.ContainsFunc([]string{"tzdata", "timezone", "tzdata-legacy"}, p.software.lists):
 			// A link to a missing zone would mean UTC, with no error anywhere.
 			p.act(v, dispatch.Action{
-				ID: "timezone", Input: input(zone), Summary: "check that the packages have brought the zone " + zone,
-				Run: withTools(func(t tools) error {
-					if !present(t.Root(), file) {
+				ID: "timezone", Input: provision.Input(zone), Summary: "check that the packages have brought the zone " + zone,
+				Run: provision.WithTools(func(t provision.Tools) error {
+					if !provision.Present(t.Root(), file) {
 						return errors.New("it is not in /usr/share/zoneinfo; give a name such as Europe/Paris")
 					}
 					return nil
@@ -54,7 +55,7 @@ func (z timezone) plan(p *planner) {
 		}
 	}
 	p.file(v, dispatch.File{Path: "etc/localtime", Kind: dispatch.Symlink, Target: "/" + file, Override: true})
-	if f := p.distro.family; f == debian || f == otherFamily || p.exists("etc/timezone") {
+	if f := p.root.Distro.Family; f == provision.Debian || f == provision.OtherFamily || p.root.Exists("etc/timezone") {
 		p.put(v, "etc/timezone", 0o644, zone+"\n")
 	}
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/login"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 // accountChars are what a user's or group's name holds beside letters and digits.
@@ -29,27 +30,15 @@ func userKeys() keys {
 	}
 }
 
-// An account is what decides how a user is made.
-type account struct {
-	name, uid, gecos, home, shell  string
-	primaryGroup                   string
-	groups                         []string
-	expireDate, inactive, selinux  string
-	system, noHome, noLog, noGroup bool
-	createGroups                   bool
-	// fallbackShell is for a new account with no shell given.
-	fallbackShell string
-}
-
 // A user is an account, and what else the document says of it.
 type user struct {
 	at   value
 	keys fields
-	account
+	provision.Account
 	isDefault bool
 	// isNew says that the root lacks the user. Planning sets it.
 	isNew    bool
-	password password
+	password provision.Password
 	// authorized holds the lines for authorized_keys.
 	authorized []string
 	imports    []importID
@@ -143,7 +132,7 @@ func (r *userList) add(at, name value, keys fields) {
 func (r *userList) user(at value, name string) *user {
 	u := r.byName[name]
 	if u == nil || name == "" {
-		u = &user{at: at, keys: fields{}, account: account{name: name}}
+		u = &user{at: at, keys: fields{}, Account: provision.Account{Name: name}}
 		r.byName[name] = u
 		r.users = append(r.users, u)
 	}
@@ -229,18 +218,18 @@ func (v value) absolutePath() string {
 // read fills in the user from its keys.
 func (u *user) read(inChpasswd map[string]bool) {
 	get := u.keys.get
-	u.gecos, u.home, u.shell = get("gecos").passwdField(), get("homedir").absolutePath(), get("shell").absolutePath()
-	u.primaryGroup, u.selinux = get("primary_group").groupRef(), get("selinux_user").Word("an SELinux user", "_.-")
-	u.system, u.noLog, u.noGroup = get("system").Bool(false), get("no_log_init").Bool(false), get("no_user_group").Bool(false)
-	u.noHome, u.createGroups = get("no_create_home").Bool(false) || u.system, get("create_groups").Bool(true)
+	u.Gecos, u.Home, u.Shell = get("gecos").passwdField(), get("homedir").absolutePath(), get("shell").absolutePath()
+	u.PrimaryGroup, u.SELinux = get("primary_group").groupRef(), get("selinux_user").Word("an SELinux user", "_.-")
+	u.System, u.NoLog, u.NoGroup = get("system").Bool(false), get("no_log_init").Bool(false), get("no_user_group").Bool(false)
+	u.NoHome, u.CreateGroups = get("no_create_home").Bool(false) || u.System, get("create_groups").Bool(true)
 	if v := get("uid"); v.Given() {
-		u.uid = strconv.FormatInt(v.Int(0, math.MaxUint32-1), 10)
+		u.UID = strconv.FormatInt(v.Int(0, math.MaxUint32-1), 10)
 	}
 	if v := get("inactive"); v.Given() && (!v.IsFalse() || v.Is("0")) {
-		u.inactive = strconv.FormatInt(v.Int(-1, math.MaxInt32), 10)
+		u.Inactive = strconv.FormatInt(v.Int(-1, math.MaxInt32), 10)
 	}
-	if u.expireDate = get("expiredate").OneLine(); u.expireDate != "" {
-		if _, err := time.Parse(time.DateOnly, u.expireDate); err != nil {
+	if u.ExpireDate = get("expiredate").OneLine(); u.ExpireDate != "" {
+		if _, err := time.Parse(time.DateOnly, u.ExpireDate); err != nil {
 			get("expiredate").Fail("must be a date, written YYYY-MM-DD")
 		}
 	}
@@ -256,7 +245,7 @@ func (u *user) read(inChpasswd map[string]bool) {
 		groups = v.commaList()
 	}
 	for _, g := range groups {
-		u.groups = append(u.groups, g.groupRef())
+		u.Groups = append(u.Groups, g.groupRef())
 	}
 	u.authorized = get("ssh_authorized_keys").authorizedKeys()
 	u.imports = get("ssh_import_id").importIDs()
@@ -271,25 +260,23 @@ func (u *user) read(inChpasswd map[string]bool) {
 // settleDefaults decides the shell and the home, which planning must know to
 // place authorized_keys. An existing account is neither moved nor renumbered, since
 // its files would not follow.
-func (p *planner) settleDefaults(u *user, db accountDB) {
-	if u.isDefault && p.exists("bin/bash") {
-		u.fallbackShell = "/bin/bash"
+func (p *planner) settleDefaults(u *user, db provision.Accounts) {
+	if u.isDefault {
+		u.FallbackShell = provision.DefaultShell(p.root)
 	}
-	old, exists := db.users[u.name]
-	if !exists {
-		old, exists = db.coming[u.name]
+	old, exists := db.Coming.Users[u.Name]
+	if now, ok := db.Users[u.Name]; ok {
+		old, exists = now, true
 	}
 	if !exists {
-		if u.home == "" {
-			u.home = path.Join("/", cmp.Or(variable(p.read("etc/default/useradd"), "HOME"), "home"), u.name)
-		}
+		u.Home = cmp.Or(u.Home, provision.NewHome(p.root, u.Name))
 		return
 	}
-	if u.home != "" && u.home != path.Clean(old.Home) {
+	if u.Home != "" && u.Home != path.Clean(old.Home) {
 		p.warn(u.keys.get("homedir"), "is not applied, because the user exists with another home")
 	}
-	if u.uid != "" && u.uid != old.UID && old.UID != login.NewID {
+	if u.UID != "" && u.UID != old.UID && old.UID != login.NewID {
 		p.warn(u.keys.get("uid"), "is not applied, because the user exists with another id")
 	}
-	u.home = path.Join("/", old.Home)
+	u.Home = path.Join("/", old.Home)
 }

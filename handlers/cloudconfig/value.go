@@ -116,3 +116,23 @@ func isAlnum(r rune) bool {
 func isLetter(c byte) bool { return 'a' <= c && c <= 'z' }
 
 func isDigits(s string) bool { return s != "" && strings.Trim(s, "0123456789") == "" }
+
+// expand replaces $NAME and ${NAME} where lookup knows the name, and leaves
+// every other dollar sign as it is.
+func expand(text string, lookup func(name string) (string, bool)) string {
+	pieces := strings.Split(text, "$")
+	for i, piece := range pieces[1:] {
+		body, braced := strings.CutPrefix(piece, "{")
+		rest := strings.TrimLeftFunc(body, func(r rune) bool { return isAlnum(r) || r == '_' })
+		name, closed := body[:len(body)-len(rest)], true
+		if braced {
+			rest, closed = strings.CutPrefix(rest, "}")
+		}
+		if with, ok := lookup(name); ok && closed {
+			pieces[i+1] = with + rest
+		} else {
+			pieces[i+1] = "$" + piece
+		}
+	}
+	return strings.Join(pieces, "")
+}

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -110,7 +111,7 @@ func (all writeFiles) plan(p *planner) {
 		}
 		f := dispatch.File{Path: w.name, Content: dispatch.Bytes(w.content), Mode: 0o644, HasMode: true, Override: true}
 		if w.append {
-			f = p.editedFile(w.name, 0o644, func(old string) string { return appendOnce(old, string(w.content)) })
+			f = p.root.EditedFile(w.name, 0o644, func(old string) string { return textedit.AppendOnce(old, string(w.content)) })
 			f.Append = w.content // the edit only shows the file to the other modules
 			// By then a package, or an item before this one, may have set the mode.
 			if w.deferred && (p.software.installs() || seenDeferred[w.name]) {

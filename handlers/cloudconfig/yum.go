@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
 func yumModule() module {
@@ -59,7 +60,7 @@ func (c yumRepos) plan(p *planner) {
 		p.warn(c.at, "the root does not use dnf, yum or zypper, so nothing reads these files")
 	}
 	for _, repo := range c.repos {
-		f := secretIfCredentials(wholeFile(dir+"/"+repo.id+".repo", 0o644, repo.content), repo.content)
+		f := secretIfCredentials(provision.WholeFile(dir+"/"+repo.id+".repo", 0o644, repo.content), repo.content)
 		if repo.hasPassword || len(urlsWithLogins(repo.content)) > 0 {
 			f.Mode, f.Secret = 0o600, true
 		}

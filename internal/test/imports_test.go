@@ -16,7 +16,7 @@ const module = "github.com/textaragent/textar-agent/"
 // layers lists the folders from the top down. A package belongs to the
 // innermost that holds it, and may import from its own layer and those below.
 var layers = []string{
-	"internal/test", "cmd/textar-agent/internal", "cmd", "handlers", "dispatch", "internal", "systemd", "policy", "verify", "textar",
+	"internal/test", "cmd/textar-agent/internal", "cmd", "handlers", "internal/provision", "dispatch", "internal", "systemd", "policy", "verify", "textar",
 	"internal/text",
 }
 

@@ -1,4 +1,4 @@
-package cloudconfig
+package provision
 
 import (
 	"cmp"
@@ -9,6 +9,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/login"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // The functions here say what the account tools are expected to do to their
@@ -41,47 +42,49 @@ func forecastRecord(file, fresh string, change func(fields []string)) dispatch.F
 	}}
 }
 
-func (p *planner) forecastUser(a account, pw *password, db accountDB) []dispatch.File {
-	files := []dispatch.File{forecastPassword(a.name, pw, false)}
-	groups := a.wantedGroups()
-	shell := a.shell
-	if !db.willHave(a.name) {
-		shell = cmp.Or(shell, a.fallbackShell, variable(p.read("etc/default/useradd"), "SHELL"), "/bin/sh")
-		if a.primaryGroup == "" && !a.noGroup {
-			groups = append(groups, a.name)
+func (a Account) forecast(root *Root, pw *Password, db Accounts) []dispatch.File {
+	files := []dispatch.File{ForecastPassword(a.Name, pw, false)}
+	groups := a.WantedGroups()
+	shell := a.Shell
+	if !db.WillHave(a.Name) {
+		shell = cmp.Or(shell, a.FallbackShell, textedit.Variable(root.Read("etc/default/useradd"), "SHELL"), "/bin/sh")
+		if a.PrimaryGroup == "" && !a.NoGroup {
+			groups = append(groups, a.Name)
 		}
 	}
 	if shell != "" {
-		fresh := strings.Join([]string{a.name, "x", cmp.Or(a.uid, login.NewID), login.NewID, "", a.home, ""}, ":")
+		fresh := strings.Join([]string{a.Name, "x", cmp.Or(a.UID, login.NewID), login.NewID, "", a.Home, ""}, ":")
 		files = append(files, forecastRecord("etc/passwd", fresh, func(f []string) { f[passwdShell] = shell }))
 	}
 	for _, g := range groups {
-		files = append(files, forecastMember(a.name, cmp.Or(db.groups[g].Name, g)))
+		files = append(files, ForecastMember(a.Name, cmp.Or(db.Groups[g].Name, g)))
 	}
-	if date, err := time.Parse(time.DateOnly, a.expireDate); err == nil {
+	if date, err := time.Parse(time.DateOnly, a.ExpireDate); err == nil {
 		days := strconv.FormatInt(date.Unix()/(24*60*60), 10)
-		files = append(files, forecastRecord("etc/shadow", freshShadow(a.name), func(f []string) { f[shadowExpires] = days }))
+		files = append(files, forecastRecord("etc/shadow", freshShadow(a.Name), func(f []string) { f[shadowExpires] = days }))
 	}
 	return files
 }
 
 func freshShadow(name string) string { return name + ":!:::::::" }
 
-// forecastPassword takes a pointer, since the password's lockMark is decided last.
-func forecastPassword(name string, pw *password, expire bool) dispatch.File {
+// ForecastPassword sets a password. It takes a pointer, since the LockMark is decided last.
+func ForecastPassword(name string, pw *Password, expire bool) dispatch.File {
 	return forecastRecord("etc/shadow", freshShadow(name), func(f []string) {
-		if pw.plain != "" {
+		if pw.Plain != "" {
 			f[shadowHash] = "$hashed"
 		}
-		if f[shadowHash] = pw.settle(f[shadowHash], false); expire {
+		f[shadowHash] = pw.settle(f[shadowHash], false)
+		if expire {
 			f[shadowChanged] = "0"
-		} else if pw.plain != "" || pw.hash != "" {
+		} else if pw.Plain != "" || pw.Hash != "" {
 			f[shadowChanged] = ""
 		}
 	})
 }
 
-func forecastMember(name, group string) dispatch.File {
+// ForecastMember adds a user to a group.
+func ForecastMember(name, group string) dispatch.File {
 	return forecastRecord("etc/group", group+":x:"+login.NewID+":", func(f []string) {
 		if !slices.Contains(strings.Split(f[groupMembers], ","), name) {
 			f[groupMembers] = strings.TrimPrefix(f[groupMembers]+","+name, ",")

@@ -1,0 +1,51 @@
+package provision
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/rsa"
+	"encoding/pem"
+	"strings"
+
+	"golang.org/x/crypto/ssh"
+
+	"github.com/textaragent/textar-agent/dispatch"
+)
+
+const rsaBits = 3072
+
+// HostKeyFile returns the usual path of a private host key.
+func HostKeyFile(kind string) string { return "etc/ssh/ssh_host_" + kind + "_key" }
+
+// NewHostKey makes a key of the kind "ecdsa", "rsa" or "ed25519", and returns its
+// two files, at name and name.pub. It does not run ssh-keygen, which would take
+// longer, and which the root may not have yet.
+func NewHostKey(kind, name, comment string) (private, public dispatch.File, err error) {
+	var key crypto.Signer
+	switch kind {
+	case "ecdsa":
+		key, err = ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	case "rsa":
+		key, err = rsa.GenerateKey(rand.Reader, rsaBits)
+	default:
+		_, key, err = ed25519.GenerateKey(rand.Reader)
+	}
+	if err != nil {
+		return private, public, err
+	}
+	block, err := ssh.MarshalPrivateKey(key, comment)
+	if err != nil {
+		return private, public, err
+	}
+	half, err := ssh.NewPublicKey(key.Public())
+	if err != nil {
+		return private, public, err
+	}
+	private = WholeFile(name, 0o600, string(pem.EncodeToMemory(block)))
+	private.Secret = true
+	line := strings.TrimSpace(string(ssh.MarshalAuthorizedKey(half))) + " " + comment
+	return private, WholeFile(name+".pub", 0o644, strings.TrimSpace(line)+"\n"), nil
+}

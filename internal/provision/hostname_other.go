@@ -1,0 +1,7 @@
+//go:build !linux
+
+package provision
+
+import "errors"
+
+func setRunningHostname(string) error { return errors.ErrUnsupported }
