@@ -51,8 +51,8 @@ type Action struct {
 	Summary   string
 	Phase     Phase
 	Frequency Frequency
-	// Line is as in [File].
-	Line int
+	// Part and Line are as in [File].
+	Part, Line int
 
 	// Command is run as by [Runner.Exec]. Planning checks that it can start.
 	Command *Command

@@ -82,6 +82,8 @@ type Boot struct {
 	// policy's platform.facts, and only until a boot has stored its answer with the
 	// bundle. Later boots and explicit runs use that. An error refuses a template.
 	Facts func(context.Context) (map[string]string, error)
+	// Hostname answers [Request.PlatformHostname].
+	Hostname func(context.Context) string
 	// Ready is called after the [Files] stage.
 	Ready func()
 	// Online is called next, if there is a late action to run.

@@ -50,7 +50,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 		return nil, context.Cause(ctx)
 	}
 
-	plan := &Plan{Files: []PlannedFile{}, Steps: []Step{}, Skipped: append([]Note{}, r.skipped...)}
+	plan := &Plan{Files: []PlannedFile{}, Steps: []Step{}, Skipped: append([]Note{}, r.skipped...), Claims: r.claims}
 	slices.SortStableFunc(r.actions, func(a, b entryAction) int { return a.Phase.order() - b.Phase.order() })
 	early := 0
 	for _, a := range r.actions {
@@ -112,8 +112,8 @@ func (o *outliner) checkAction(a entryAction, transaction *layout.Outline) []Pla
 		}
 	}
 	var files []*layout.File
-	for i := range a.Files {
-		files = append(files, o.add(transaction, a.Files[i].from(a.origin))...)
+	for _, f := range a.files {
+		files = append(files, o.add(transaction, f)...)
 	}
 	return o.finish(transaction, files, &a.Action)
 }

@@ -84,6 +84,8 @@ type File struct {
 	// Line is the line of the entry's content that asked for the file,
 	// from 1, for messages. Zero means the entry as a whole.
 	Line int
+	// Part is that entry's index in [Request.Parts].
+	Part int
 }
 
 // from returns the file as the layout takes it, with the entry that asked for it.

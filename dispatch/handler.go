@@ -58,13 +58,19 @@ type Request struct {
 	NoRoot bool
 	// DefaultUser is the policy's handlers.default_user.
 	DefaultUser string
+	// Parts holds a request for each entry that this call plans, in bundle order.
+	// The first is this one, and there are more only for a [Traits.Joint] type.
+	// Within a stage the handler's actions keep their order, and each Command
+	// keeps the place of its own entry among the bundle's others.
+	Parts []*Request
 
+	origin   *origin
+	found    *findings
 	planned  plannedRoot
-	routed   *routed
+	soFar    *soFar
 	left     *budget
-	siblings map[string]*textar.Entry
 	policy   *policy.Policy
-	grant    policy.Grant
+	hostname func() string
 }
 
 // A plannedRoot is the root as it will be once the files so far are written.
@@ -82,15 +88,30 @@ type budget struct {
 // Malformed returns an error that says the entry is wrong in itself. The line
 // is one of the entry's content, from 1, or 0 for the entry as a whole.
 func (r *Request) Malformed(line int, format string, args ...any) error {
-	return &entryError{Position{Line: line}, true, fmt.Errorf(format, args...)}
+	return &entryError{r.origin, Position{Line: line}, true, fmt.Errorf(format, args...)}
 }
 
 // Refuse is like [Request.Malformed], for an entry that does not suit this root.
 func (r *Request) Refuse(line int, format string, args ...any) error {
-	return &entryError{Position{Line: line}, false, fmt.Errorf(format, args...)}
+	return &entryError{r.origin, Position{Line: line}, false, fmt.Errorf(format, args...)}
+}
+
+// Warn adds a warning about a place in the entry to the plan.
+func (r *Request) Warn(at Position, format string, args ...any) {
+	r.found.addWarning(r.origin.note(at, fmt.Sprintf(format, args...)))
+}
+
+// PlatformHostname returns the name that the policy takes from the platform at
+// this boot, perhaps with a domain, or "" if there is none.
+func (r *Request) PlatformHostname() string {
+	if r.hostname == nil {
+		return ""
+	}
+	return r.hostname()
 }
 
 type entryError struct {
+	origin    *origin
 	at        Position
 	malformed bool
 	error
@@ -123,25 +144,25 @@ func (r *Request) ReadFile(name string) ([]byte, error) { return r.planned.ReadF
 
 // Planned returns the paths that match a pattern of [path.Match], among those
 // that the plain entries and earlier handlers write or remove. They are sorted.
-func (r *Request) Planned(pattern string) []string { return r.routed.glob(pattern) }
+func (r *Request) Planned(pattern string) []string { return r.soFar.glob(pattern) }
 
 // Forecast is like [Request.ReadFile], with the [Action.Forecast] of earlier
 // handlers applied. A file that cannot be read counts as empty.
 func (r *Request) Forecast(name string) []byte {
 	data, _ := r.ReadFile(name)
-	return r.routed.forecasts.apply(name, data)
+	return r.soFar.forecasts.apply(name, data)
 }
 
 // MayWrite reports whether the policy and the entry's signers allow a path, going
 // by its name alone. It is for a file that the entry can do without.
 func (r *Request) MayWrite(name string) bool {
-	return r.grant.Path(name) == nil && r.policy.CheckPath(name) == nil
+	return r.origin.grant.Path(name) == nil && r.policy.CheckPath(name) == nil
 }
 
 // Sibling returns the entry of that name in the same bundle or archive, earlier
 // or later, if it has the same media type. Otherwise it returns nil.
 func (r *Request) Sibling(name string) *textar.Entry {
-	if e := r.siblings[name]; e != nil && e.Type.MediaType() == r.MediaType {
+	if e := r.origin.siblings[name]; e != nil && e.Type.MediaType() == r.MediaType {
 		return e
 	}
 	return nil
@@ -162,6 +183,8 @@ type Effects struct {
 	// Nested entries are planned next, as if they stood in the bundle under
 	// this entry's signatures. They nest 8 deep at most.
 	Nested []Nested
+	// Claims name the policy's jobs that the entry takes over.
+	Claims Claims
 	// Warnings are shown with the plan.
 	Warnings []string
 	// Positions holds the place of each warning that has one, by its text.

@@ -64,7 +64,7 @@ func TestLoginsFollowTheRootsConfiguration(t *testing.T) {
 		uid0     = "has uid 0, and so all of root's rights"
 	)
 	fetch := func(name string) entry {
-		return typed("config", "text/cloud-config", "write_files: [{path: /" + name + ", source: {uri: 'https://example.org/a'}}]")
+		return typed("config", "text/cloud-config", "write_files: [{path: /"+name+", source: {uri: 'https://example.org/a'}}]")
 	}
 	unknown := func(name string) string {
 		return " (only the run can tell what /" + name + " will hold, and who may read it)"
@@ -77,7 +77,7 @@ func TestLoginsFollowTheRootsConfiguration(t *testing.T) {
 		"fetched keys":                 {nil, []entry{fetch(rootKeys)}, "root: SSH with the keys of /" + rootKeys + unknown(rootKeys)},
 		"fetched keys replace the old": {[]string{rootKeys + "=" + key}, []entry{fetch(rootKeys)}, "root: SSH with the keys of /" + rootKeys + unknown(rootKeys)},
 		"a later file replaces the fetched keys": {
-			nil, []entry{typed("config", "text/cloud-config", "write_files: [{path: /" + rootKeys + ", source: {uri: /a}}, {path: /" + rootKeys + ", defer: true, content: " + key + "}]")},
+			nil, []entry{typed("config", "text/cloud-config", "write_files: [{path: /"+rootKeys+", source: {uri: /a}}, {path: /"+rootKeys+", defer: true, content: "+key+"}]")},
 			"root: SSH with 1 key",
 		},
 		"fetched keys that sshd does not read": {

@@ -65,5 +65,6 @@ func (p *planner) followNetworkFiles(r *router) {
 			return out.Bytes(), err
 		})
 	}
-	r.addAction(entryAction{Action: action, origin: entries[0]})
+	action.Frequency = PerInstance
+	r.actions = append(r.actions, entryAction{Action: action, origin: entries[0]})
 }

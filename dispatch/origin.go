@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"github.com/textaragent/textar-agent/internal/format/template"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -13,6 +14,8 @@ type origin struct {
 	entry *textar.Entry
 	grant policy.Grant
 	outer *origin // of a nested entry
+	// rendered is the output of the entry, if that is a template.
+	rendered *template.Rendered
 }
 
 // Grant returns the authority behind the entry.
@@ -32,10 +35,19 @@ func (o *origin) Label() string {
 // bundleLine returns the bundle's line for line n of the content, or for the header
 // if n is 0. It reads the content up to there.
 func (o *origin) bundleLine(n int) int {
-	if n = o.entry.ContentLine(n); o.outer != nil {
+	n = o.entry.ContentLine(o.templateLine(n))
+	if o.outer != nil {
 		return o.outer.bundleLine(n)
 	}
 	return n
+}
+
+// templateLine leads line n of what the handler was given back to the entry's own text.
+func (o *origin) templateLine(n int) int {
+	if o.rendered == nil || n <= 0 || len(o.rendered.Lines) == 0 {
+		return n
+	}
+	return o.rendered.Lines[min(n, len(o.rendered.Lines))-1]
 }
 
 // top returns the entry of the bundle itself that this one is or is in.

@@ -55,6 +55,13 @@ func (b *Boot) accepted() time.Time {
 	return b.Accepted
 }
 
+func (b *Boot) hostname(ctx context.Context) func() string {
+	if b == nil || b.Hostname == nil {
+		return nil
+	}
+	return func() string { return b.Hostname(ctx) }
+}
+
 // committed reports whether an earlier boot wrote a transaction's files.
 func (p *planner) committed(key string) bool {
 	return p.agent.Boot != nil && (p.state.Progress.Complete || slices.Contains(p.state.Progress.Committed, key))
@@ -67,7 +74,7 @@ func (p *planner) planSteps(ctx context.Context) {
 	var files []*layout.File
 	r := &router{
 		policy: p.agent.Policy, handlers: p.agent.Handlers, found: p.found, handlerErrors: p.found, facts: p.settleFacts(ctx),
-		request: Request{Root: root.FS(), Live: root.Live(), planned: p.main},
+		request: Request{Root: root.FS(), Live: root.Live(), planned: p.main, hostname: p.agent.Boot.hostname(ctx)},
 		addFile: func(f *layout.File) {
 			files = append(files, f)
 			p.main.Add(f)
@@ -79,7 +86,7 @@ func (p *planner) planSteps(ctx context.Context) {
 	r.route(ctx, p.bundle)
 	p.followNetworkFiles(r)
 	p.followSSHPort(r)
-	p.plan.Skipped = append(p.plan.Skipped, r.skipped...)
+	p.plan.Skipped, p.plan.Claims = append(p.plan.Skipped, r.skipped...), r.claims
 
 	p.steps = []*step{mainStep(files)}
 	for _, a := range r.actions {

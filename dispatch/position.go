@@ -13,16 +13,17 @@ type Position struct{ Line, Column int }
 
 // MalformedAt is like [Request.Malformed], for a handler that knows the column too.
 func (r *Request) MalformedAt(at Position, format string, args ...any) error {
-	return &entryError{at, true, fmt.Errorf(format, args...)}
+	return &entryError{r.origin, at, true, fmt.Errorf(format, args...)}
 }
 
 // note returns a note about a place in the entry, at that place in the bundle.
 func (o *origin) note(at Position, message string) Note {
 	n := Note{Line: o.bundleLine(at.Line), Entry: o.Label(), Message: message}
 	if o.outer == nil && o.entry.Encoding == textar.Base64 {
-		n.ContentLine = at.Line
+		n.ContentLine = o.templateLine(at.Line)
 	}
-	if at.Line == 0 || at.Column == 0 {
+	// Rendering moves text along its line, so a template has no column.
+	if at.Line == 0 || at.Column == 0 || o.rendered != nil {
 		return n
 	}
 	for in := o; in != nil; in = in.outer {

@@ -11,6 +11,27 @@ import (
 // A Registry holds handlers by media type. The zero value is empty and ready.
 type Registry struct {
 	handlers map[string]Handler
+	traits   map[string]Traits
+}
+
+// Traits say how the entries of a media type reach their handler.
+type Traits struct {
+	// Template says that an entry which starts with "## template: jinja" is rendered first.
+	Template bool
+	// Joint says that the entries are planned together, in one call with [Request.Parts].
+	Joint bool
+	// Container says that the handler may find [Nested] entries, and needs no
+	// [Request.ReadFile] to do so. It is asked before the others, so that what it
+	// finds can be among the parts of a Joint type.
+	Container bool
+}
+
+// Declare gives a media type its traits, whichever handler it has or gets.
+func (r *Registry) Declare(mediaType string, t Traits) {
+	if r.traits == nil {
+		r.traits = map[string]Traits{}
+	}
+	r.traits[textar.Type(mediaType).MediaType()] = t
 }
 
 // Register makes h the handler of a media type, such as "text/plain", or of a

@@ -1,18 +1,13 @@
 package dispatch
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
-
-// maxNesting is how many archives an entry may be inside.
-const maxNesting = 8
 
 // A router hands each authorised entry of a bundle to whatever deals with its
 // type, and gathers the files and actions that come back.
@@ -29,13 +24,13 @@ type router struct {
 	addFile func(*layout.File)
 
 	actions []entryAction
+	claims  Claims
 	skipped []Note
-	routed  routed
+	soFar   soFar
 	// afterwards holds the calls of handlers that wait for the last entry.
 	afterwards []func()
 	// networkFiles holds the plain entries that a network daemon reads.
-	networkFiles     []*origin
-	hasNetworkConfig bool
+	networkFiles []*origin
 }
 
 // An entryAction is an action, and the entry that asked for it.
@@ -43,13 +38,26 @@ type entryAction struct {
 	Action
 	origin *origin
 	plugin *policy.Plugin // if it hands the entry to one
+	// files are those of a transaction.
+	files []*layout.File
+}
+
+// A task is a MIME entry that waits for its turn.
+type task struct {
+	*origin
+	dir    string
+	traits Traits
+	// handler is nil once it has been asked.
+	handler Handler
+	// files and actions join the plan at the task's turn. A handler may have been
+	// asked for them earlier.
+	files   []*layout.File
+	actions []entryAction
 }
 
 // route goes through a bundle. The plain entries come first, so that every
 // handler can read them.
 func (r *router) route(ctx context.Context, bundle *admission) {
-	r.request.DefaultUser = r.policy.Handlers.DefaultUser
-	r.request.routed = &r.routed
 	r.request.left = &budget{
 		bytes:   r.policy.Limits.BundleSize - int64(len(bundle.archive.Data)),
 		entries: r.policy.Limits.Entries - len(bundle.archive.Entries),
@@ -66,17 +74,53 @@ func (r *router) route(ctx context.Context, bundle *admission) {
 		o.siblings, siblings[e.Name] = siblings, e
 		typed = append(typed, o)
 	}
+	var tasks []*task
 	for _, o := range typed {
-		r.routeEntry(ctx, o, ".")
+		tasks = append(tasks, r.tasksOf(ctx, o, ".")...)
 	}
+	r.planTasks(ctx, tasks)
 	for _, call := range r.afterwards {
 		call()
 	}
 }
 
 func (r *router) add(f *layout.File) {
-	r.routed.files = append(r.routed.files, f)
+	r.soFar.files = append(r.soFar.files, f)
+	r.claims.addPath(f.Path)
 	r.addFile(f)
+}
+
+// planTasks gives each task its turn. The parts of a joint type are all planned
+// at the turn of the first.
+func (r *router) planTasks(ctx context.Context, tasks []*task) {
+	joint := map[string][]*task{}
+	for _, t := range tasks {
+		if t.traits.Joint {
+			joint[t.entry.Type.MediaType()] = append(joint[t.entry.Type.MediaType()], t)
+		}
+	}
+	for _, t := range tasks {
+		var nested []*task
+		if t.handler != nil && t.traits.Joint {
+			nested = r.askHandler(ctx, joint[t.entry.Type.MediaType()])
+		} else if t.handler != nil {
+			nested = r.askHandler(ctx, []*task{t})
+		}
+		r.release(t)
+		r.planTasks(ctx, nested)
+	}
+}
+
+// release adds what waited for a task's turn to the plan.
+func (r *router) release(t *task) {
+	for _, f := range t.files {
+		r.add(f)
+	}
+	for _, a := range t.actions {
+		r.actions = append(r.actions, a)
+		r.soFar.forecasts.add(a.Forecast)
+	}
+	t.files, t.actions = nil, nil
 }
 
 // plainFile returns the file, directory or link that an entry is, if it is one.
@@ -98,36 +142,38 @@ func plainFile(e *textar.Entry) (f File, plain bool) {
 	return f, true
 }
 
-// routeEntry deals with an entry that is not a plain file, directory or link.
-func (r *router) routeEntry(ctx context.Context, o *origin, dir string) {
-	e := o.entry
+// tasksOf finds what deals with an entry that is not a plain file, directory or
+// link. It returns the entry's task, if it has one, and those of a container's members.
+func (r *router) tasksOf(ctx context.Context, o *origin, dir string) []*task {
+	e, t := o.entry, &task{origin: o, dir: dir}
 	mediaType := e.Type.MediaType()
-	if e.Type == textar.TypeSkip {
+	plugin, handler := r.handlers.lookup(r.policy.Handlers.Plugins, mediaType)
+	switch {
+	case e.Type == textar.TypeSkip:
 		if err := r.policy.CheckSkip(); err != nil {
 			r.found.fail(o, 0, false, err)
 		} else {
 			r.skip(o, "it is a skip entry")
 		}
-		return
-	}
-	if !e.Type.IsMIME() {
+	case !e.Type.IsMIME():
 		r.unhandled(o, fmt.Sprintf("the type %.100q is unknown", mediaType), "use file, directory, symlink, skip or a MIME type")
-		return
-	}
-	if r.policy.CheckType(mediaType) != nil {
+	case r.policy.CheckType(mediaType) != nil:
 		r.unhandled(o, fmt.Sprintf("the type %q is outside the policy's handlers.allow", mediaType), "remove the entry, or add the type there")
-		return
-	}
-	switch plugin, handler := r.handlers.lookup(r.policy.Handlers.Plugins, mediaType); {
 	case plugin != nil:
 		command := &Command{Args: plugin.Exec, Place: OnHost, Stdin: e}
-		r.addAction(entryAction{Action{ID: "plugin", Summary: "hand it to " + plugin.Exec[0], Command: command}, o, plugin})
-	case handler != nil:
-		r.checkNetworkConfig(o)
-		r.askHandler(ctx, o, dir, withTemplates(handler, e, r.facts))
-	default:
+		action := Action{ID: "plugin", Summary: "hand it to " + plugin.Exec[0], Phase: Late, Frequency: PerInstance, Command: command}
+		t.actions = []entryAction{{Action: action, origin: o, plugin: plugin}}
+		return []*task{t}
+	case handler == nil:
 		r.unhandled(o, fmt.Sprintf("nothing handles the type %.100q", mediaType), "add a plugin for it to the policy, or drop the type to extract it as a file")
+	default:
+		t.handler, t.traits = handler, r.handlers.traits[mediaType]
+		if t.traits.Container {
+			return append([]*task{t}, r.askHandler(ctx, []*task{t})...)
+		}
+		return []*task{t}
 	}
+	return nil
 }
 
 func (r *router) skip(o *origin, why string) {
@@ -141,81 +187,6 @@ func (r *router) unhandled(o *origin, cause, remedy string) {
 	}
 	r.skip(o, cause)
 	r.found.warnOf(o, "skipped: "+cause+"; "+remedy)
-}
-
-func (r *router) askHandler(ctx context.Context, o *origin, dir string, handler Handler) {
-	req := r.request
-	req.Entry, req.MediaType, req.Dir, req.siblings = o.entry, o.entry.Type.MediaType(), dir, o.siblings
-	req.policy, req.grant = r.policy, o.grant
-	var effects Effects
-	var err error
-	if req.Params, err = parseParams(o.entry.Type); err == nil && !r.found.full() && ctx.Err() == nil {
-		effects, err = handler.Plan(ctx, &req)
-	}
-	eachError(err, func(err error) {
-		if e, ok := errors.AsType[*entryError](err); ok {
-			r.handlerErrors.failAt(o, e.at, e.malformed, err)
-		} else {
-			r.handlerErrors.fail(o, 0, true, err)
-		}
-	})
-	for _, warning := range effects.Warnings {
-		r.found.addWarning(o.note(effects.Positions[warning], warning))
-	}
-	if err != nil && r.handlerErrors == r.found {
-		return // the bundle is refused, and half an entry would only add false problems
-	}
-
-	for i := range effects.Files {
-		r.add(effects.Files[i].from(o))
-	}
-	for _, action := range effects.Actions {
-		r.addAction(entryAction{Action: action, origin: o})
-	}
-	if effects.Afterwards != nil {
-		r.afterwards = append(r.afterwards, func() { r.askHandler(ctx, o, dir, effects.Afterwards) })
-	}
-	siblings := map[string]*textar.Entry{}
-	for _, nested := range effects.Nested {
-		siblings[nested.Entry.Name] = nested.Entry
-	}
-	for _, nested := range effects.Nested {
-		r.routeNested(ctx, &origin{entry: nested.Entry, grant: o.grant, outer: o, siblings: siblings}, nested.Dir)
-	}
-}
-
-func (r *router) addAction(a entryAction) {
-	a.Phase, a.Frequency = cmp.Or(a.Phase, Late), cmp.Or(a.Frequency, PerInstance)
-	if err := a.validate(); err != nil {
-		r.found.fail(a.origin, a.Line, true, fmt.Errorf("its handler is at fault: the action %q %w", a.ID, err))
-		return
-	}
-	r.actions = append(r.actions, a)
-	r.routed.forecasts.add(a.Forecast)
-}
-
-// routeNested authorises an entry that a handler found inside its own, by the
-// signatures of the outer one.
-func (r *router) routeNested(ctx context.Context, o *origin, dir string) {
-	// An archive at this depth would put its members one deeper.
-	if limit := maxNesting; o.depth() > limit || o.depth() == limit && o.entry.Type.MediaType() == "application/x-textar" {
-		r.found.fail(o, 0, true, fmt.Errorf("archives are nested more than %d deep; flatten them", limit))
-		return
-	}
-	var err error
-	switch t := o.entry.Type; {
-	case t.IsSignature():
-		return // only the outer signatures count
-	case t.IsMIME():
-		o.grant, err = o.grant.Type(t.MediaType())
-	default:
-		_, err = o.grant.Bundle()
-	}
-	if err != nil {
-		r.found.fail(o, 0, false, err)
-		return
-	}
-	r.routeEntry(ctx, o, dir)
 }
 
 // describe returns the action as a plan shows it, with no status yet.

@@ -19,12 +19,13 @@ import (
 func (p *planner) followSSHPort(r *router) {
 	root := p.target.root.FS()
 	isSSH := func(f *layout.File) bool { return strings.HasPrefix(f.Path, sshd.MainFile) }
-	if !slices.ContainsFunc(r.routed.files, isSSH) {
+	if !slices.ContainsFunc(r.soFar.files, isSSH) {
 		return
 	}
 	if !sshd.SocketEnabled(root) {
 		return
 	}
+	r.request.soFar = &r.soFar
 	files := sshdFiles{&r.request}
 	var from *origin
 	var listens []byte
@@ -33,9 +34,9 @@ func (p *planner) followSSHPort(r *router) {
 			continue
 		}
 		listens = fmt.Appendln(listens, d.Key, d.Args)
-		i := slices.IndexFunc(r.routed.files, func(f *layout.File) bool { return f.Path == d.File })
+		i := slices.IndexFunc(r.soFar.files, func(f *layout.File) bool { return f.Path == d.File })
 		if i >= 0 && !d.Is("22") {
-			from = originOf(r.routed.files[i])
+			from = originOf(r.soFar.files[i])
 		}
 	}
 	if from == nil {
@@ -46,8 +47,8 @@ func (p *planner) followSSHPort(r *router) {
 		return
 	}
 	if p.target.root.Live() {
-		r.addAction(entryAction{origin: from, Action: Action{
-			ID: "ssh.socket", Input: listens, Phase: Files, Summary: "restart ssh.socket on its new port, if it is listening", Run: restartSSHSocket,
+		r.actions = append(r.actions, entryAction{origin: from, Action: Action{
+			Frequency: PerInstance, ID: "ssh.socket", Input: listens, Phase: Files, Summary: "restart ssh.socket on its new port, if it is listening", Run: restartSSHSocket,
 		}})
 	}
 }

@@ -25,8 +25,6 @@ type step struct {
 	// givenUp is why a boot fails here without starting the step, if it does.
 	givenUp error
 
-	// files are those of a transaction.
-	files []*layout.File
 	// appendKeys name the records of the texts that its files append.
 	appendKeys []string
 	// layout is where planning put them. It is kept only if nothing can change
@@ -36,17 +34,14 @@ type step struct {
 
 // mainStep returns the main transaction. It has no entry of its own.
 func mainStep(files []*layout.File) *step {
-	s := &step{key: mainKey, files: files}
-	s.Action = Action{Summary: "write the files", Phase: Files, Files: []File{}}
+	s := &step{key: mainKey}
+	s.Action, s.files = Action{Summary: "write the files", Phase: Files, Files: []File{}}, files
 	s.report = Step{Summary: s.Summary, Phase: s.Phase}
 	return s
 }
 
 func newStep(a entryAction, salt string) *step {
 	s, o := &step{entryAction: a, report: a.describe()}, a.origin
-	for i := range a.Files {
-		s.files = append(s.files, a.Files[i].from(o))
-	}
 	h := sha256.New()
 	fmt.Fprintf(h, "%s\x00", salt)
 	if a.Input != nil {

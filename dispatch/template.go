@@ -2,7 +2,6 @@ package dispatch
 
 import (
 	"bytes"
-	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -20,30 +19,19 @@ type factSource struct {
 	withheld error
 }
 
-// withTemplates makes a handler render its entry first, if that is a template.
-// The router calls it only for an entry that is authorised.
-func withTemplates(handler Handler, e *textar.Entry, source factSource) Handler {
-	switch t := e.Type.MediaType(); {
-	case t != "text/cloud-config" && t != "text/x-network-config" && t != "text/cloud-boothook" && !strings.HasPrefix(t, "text/x-shellscript"):
-		return handler
-	case !template.Is(e.Open()):
-		return handler
+// expand puts a template's output in the place of a request's entry. It reports
+// whether there is something to plan.
+func (s factSource) expand(req *Request) (ok bool, err error) {
+	out, err := s.render(req)
+	if out == nil || err != nil {
+		return false, err
 	}
-	return HandlerFunc(func(ctx context.Context, req *Request) (Effects, error) {
-		out, err := source.render(req)
-		if out == nil {
-			return Effects{}, err
-		}
-		entry, err := withContent(e, out.Text)
-		if err != nil {
-			return Effects{}, err
-		}
-		effects, err := renderedHandler{handler, entry, out}.Plan(ctx, req)
-		if len(out.Defaulted) > 0 {
-			effects.Warnings = append(effects.Warnings, "no value is known for "+strings.Join(out.Defaulted, ", ")+", so the template goes on without")
-		}
-		return effects, err
-	})
+	if len(out.Defaulted) > 0 {
+		req.Warn(Position{}, "no value is known for %s, so the template goes on without", strings.Join(out.Defaulted, ", "))
+	}
+	req.origin.rendered = out
+	req.Entry, err = withContent(req.Entry, out.Text)
+	return err == nil, err
 }
 
 // render returns the output of a request's template. It returns neither that nor
@@ -87,56 +75,4 @@ func withContent(e *textar.Entry, content []byte) (*textar.Entry, error) {
 		return nil, fmt.Errorf("hold the rendered template: %w", err)
 	}
 	return bundle.Entries[0], nil
-}
-
-// A renderedHandler gives a handler a template's output, and leads the lines in
-// its answer back to the template.
-type renderedHandler struct {
-	handler Handler
-	entry   *textar.Entry
-	out     *template.Rendered
-}
-
-func (h renderedHandler) Plan(ctx context.Context, req *Request) (Effects, error) {
-	rendered := *req
-	rendered.Entry = h.entry
-	effects, err := h.handler.Plan(ctx, &rendered)
-	eachError(err, func(err error) {
-		if e, ok := errors.AsType[*entryError](err); ok {
-			e.at = h.inTemplate(e.at)
-		}
-	})
-	for warning, at := range effects.Positions {
-		effects.Positions[warning] = h.inTemplate(at)
-	}
-	for i := range effects.Files {
-		h.leadBack(&effects.Files[i].Line)
-	}
-	for i := range effects.Actions {
-		a := &effects.Actions[i]
-		h.leadBack(&a.Line)
-		for i := range a.Files {
-			h.leadBack(&a.Files[i].Line)
-		}
-		// Other facts make it another script, but a script that runs once ever stays the same one.
-		if a.Input == nil && a.Command != nil && a.Frequency != PerOnce {
-			a.Input = append([]byte(h.entry.Type+"\x00"), h.out.Text...)
-		}
-	}
-	if effects.Afterwards != nil {
-		effects.Afterwards = renderedHandler{effects.Afterwards, h.entry, h.out}
-	}
-	return effects, err
-}
-
-func (h renderedHandler) leadBack(line *int) {
-	if lines := h.out.Lines; *line > 0 && len(lines) > 0 {
-		*line = lines[min(*line, len(lines))-1]
-	}
-}
-
-// inTemplate leads a position back. It has no column, as rendering moves text along its line.
-func (h renderedHandler) inTemplate(at Position) Position {
-	h.leadBack(&at.Line)
-	return Position{Line: at.Line}
 }

@@ -23,6 +23,7 @@ import (
 // Register adds the handler of text/cloud-config to r.
 func Register(r *dispatch.Registry) {
 	r.Register("text/cloud-config", dispatch.HandlerFunc(plan))
+	r.Declare("text/cloud-config", dispatch.Traits{Template: true})
 }
 
 // A module carries out a few related keys of the top level.

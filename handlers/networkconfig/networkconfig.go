@@ -17,9 +17,15 @@ import (
 )
 
 // Register adds the handler of text/x-network-config to r.
-func Register(r *dispatch.Registry) { r.Register(network.MediaType, dispatch.HandlerFunc(plan)) }
+func Register(r *dispatch.Registry) {
+	r.Register(network.MediaType, dispatch.HandlerFunc(plan))
+	r.Declare(network.MediaType, dispatch.Traits{Template: true, Joint: true})
+}
 
 func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+	if len(req.Parts) > 1 {
+		return dispatch.Effects{}, req.Parts[1].Malformed(0, "a bundle can have only one entry of this type, as each describes the whole network; merge them")
+	}
 	doc, err := network.ParseSigned(req.Entry.Bytes())
 	if err != nil {
 		return dispatch.Effects{}, report(req.MalformedAt, err)
@@ -40,7 +46,7 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 		}
 		return dispatch.Effects{}, report(refuse, err)
 	}
-	effects := dispatch.Effects{Warnings: p.Warnings}
+	effects := dispatch.Effects{Warnings: p.Warnings, Claims: dispatch.Claims{Network: true}}
 	if len(p.Files) == 0 {
 		return effects, nil
 	}

@@ -13,11 +13,16 @@ import (
 // Register adds the handlers of text/x-shellscript, its -per-instance,
 // -per-boot and -per-once forms, and text/cloud-boothook to r.
 func Register(r *dispatch.Registry) {
-	r.Register("text/x-shellscript", script(dispatch.PerInstance))
-	r.Register("text/x-shellscript-per-instance", script(dispatch.PerInstance))
-	r.Register("text/x-shellscript-per-boot", script(dispatch.PerBoot))
-	r.Register("text/x-shellscript-per-once", script(dispatch.PerOnce))
-	r.Register("text/cloud-boothook", dispatch.HandlerFunc(boothook))
+	for mediaType, handler := range map[string]dispatch.HandlerFunc{
+		"text/x-shellscript":              script(dispatch.PerInstance),
+		"text/x-shellscript-per-instance": script(dispatch.PerInstance),
+		"text/x-shellscript-per-boot":     script(dispatch.PerBoot),
+		"text/x-shellscript-per-once":     script(dispatch.PerOnce),
+		"text/cloud-boothook":             boothook,
+	} {
+		r.Register(mediaType, handler)
+		r.Declare(mediaType, dispatch.Traits{Template: true})
+	}
 }
 
 func script(frequency dispatch.Frequency) dispatch.HandlerFunc {

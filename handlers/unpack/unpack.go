@@ -27,6 +27,7 @@ import (
 func Register(r *dispatch.Registry) {
 	for _, mediaType := range archive.MediaTypes() {
 		r.Register(mediaType, dispatch.HandlerFunc(plan))
+		r.Declare(mediaType, dispatch.Traits{Container: true})
 	}
 }
 

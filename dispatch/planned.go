@@ -7,14 +7,14 @@ import (
 	"github.com/textaragent/textar-agent/internal/files/layout"
 )
 
-// routed is what the entries so far have come to, for later handlers to ask about.
-type routed struct {
+// soFar is what the entries so far have come to, for later handlers to ask about.
+type soFar struct {
 	// files are those of the main transaction.
 	files     []*layout.File
 	forecasts forecasts
 }
 
-func (r *routed) glob(pattern string) []string {
+func (r *soFar) glob(pattern string) []string {
 	var names []string
 	for _, f := range r.files {
 		if ok, _ := path.Match(pattern, f.Path); ok {
