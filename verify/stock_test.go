@@ -2,7 +2,6 @@ package verify_test
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -33,7 +32,7 @@ func newTool(t *testing.T, names ...string) tool {
 func (c tool) run(t *testing.T, input string, args ...string) string {
 	t.Helper()
 	var stderr strings.Builder
-	cmd := exec.Command(c.path, append(c.flags, args...)...)
+	cmd := testenv.Command(t, c.path, append(c.flags, args...)...)
 	cmd.Dir, cmd.Stdin, cmd.Stderr = c.dir, strings.NewReader(input), &stderr
 	out, err := cmd.Output()
 	if err != nil {
@@ -91,7 +90,7 @@ func TestStockMinisign(t *testing.T) {
 func TestStockGPG(t *testing.T) {
 	c := newTool(t, "gpg")
 	gpgconf := testenv.NeedTool(t, "gpgconf")
-	t.Cleanup(func() { must(t, exec.Command(gpgconf, "--homedir", c.dir, "--kill", "gpg-agent").Run()) })
+	t.Cleanup(func() { must(t, testenv.Command(t, gpgconf, "--homedir", c.dir, "--kill", "gpg-agent").Run()) })
 	c.flags = []string{"--homedir", c.dir, "--batch", "--no-tty", "--pinentry-mode", "loopback", "--passphrase", ""}
 	gpg := func(args ...string) string { return c.run(t, "", args...) }
 	const past = "--faked-system-time=20200101T000000!"

@@ -5,12 +5,13 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 const exampleDir = "../../testdata/example"
@@ -46,7 +47,7 @@ func TestApplyWithoutPrivileges(t *testing.T) {
 	}
 	defer os.RemoveAll(dir)
 	self, _ := os.Executable()
-	setUp := exec.Command("sh", "-ec", `cp "$1" "$3/textar-agent"; cp "$2"/* "$3"; cd "$3"
+	setUp := testenv.Command(t, "sh", "-ec", `cp "$1" "$3/textar-agent"; cp "$2"/* "$3"; cd "$3"
 		printf 'version: 1\nsignatures: {require: none}\n' >open.yaml
 		for owner in root 4321; do printf '{"format":"textar/1"}\n{"filename":"a","owner":["%s"]}\n' $owner >$owner.textar; done
 		chmod -R a+rwX .`, "sh", self, exampleDir, dir)
@@ -62,7 +63,7 @@ func TestApplyWithoutPrivileges(t *testing.T) {
 		{"--policy open.yaml --root new 4321.textar", "only root can give it another user", exitRefused},
 		{"--policy open.yaml --dry-run 4321.textar", "4321", exitOK},
 	} {
-		cmd := exec.Command(filepath.Join(dir, "textar-agent"), strings.Fields(tt.args)...)
+		cmd := testenv.Command(t, filepath.Join(dir, "textar-agent"), strings.Fields(tt.args)...)
 		if cmd.Dir, cmd.Env = dir, []string{"TMPDIR=" + dir, "GOCOVERDIR=" + dir}; os.Geteuid() == 0 {
 			cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: 65534, Gid: 65534}}
 		}

@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 func TestMain(m *testing.M) {
@@ -19,6 +21,7 @@ func TestMain(m *testing.M) {
 //	exits CODE PROGRAM ARG...    exec, expecting that exit code
 //	finally PROGRAM ARG...       run it when the script ends, even in failure
 //	need root|PROGRAM...         skip the script without them, or fail under CI
+//	need long                    skip the script unless the long tests are asked for
 //	need no-default-policy       skip the script where the agent is in use
 func TestScripts(t *testing.T) {
 	testscript.Run(t, testscript.Params{
@@ -28,7 +31,7 @@ func TestScripts(t *testing.T) {
 			"exits": cmdExits,
 			"need":  cmdNeed,
 			"finally": func(ts *testscript.TestScript, _ bool, args []string) {
-				ts.Defer(func() { _ = exec.Command(args[0], args[1:]...).Run() })
+				ts.Defer(func() { _ = testenv.Command(t, args[0], args[1:]...).Run() })
 			},
 		},
 		Setup: func(env *testscript.Env) error {
@@ -57,6 +60,12 @@ func cmdExits(ts *testscript.TestScript, _ bool, args []string) {
 
 func cmdNeed(ts *testscript.TestScript, _ bool, args []string) {
 	for _, need := range args {
+		if need == "long" {
+			if !testenv.Long() {
+				ts.Value(testKey{}).(testscript.T).Skip("this test is long: set " + testenv.LongVariable + "=1")
+			}
+			continue
+		}
 		if need == "no-default-policy" {
 			if _, err := os.Lstat(defaultPolicyPath); err == nil {
 				ts.Value(testKey{}).(testscript.T).Skip("this machine has a policy")

@@ -3,12 +3,13 @@ package main
 import (
 	"bytes"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/spf13/cobra"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 func writeFiles(t *testing.T, files map[string]string) {
@@ -70,7 +71,7 @@ func TestDryRunWithNoRoot(t *testing.T) {
 func BenchmarkCheck(b *testing.B) {
 	file := filepath.Join("..", "..", "docs", "examples", "proxmox", "user-data.yaml")
 	for b.Loop() {
-		if out, err := exec.Command("textar-agent", "check", file).CombinedOutput(); err != nil {
+		if out, err := testenv.Command(b, "textar-agent", "check", file).CombinedOutput(); err != nil {
 			b.Fatalf("%v\n%s", err, out)
 		}
 	}

@@ -27,7 +27,7 @@ type terminalSession struct {
 }
 
 func commandInOwnSession(t *testing.T, dir string, args ...string) *exec.Cmd {
-	cmd := exec.CommandContext(t.Context(), "textar-agent", args...)
+	cmd := testenv.Command(t, "textar-agent", args...)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), passphraseVariable+"=")
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	return cmd
@@ -106,7 +106,8 @@ func (s *terminalSession) ends(code int, lastWords string) {
 }
 
 func TestPassphraseOnTerminal(t *testing.T) {
-	if info, ok := debug.ReadBuildInfo(); testing.Short() || ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
+	testenv.NeedLong(t)
+	if info, ok := debug.ReadBuildInfo(); ok && slices.Contains(info.Settings, debug.BuildSetting{Key: "-race", Value: "true"}) {
 		t.Skip("scrypt takes 1 GiB and some seconds, and the race detector multiplies both")
 	}
 	t.Parallel()
@@ -122,7 +123,7 @@ func TestPassphraseOnTerminal(t *testing.T) {
 	s.ends(exitOK, "it has 1 signature")
 
 	t.Run("stock minisign unlocks the key", func(t *testing.T) {
-		cmd := exec.CommandContext(t.Context(), testenv.NeedTool(t, "minisign"), "-S", "-s", "ops.key", "-m", "b.textar")
+		cmd := testenv.Command(t, testenv.NeedTool(t, "minisign"), "-S", "-s", "ops.key", "-m", "b.textar")
 		cmd.Dir, cmd.Stdin = dir, strings.NewReader("correct horse\n")
 		if out, err := cmd.CombinedOutput(); err != nil {
 			t.Errorf("%v: %s", err, out)

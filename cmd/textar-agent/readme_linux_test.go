@@ -2,11 +2,12 @@ package main
 
 import (
 	"os"
-	"os/exec"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 // codeBlocks returns the fenced blocks of a page that are in a language.
@@ -26,7 +27,7 @@ func codeBlocks(t *testing.T, page, language string) []string {
 // inShell runs commands, with this test's textar-agent on the PATH.
 func inShell(t *testing.T, dir, commands string) string {
 	t.Helper()
-	cmd := exec.Command("sh", "-ec", "umask 022\n"+commands)
+	cmd := testenv.Command(t, "sh", "-ec", "umask 022\n"+commands)
 	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+t.TempDir())
 	out, err := cmd.CombinedOutput()
 	if err != nil {

@@ -6,11 +6,11 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
@@ -48,7 +48,7 @@ func debianImage(t *testing.T) string {
 	}
 	must(t, os.MkdirAll(filepath.Dir(image), 0o755))
 	draft := fmt.Sprint(image, ".", os.Getpid())
-	cmd := exec.Command(mmdebstrap, append(append(args, suite, draft), sources...)...)
+	cmd := testenv.CommandWithin(t, 25*time.Minute, mmdebstrap, append(append(args, suite, draft), sources...)...)
 	// A build that is killed must not leave /proc and /dev mounted in the cache.
 	cmd.SysProcAttr = &syscall.SysProcAttr{Unshareflags: syscall.CLONE_NEWNS}
 	if out, err := cmd.CombinedOutput(); err != nil {
@@ -71,7 +71,7 @@ func newDebian(t *testing.T) *machine {
 	if root := m.Root; syscall.Mount("overlay", root, "overlay", 0, options) == nil {
 		t.Cleanup(func() { must(t, syscall.Unmount(root, syscall.MNT_DETACH)) })
 	} else {
-		must(t, exec.Command("cp", "-a", image+"/.", root).Run())
+		must(t, testenv.Command(t, "cp", "-a", image+"/.", root).Run())
 	}
 	m.sh("rm -f /etc/apt/sources.list /etc/apt/sources.list.d/*")
 	m.write("etc/apt/apt.conf.d/quick", `Acquire::Retries "0"; Acquire::Languages "none";`+"\n")
@@ -79,7 +79,7 @@ func newDebian(t *testing.T) *machine {
 }
 
 func (m *machine) trySh(script string) (string, error) {
-	cmd := exec.Command("/bin/sh", "-ec", script)
+	cmd := testenv.Command(m.t, "/bin/sh", "-ec", script)
 	cmd.SysProcAttr, cmd.Dir = &syscall.SysProcAttr{Chroot: m.Root}, "/"
 	cmd.Env = []string{"PATH=/usr/sbin:/usr/bin:/sbin:/bin", "HOME=/root"}
 	out, err := cmd.CombinedOutput()

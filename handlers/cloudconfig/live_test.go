@@ -5,7 +5,6 @@ package cloudconfig
 import (
 	"crypto/rand"
 	"os"
-	"os/exec"
 	"syscall"
 	"testing"
 
@@ -35,11 +34,11 @@ func TestLive(t *testing.T) {
 	m.sh("mkdir -p /run/systemd/system /run/systemd/units; ln -s id /run/systemd/units/invocation:sshd.service")
 	self, err := os.Executable()
 	must(t, err)
-	must(t, exec.Command("cp", self, m.path("inner")).Run())
+	must(t, testenv.Command(t, "cp", self, m.path("inner")).Run())
 	token := rand.Text()
 	m.write("throwaway-"+token, token)
 
-	cmd := exec.Command("/inner", "-test.run=^TestLive$")
+	cmd := testenv.Command(t, "/inner", "-test.run=^TestLive$")
 	cmd.Dir, cmd.Env = "/", []string{"PATH=/usr/bin:/bin", tokenVariable + "=" + token}
 	cmd.SysProcAttr = &syscall.SysProcAttr{
 		Chroot: m.Root, Cloneflags: syscall.CLONE_NEWUTS | syscall.CLONE_NEWPID | syscall.CLONE_NEWNET | syscall.CLONE_NEWNS,

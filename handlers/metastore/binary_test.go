@@ -5,7 +5,6 @@ package metastore
 import (
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"reflect"
 	"syscall"
@@ -56,7 +55,7 @@ func TestWhatMetastoreSaves(t *testing.T) {
 		testenv.Missing(t, "this test needs a filesystem with extended attributes")
 	}
 	metastore := func(args ...string) string {
-		cmd := exec.Command(program, append(args, "--file", saved)...)
+		cmd := testenv.Command(t, program, append(args, "--file", saved)...)
 		cmd.Dir = srv
 		out, err := cmd.CombinedOutput()
 		check(t, err)

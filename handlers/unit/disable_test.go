@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -19,7 +18,7 @@ import (
 func systemctlIn(t *testing.T, root string, args ...string) string {
 	t.Helper()
 	// Its exit code gives a unit's state, so the callers judge by the outcome.
-	out, _ := exec.Command(testenv.NeedTool(t, "systemctl"), append([]string{"--root", root}, args...)...).CombinedOutput()
+	out, _ := testenv.Command(t, testenv.NeedTool(t, "systemctl"), append([]string{"--root", root}, args...)...).CombinedOutput()
 	return strings.TrimSpace(string(out))
 }
 

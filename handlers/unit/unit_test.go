@@ -8,7 +8,6 @@ import (
 	"io/fs"
 	"maps"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -118,7 +117,7 @@ func TestLinksMatchSystemctl(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			theirs := t.TempDir()
 			tt.root.write(t, theirs)
-			if out, err := exec.Command(systemctl, "--root", theirs, "enable", tt.unit).CombinedOutput(); err != nil {
+			if out, err := testenv.Command(t, systemctl, "--root", theirs, "enable", tt.unit).CombinedOutput(); err != nil {
 				t.Fatalf("%v: %s", err, out)
 			}
 			want := listing(t, theirs)

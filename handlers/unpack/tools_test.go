@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -85,7 +84,7 @@ func TestUnpacksAsTheToolsDo(t *testing.T) {
 				for i := range args {
 					args[i] = strings.ReplaceAll(args[i], "ARCHIVE", archive)
 				}
-				cmd := exec.Command(testenv.NeedTool(t, args[0]), args[1:]...)
+				cmd := testenv.Command(t, testenv.NeedTool(t, args[0]), args[1:]...)
 				cmd.Dir, cmd.Env = dir, append(os.Environ(), "TZ=UTC", "LC_ALL=C.UTF-8")
 				if out, err := cmd.CombinedOutput(); err != nil {
 					t.Fatalf("%s: %v\n%s", line, err, out)

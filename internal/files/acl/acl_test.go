@@ -5,7 +5,6 @@ import (
 	"errors"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -90,7 +89,7 @@ func TestNFSv4AgreesWithSetfacl(t *testing.T) {
 		t.Fatal(err)
 	}
 	for _, path := range []string{dir, file} {
-		out, err := exec.Command(tool, "--test", "-s", spec, path).Output()
+		out, err := testenv.Command(t, tool, "--test", "-s", spec, path).Output()
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -54,7 +53,7 @@ func TestPosixAgreesWithSetfacl(t *testing.T) {
 				pick("u::", "user:root:", "u:7:", "7:", "g::", "group:root:", "g:9:", "m::", "mask:", "o::", "other:")+
 				pick("r", "rw-", "xwr", "-", "0", "5", "rX", "X"))
 		}
-		if out, err := exec.Command(setfacl, "-m", strings.Join(entries, ","), path).CombinedOutput(); err != nil {
+		if out, err := testenv.Command(t, setfacl, "-m", strings.Join(entries, ","), path).CombinedOutput(); err != nil {
 			t.Fatalf("setfacl %q: %s", entries, out)
 		}
 		info, err1 := os.Stat(path)

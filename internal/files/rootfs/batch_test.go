@@ -5,7 +5,6 @@ package rootfs
 import (
 	"io/fs"
 	"os"
-	"os/exec"
 	"strings"
 	"testing"
 	"time"
@@ -75,7 +74,7 @@ func TestACLs(t *testing.T) {
 	s.needXattrs()
 	check := func(name, want string) {
 		t.Helper()
-		out, err := exec.Command(getfacl, "-cnpE", s.at(name)).Output()
+		out, err := testenv.Command(t, getfacl, "-cnpE", s.at(name)).Output()
 		if got := strings.Join(strings.Fields(string(out)), " "); got != want {
 			t.Errorf("%s has %s (%v), want %s", name, got, err, want)
 		}

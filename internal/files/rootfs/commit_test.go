@@ -213,7 +213,7 @@ func TestAKillAtEachStep(t *testing.T) {
 	want := clean.snapshot().Alike()
 	for at := 1; ; at++ {
 		s := oldTree(t)
-		cmd := exec.Command(os.Args[0], "-test.run=^TestAKillAtEachStep$")
+		cmd := testenv.Command(t, os.Args[0], "-test.run=^TestAKillAtEachStep$")
 		cmd.Env = append(os.Environ(), "KILL_AT="+strconv.Itoa(at), "KILL_ROOT="+s.path)
 		out, err := cmd.Output()
 		if err == nil {
@@ -277,7 +277,7 @@ func (s site) readableBy(uid uint32) string {
 	for _, name := range slices.Sorted(maps.Keys(s.snapshot())) {
 		names = append(names, s.at(name))
 	}
-	cmd := exec.Command("grep", append([]string{"-ls", "secret"}, names...)...)
+	cmd := testenv.Command(s.t, "grep", append([]string{"-ls", "secret"}, names...)...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uid, Gid: uid}}
 	out, err := cmd.Output()
 	if _, ran := errors.AsType[*exec.ExitError](err); err != nil && !ran {

@@ -8,7 +8,6 @@ import (
 	"hash/crc32"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -118,7 +117,7 @@ func TestRealCompressors(t *testing.T) {
 	for _, line := range []string{"gzip", "bzip2", "xz -9", "xz -T2 --block-size=64k -Csha256", "xz -Cnone", "zstd", "zstd --long=31", "xz --x86 --lzma2"} {
 		t.Run(line, func(t *testing.T) {
 			args := strings.Fields(line)
-			cmd := exec.Command(testenv.NeedTool(t, args[0]), args[1:]...)
+			cmd := testenv.Command(t, testenv.NeedTool(t, args[0]), args[1:]...)
 			cmd.Stdin = bytes.NewReader(tarOf(tarFile("a", text)))
 			data := must(cmd.Output())
 			a, err := Read(data, Options{MaxBytes: 1 << 20, MaxEntries: 1})
@@ -142,7 +141,7 @@ func TestSparseHolesCount(t *testing.T) {
 	must(f.WriteAt([]byte("end"), 3<<20))
 	must(0, f.Close())
 	for _, format := range []string{"gnu", "posix"} {
-		plain := must(exec.Command(tool, "-C", dir, "--sparse", "--format", format, "-cf-", "a").Output())
+		plain := must(testenv.Command(t, tool, "-C", dir, "--sparse", "--format", format, "-cf-", "a").Output())
 		for _, data := range [][]byte{plain, gzipped(plain)} {
 			if listing(must(Read(data, roomy()))) != "a="+string(make([]byte, 3<<20))+"end" {
 				t.Errorf("%s: wrong content", format)
@@ -160,7 +159,7 @@ func BenchmarkBomb(b *testing.B) {
 	member = member[:len(member)-1024]
 	for _, tool := range []string{"gzip", "zstd", "xz", "bzip2"} {
 		b.Run(tool, func(b *testing.B) {
-			cmd := exec.Command(testenv.NeedTool(b, tool))
+			cmd := testenv.Command(b, testenv.NeedTool(b, tool))
 			cmd.Stdin = bytes.NewReader(member)
 			data := bytes.Repeat(must(cmd.Output()), 400)
 			b.ReportAllocs()

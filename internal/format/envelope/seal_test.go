@@ -6,7 +6,6 @@ import (
 	"encoding/pem"
 	"errors"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -180,7 +179,7 @@ func TestSealRefuses(t *testing.T) {
 func run(t *testing.T, input, tool string, args ...string) string {
 	t.Helper()
 	var stderr bytes.Buffer
-	cmd := exec.Command(testenv.NeedTool(t, tool), args...)
+	cmd := testenv.Command(t, testenv.NeedTool(t, tool), args...)
 	cmd.Stdin, cmd.Stderr = strings.NewReader(input), &stderr
 	out, err := cmd.Output()
 	if err != nil {
@@ -205,7 +204,7 @@ func TestStockAge(t *testing.T) {
 
 func TestStockGPG(t *testing.T) {
 	gpgconf, home := testenv.NeedTool(t, "gpgconf"), t.TempDir()
-	t.Cleanup(func() { _ = exec.Command(gpgconf, "--homedir", home, "--kill", "all").Run() })
+	t.Cleanup(func() { _ = testenv.Command(t, gpgconf, "--homedir", home, "--kill", "all").Run() })
 	gpg := func(input string, args ...string) string {
 		t.Helper()
 		return run(t, input, "gpg", append([]string{"--homedir", home, "--batch", "--pinentry-mode", "loopback", "--passphrase", ""}, args...)...)

@@ -2,7 +2,6 @@ package template
 
 import (
 	"math/rand/v2"
-	"os/exec"
 	"path"
 	"reflect"
 	"slices"
@@ -79,10 +78,10 @@ meta = {"local_hostname": v1["hostname"], "local-ipv4": v1["local_ipv4"], "place
 for body in sys.stdin.read().split("\0"):
     text = jinja2.Template(body, trim_blocks=True, keep_trailing_newline=True).render(v1=v1, ds={"meta_data": meta}, **v1)
     print(text, end="\0")`
-	if exec.Command("/usr/bin/python3", "-c", "import jinja2").Run() != nil {
+	if testenv.Command(t, "/usr/bin/python3", "-c", "import jinja2").Run() != nil {
 		testenv.Missing(t, "this test needs python3-jinja2")
 	}
-	cmd := exec.Command("/usr/bin/python3", "-c", program)
+	cmd := testenv.Command(t, "/usr/bin/python3", "-c", program)
 	for name, value := range exampleFacts() {
 		cmd.Args = append(cmd.Args, name+"="+value)
 	}
@@ -219,7 +218,7 @@ func TestNoValueAddsAKeyAWordOrASegment(t *testing.T) {
 			script.WriteString("printf '%s\\n' " + value + "\n")
 		}
 	}
-	shell := exec.Command(testenv.NeedTool(t, "sh"))
+	shell := testenv.Command(t, testenv.NeedTool(t, "sh"))
 	shell.Stdin, shell.Dir = strings.NewReader(script.String()), t.TempDir()
 	out, err := shell.Output()
 	if len(values) < 1000 || err != nil || string(out) != strings.Join(values, "\n")+"\n" {

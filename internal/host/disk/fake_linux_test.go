@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -131,7 +130,7 @@ func (f *fake) write(name string, offset int64, data string) {
 // sh runs a script in the fake's /dev.
 func (f *fake) sh(script string) string {
 	f.t.Helper()
-	cmd := exec.Command("sh", "-ec", script)
+	cmd := testenv.Command(f.t, "sh", "-ec", script)
 	cmd.Dir = f.path("/dev")
 	out, err := cmd.CombinedOutput()
 	if err != nil {

@@ -3,7 +3,6 @@ package disk
 import (
 	"bytes"
 	"errors"
-	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -26,7 +25,7 @@ func TestMountCopiesWhatItWouldHide(t *testing.T) {
 	}
 	sh := func(script string) string {
 		t.Helper()
-		cmd := exec.Command("sh", "-ec", script)
+		cmd := testenv.Command(t, "sh", "-ec", script)
 		cmd.Dir = dir
 		out, err := cmd.CombinedOutput()
 		if err != nil {

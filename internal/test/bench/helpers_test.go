@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -31,7 +32,7 @@ type workshop struct {
 
 func newWorkshop(t *testing.T) workshop {
 	w := workshop{t, t.TempDir()}
-	w.time(exec.Command("../../../packaging/compile.sh", w.path("textar-agent")))
+	w.time(testenv.CommandWithin(t, 15*time.Minute, "../../../packaging/compile.sh", w.path("textar-agent")))
 	w.sh("./textar-agent keygen --no-passphrase -o ops; ./textar-agent policy init ops.pub >policy.yaml")
 	return w
 }
@@ -43,7 +44,7 @@ func (w workshop) write(name string, data []byte) {
 }
 
 func (w workshop) command(args ...string) *exec.Cmd {
-	cmd := exec.Command(args[0], args[1:]...)
+	cmd := testenv.CommandWithin(w.t, 15*time.Minute, args[0], args[1:]...)
 	cmd.Dir = w.dir
 	return cmd
 }

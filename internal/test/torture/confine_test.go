@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"syscall"
@@ -57,7 +56,7 @@ func (m *machine) startSwapping(dir string, names ...string) (stop func() int) {
 		must(m.t, err)
 		must(m.t, os.WriteFile(program, data, 0o755))
 	}
-	cmd := exec.CommandContext(m.t.Context(), program, names...)
+	cmd := testenv.CommandWithin(m.t, time.Hour, program, names...)
 	cmd.Dir, cmd.Env = dir, []string{roleVar + "=swap"}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: alice, Gid: alice}}
 	in, err := cmd.StdinPipe()

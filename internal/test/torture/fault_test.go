@@ -183,7 +183,10 @@ func TestImmutable(t *testing.T) {
 func TestFewOpenFiles(t *testing.T) {
 	t.Parallel()
 	u := newUpgrade(t)
-	limit := func(n int) { u.wrapper = []string{"sh", "-c", fmt.Sprintf(`ulimit -n %d && exec "$@"`, n), "sh"} }
+	limit := func(n int) {
+		// Descriptors that the test has inherited would count against the limit.
+		u.wrapper = []string{"sh", "-c", fmt.Sprintf(`exec 3>&- 4>&- 5>&- 6>&- 7>&- 8>&- 9>&-; ulimit -n %d && exec "$@"`, n), "sh"}
+	}
 	worked := map[bool][]int{}
 	for n := 8; n <= 24; n += share(2, 1) {
 		u.reset()

@@ -57,7 +57,9 @@ func buildAndRun(m *testing.M) error {
 	}
 	defer os.RemoveAll(dir)
 	path := filepath.Join(dir, "textar-agent")
-	build := exec.Command("go", "build", "-buildvcs=false", "-o", path, "../../../cmd/textar-agent")
+	ctx, cancel := context.WithTimeout(context.Background(), 15*time.Minute)
+	defer cancel()
+	build := exec.CommandContext(ctx, "go", "build", "-buildvcs=false", "-o", path, "../../../cmd/textar-agent")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("build the agent: %w\n%s", err, out)
@@ -174,7 +176,7 @@ func (m *machine) command(args ...string) *process {
 	ctx, cancel := context.WithTimeout(m.t.Context(), 5*time.Minute) // so that a hang is a failure
 	p := &process{Cmd: exec.CommandContext(ctx, words[0], words[1:]...), t: m.t, cancel: cancel}
 	p.Env = append([]string{"PATH=" + os.Getenv("PATH"), "TMPDIR=" + m.dir}, m.env...)
-	p.Stdout, p.Stderr = &p.output, &p.output
+	p.Stdout, p.Stderr, p.WaitDelay = &p.output, &p.output, time.Minute
 	return p
 }
 
@@ -246,7 +248,7 @@ func mount(t testing.TB, source, target, fsType string, flags uintptr, options s
 // trace has strace start the agent, and returns a function that reads its log.
 func (m *machine) trace(options ...string) func() string {
 	strace, log := testenv.NeedTool(m.t, "strace"), m.dir+"/trace"
-	if out, err := exec.Command(strace, "-o", log, "true").CombinedOutput(); err != nil {
+	if out, err := testenv.Command(m.t, strace, "-o", log, "true").CombinedOutput(); err != nil {
 		testenv.Missing(m.t, "this test needs a working strace: "+string(out))
 	}
 	m.wrapper = append([]string{strace, "-f", "-qq", "-o", log}, options...)

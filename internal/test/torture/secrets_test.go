@@ -16,6 +16,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"filippo.io/age"
 
@@ -235,6 +236,7 @@ func listen(t *testing.T, path string) (stop func() string) {
 		defer end.Close()
 		_, err = end.Write(nil)
 		must(t, err)
+		must(t, conn.SetReadDeadline(time.Now().Add(time.Minute)))
 		wg.Wait()
 		return text.String()
 	}

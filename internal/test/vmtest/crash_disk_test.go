@@ -4,6 +4,7 @@ package vmtest
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/writelog"
@@ -128,7 +130,9 @@ func (d *crashedDisk) partitionSize(t *testing.T) (int64, error) {
 
 func outputs(args ...string) (stdout, stderr string, err error) {
 	var out, complaints bytes.Buffer
-	cmd := exec.Command(args[0], args[1:]...)
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Minute)
+	defer cancel()
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
 	cmd.Stdout, cmd.Stderr, cmd.Env = &out, &complaints, append(os.Environ(), "LC_ALL=C")
 	err = cmd.Run()
 	return out.String(), complaints.String(), err

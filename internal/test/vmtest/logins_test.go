@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"os/exec"
 	"slices"
 	"strings"
 	"testing"
@@ -18,6 +17,7 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -283,7 +283,7 @@ func runOverSSH(t *testing.T, tree *Tree, user string, auth []ssh.AuthMethod, co
 	socket, err := accepted.File()
 	check(err)
 	// It gets no network of its own but this connection.
-	server := exec.Command("unshare", "--net", "chroot", tree.Dir, "/usr/sbin/sshd", "-i")
+	server := testenv.Command(t, "unshare", "--net", "chroot", tree.Dir, "/usr/sbin/sshd", "-i")
 	server.Stdin, server.Stdout = socket, socket
 	check(server.Start())
 	socket.Close()

@@ -16,12 +16,14 @@ package vmtest
 
 import (
 	"bytes"
+	"context"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
@@ -65,7 +67,9 @@ func writeFile(dir, name, content string) error {
 // run returns a program's standard output, without the space around it.
 func run(args ...string) (string, error) {
 	var stderr bytes.Buffer
-	cmd := exec.Command(args[0], args[1:]...)
+	ctx, cancel := context.WithTimeout(context.Background(), time.Hour) // it may build a guest
+	defer cancel()
+	cmd := exec.CommandContext(ctx, args[0], args[1:]...)
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {

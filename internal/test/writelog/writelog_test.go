@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -26,7 +25,7 @@ func TestReadsWhatQEMULogged(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	cmd := exec.Command("qemu-io", "-t", "writeback", "--image-opts", "driver=blklogwrites,file.filename=disk,log.filename=log",
+	cmd := testenv.Command(t, "qemu-io", "-t", "writeback", "--image-opts", "driver=blklogwrites,file.filename=disk,log.filename=log",
 		"-c", "write -P 1 3584 5k", "-c", "write -P 2 0 512", "-c", "flush", "-c", "write -P 3 4k 4k", "-c", "flush")
 	cmd.Dir = dir
 	if out, err := cmd.CombinedOutput(); err != nil {

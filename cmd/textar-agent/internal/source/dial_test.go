@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/netip"
 	"os"
-	"os/exec"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -25,13 +24,13 @@ func inNamespace(t *testing.T, commands string) bool {
 	testenv.NeedRoot(t)
 	ip, unshare := testenv.NeedTool(t, "ip"), testenv.NeedTool(t, "unshare")
 	inside := os.Getenv("IN_NAMESPACE") == t.Name()
-	cmd := exec.Command(ip, "-batch", "-")
+	cmd := testenv.Command(t, ip, "-batch", "-")
 	cmd.Stdin = strings.NewReader(commands)
 	if !inside {
-		if exec.Command(unshare, "--net", "true").Run() != nil {
+		if testenv.Command(t, unshare, "--net", "true").Run() != nil {
 			testenv.Missing(t, "cannot make a network namespace")
 		}
-		cmd = exec.Command(unshare, "--net", os.Args[0], "-test.timeout=1m", "-test.run=^"+t.Name()+"$")
+		cmd = testenv.Command(t, unshare, "--net", os.Args[0], "-test.timeout=1m", "-test.run=^"+t.Name()+"$")
 		cmd.Env = append(os.Environ(), "IN_NAMESPACE="+t.Name())
 	}
 	if out, err := cmd.CombinedOutput(); err != nil {

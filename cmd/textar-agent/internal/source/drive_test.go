@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -22,7 +21,7 @@ import (
 
 func run(t *testing.T, tool string, args ...string) {
 	t.Helper()
-	out, err := exec.Command(testenv.NeedTool(t, tool, "/usr/sbin/"+tool), args...).CombinedOutput()
+	out, err := testenv.Command(t, testenv.NeedTool(t, tool, "/usr/sbin/"+tool), args...).CombinedOutput()
 	if err != nil {
 		t.Fatalf("%s: %v\n%s", tool, err, out)
 	}
@@ -202,7 +201,7 @@ func TestMount(t *testing.T) {
 	must(t, os.Symlink(m.path("/outside"), m.path("/content/meta-data")))
 	run(t, "mke2fs", "-q", "-t", "ext2", "-d", m.path("/content"), m.path("/image"), "1M")
 	losetup := testenv.NeedTool(t, "losetup", "/usr/sbin/losetup")
-	out, err := exec.Command(losetup, "--find", "--show", m.path("/image")).Output()
+	out, err := testenv.Command(t, losetup, "--find", "--show", m.path("/image")).Output()
 	if err != nil {
 		testenv.Missing(t, "this test needs a loop device")
 	}

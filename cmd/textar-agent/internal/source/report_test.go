@@ -10,6 +10,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -57,13 +58,13 @@ func TestAzureReport(t *testing.T) {
 	const want = `<?xml version="1.0" encoding="utf-8"?><Health><GoalStateIncarnation>2</GoalStateIncarnation>` +
 		`<Container><ContainerId>c-1</ContainerId><RoleInstanceList><Role><InstanceId>r&amp;1._web</InstanceId>` +
 		`<Health><State>Ready</State></Health></Role></RoleInstanceList></Container></Health>`
-	if got := <-reports; got != want {
+	if got := testenv.Receive(t, reports); got != want {
 		t.Errorf("got %s", got)
 	}
 
 	listed, reports = wireserver(t)
 	must(t, newMachine(t, nil).Report(t.Context(), listed, errors.New("</Description>\nis \x1b"+strings.Repeat("é", 600))))
-	health, err := parseXML("report", []byte(<-reports))
+	health, err := parseXML("report", []byte(testenv.Receive(t, reports)))
 	must(t, err)
 	cause := health.text(healthPath + "Details/Description")
 	if health.text(healthPath+"State") != "NotReady" || health.text(healthPath+"Details/SubStatus") != "ProvisioningFailed" ||

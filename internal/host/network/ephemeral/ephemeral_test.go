@@ -8,7 +8,6 @@ import (
 	"net"
 	"net/netip"
 	"os"
-	"os/exec"
 	"strings"
 	"syscall"
 	"testing"
@@ -40,7 +39,7 @@ func inNamespace(t *testing.T, test func(r rig)) {
 	far := vmtest.NewNetwork(t) // this skips the test if namespaces cannot be made
 	if os.Getenv("EPHEMERAL_TEST_NAMESPACE") == "" {
 		t.Parallel()
-		cmd := exec.Command(os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=90s")
+		cmd := testenv.Command(t, os.Args[0], "-test.run=^"+t.Name()+"$", "-test.timeout=90s")
 		cmd.Env = append(os.Environ(), "EPHEMERAL_TEST_NAMESPACE=1")
 		cmd.SysProcAttr = &syscall.SysProcAttr{Cloneflags: syscall.CLONE_NEWNET}
 		if out, err := cmd.CombinedOutput(); err != nil {
@@ -58,7 +57,7 @@ func inNamespace(t *testing.T, test func(r rig)) {
 
 func (r rig) sh(command string) string {
 	r.Helper()
-	out, err := exec.Command("sh", "-ec", command).CombinedOutput()
+	out, err := testenv.Command(r.T, "sh", "-ec", command).CombinedOutput()
 	if err != nil {
 		r.Fatalf("%s: %v\n%s", command, err, out)
 	}
