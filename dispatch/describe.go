@@ -5,6 +5,7 @@ import (
 	"io/fs"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // typeName returns a [PlannedFile.Type].
@@ -20,15 +21,7 @@ func typeName(fileType fs.FileMode) string {
 }
 
 // octalMode returns a [PlannedFile.Mode].
-func octalMode(mode fs.FileMode) string {
-	special := 0
-	for i, bit := range []fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
-		if mode&bit != 0 {
-			special |= 1 << i
-		}
-	}
-	return fmt.Sprintf("%o%03o", special, uint32(mode.Perm()))
-}
+func octalMode(mode fs.FileMode) string { return fmt.Sprintf("%04o", unixmode.Bits(mode)) }
 
 // attributeNames returns a file's [PlannedFile.Attributes].
 func attributeNames(f *layout.File) []string {

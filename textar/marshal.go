@@ -9,6 +9,8 @@ import (
 	"time"
 	"unicode/utf16"
 	"unicode/utf8"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // object builds one JSON line, with its keys in the order they are added.
@@ -121,7 +123,7 @@ func marshalHeader(h *Header, longest int, ascii bool) ([]byte, error) {
 		o.text("type", string(h.Type))
 	}
 	if h.HasMode {
-		o.text("aclunix", fmt.Sprintf("%04o", unixMode(h.Mode)))
+		o.text("aclunix", fmt.Sprintf("%04o", unixmode.Bits(h.Mode)))
 	}
 	if h.Group != "" {
 		o.list("owner", []string{h.Owner, h.Group})

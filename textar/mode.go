@@ -5,13 +5,8 @@ import (
 	"io/fs"
 	"strconv"
 	"strings"
-)
 
-// The Unix bits above the permissions.
-const (
-	setuid = 0o4000
-	setgid = 0o2000
-	sticky = 0o1000
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // parseMode reads the value of "aclunix".
@@ -22,7 +17,7 @@ func parseMode(v value) (fs.FileMode, error) {
 	s, _ := v.asString()
 	for _, parse := range [...]func(string) (uint32, bool){octalMode, listedMode, symbolicMode} {
 		if bits, ok := parse(s); ok {
-			return fileMode(bits), nil
+			return unixmode.FileMode(bits), nil
 		}
 	}
 	return 0, errors.New(`"aclunix" is not a mode; write it as "0640", "rw-r-----" or "u=rw,g=r,o="`)
@@ -38,29 +33,12 @@ func listedMode(s string) (uint32, bool) {
 	if len(s) == 10 && strings.IndexByte("-dl", s[0]) >= 0 {
 		s = s[1:]
 	}
-	if len(s) != 9 {
-		return 0, false
-	}
-	var bits uint32
-	for i := range 9 {
-		bit, special := uint32(0o400)>>i, uint32(setuid)>>(i/3)
-		switch c := s[i]; {
-		case c == '-':
-		case c == "rwx"[i%3]:
-			bits |= bit
-		case i%3 == 2 && c == "sst"[i/3]:
-			bits |= bit | special
-		case i%3 == 2 && c == "SST"[i/3]:
-			bits |= special
-		default:
-			return 0, false
-		}
-	}
-	return bits, true
+	return unixmode.ParseListed(s)
 }
 
 // symbolicMode reads chmod's "=" clauses. A class that none names gets nothing.
 func symbolicMode(s string) (uint32, bool) {
+	const setuid, setgid, sticky = unixmode.Setuid, unixmode.Setgid, unixmode.Sticky
 	var bits uint32
 	for clause := range strings.SplitSeq(s, ",") {
 		classes, rights, found := strings.Cut(clause, "=")
@@ -84,28 +62,4 @@ func letterBits(s, letters string, values []uint32) (uint32, bool) {
 		bits |= values[i]
 	}
 	return bits, true
-}
-
-func fileMode(bits uint32) fs.FileMode {
-	mode := fs.FileMode(bits).Perm()
-	if bits&setuid != 0 {
-		mode |= fs.ModeSetuid
-	}
-	if bits&setgid != 0 {
-		mode |= fs.ModeSetgid
-	}
-	if bits&sticky != 0 {
-		mode |= fs.ModeSticky
-	}
-	return mode
-}
-
-func unixMode(mode fs.FileMode) uint32 {
-	bits := uint32(mode.Perm())
-	for _, special := range [...]uint32{setuid, setgid, sticky} {
-		if mode&fileMode(special) != 0 {
-			bits |= special
-		}
-	}
-	return bits
 }

@@ -11,6 +11,8 @@ import (
 	"testing"
 	"testing/iotest"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 const (
@@ -289,8 +291,8 @@ func TestModes(t *testing.T) {
 		"0640": 0o640, "640": 0o640, "rw-r-----": 0o640, "-rw-r-----": 0o640, "u=rw,g=r,o=": 0o640,
 		"000": 0, "04755": 0o4755, "rwsr-Sr-t": 0o7745, "drwxrwxrwT": 0o1776, "a=r,ug=rws": 0o6664, "u=rw": 0o600,
 	} {
-		if got, err := parseMode(value(`"` + text + `"`)); err != nil || unixMode(got) != want {
-			t.Errorf("%s: got %o, %v, want %o", text, unixMode(got), err, want)
+		if got, err := parseMode(value(`"` + text + `"`)); err != nil || unixmode.Bits(got) != want {
+			t.Errorf("%s: got %o, %v, want %o", text, unixmode.Bits(got), err, want)
 		}
 	}
 }

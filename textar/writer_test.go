@@ -13,6 +13,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
@@ -29,7 +31,7 @@ func randomItem(r *rand.Rand, n int) item {
 		Encoding: pick(r, Prefixed, Prefixed, Base64, JSONLine, JSONMulti),
 	}}
 	if r.IntN(2) == 0 {
-		it.Mode, it.HasMode = fileMode(r.Uint32N(0o10000)), true
+		it.Mode, it.HasMode = unixmode.FileMode(r.Uint32N(0o10000)), true
 	}
 	if it.Encoding == Prefixed {
 		it.Prefix = pick(r, "", "", " ", "» ", "}")

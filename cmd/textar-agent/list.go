@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"fmt"
 	"io"
-	"io/fs"
 	"strconv"
 	"time"
 	"unicode/utf8"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -85,20 +85,10 @@ func newListing(b *textar.Bundle, opened *envelope.Result) listing {
 			Owner: e.Owner, Group: e.Group, ACLPosix: e.ACLPosix, ACLNFSv4: e.ACLNFSv4, Xattrs: e.Xattrs,
 		}
 		if e.HasMode {
-			l.Entries[i].Mode = listedMode(e.Mode)
+			l.Entries[i].Mode = fmt.Sprintf("%04o", unixmode.Bits(e.Mode))
 		}
 	}
 	return l
-}
-
-func listedMode(mode fs.FileMode) string {
-	bits := uint32(mode.Perm())
-	for i, special := range []fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
-		if mode&special != 0 {
-			bits |= 0o1000 << i
-		}
-	}
-	return fmt.Sprintf("%04o", bits)
 }
 
 // noteFreshness uses standard error, so that standard output is one line an entry.

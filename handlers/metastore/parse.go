@@ -12,8 +12,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/format/archive"
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 const (
@@ -112,8 +112,9 @@ func checkPath(name string) error {
 
 // setMode takes a Unix st_mode, and reports whether its file type is a real one.
 func setMode(f *dispatch.File, mode uint64) (known bool) {
-	if f.Expect, known = fileType(mode); f.Expect != fs.ModeSymlink { // a link has no mode of its own
-		f.Mode, f.HasMode = archive.FileMode(uint32(mode)), true
+	f.Expect, known = unixmode.Type(uint32(mode))
+	if f.Expect != fs.ModeSymlink { // a link has no mode of its own
+		f.Mode, f.HasMode = unixmode.FileMode(uint32(mode)), true
 	}
 	return known
 }
@@ -127,25 +128,4 @@ func addXattr(f *dispatch.File, name, value string) error {
 	}
 	f.Xattrs[name] = value
 	return nil
-}
-
-// fileType converts the type bits of a Unix st_mode.
-func fileType(mode uint64) (_ fs.FileMode, known bool) {
-	switch mode >> 12 {
-	case 0o01:
-		return fs.ModeNamedPipe, true
-	case 0o02:
-		return fs.ModeDevice | fs.ModeCharDevice, true
-	case 0o04:
-		return fs.ModeDir, true
-	case 0o06:
-		return fs.ModeDevice, true
-	case 0o10:
-		return 0, true
-	case 0o12:
-		return fs.ModeSymlink, true
-	case 0o14:
-		return fs.ModeSocket, true
-	}
-	return 0, false
 }

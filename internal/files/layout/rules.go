@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -136,9 +137,9 @@ func (l *Layout) noteRisks(n *node, c *rootfs.Change) {
 		return
 	}
 	if was&^c.Mode&fs.ModeSticky != 0 {
-		l.warnf(n, "%s loses its sticky bit (%04o becomes %04o); give it that mode only if this is meant", n.real, rootfs.UnixMode(was), rootfs.UnixMode(c.Mode))
+		l.warnf(n, "%s loses its sticky bit (%04o becomes %04o); give it that mode only if this is meant", n.real, unixmode.Bits(was), unixmode.Bits(c.Mode))
 	} else if c.Mode&^was&0o077 != 0 {
-		l.warnf(n, "%s is opened to more users (%04o becomes %04o); give it that mode only if this is meant", n.real, rootfs.UnixMode(was), rootfs.UnixMode(c.Mode))
+		l.warnf(n, "%s is opened to more users (%04o becomes %04o); give it that mode only if this is meant", n.real, unixmode.Bits(was), unixmode.Bits(c.Mode))
 	}
 }
 

@@ -12,6 +12,8 @@ import (
 	"unsafe"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 func isACL(name string) bool {
@@ -127,7 +129,7 @@ func setAttrs(fd int, a *Attrs, mode fs.FileMode, chown bool) error {
 			return err
 		}
 	}
-	if err := unix.Fchmod(fd, UnixMode(mode)); err != nil {
+	if err := unix.Fchmod(fd, unixmode.Bits(mode)); err != nil {
 		return fmt.Errorf("set its mode: %w", err)
 	}
 	if value, ok := a.Xattrs[NFSv4ACL]; ok {

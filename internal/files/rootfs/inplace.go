@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // withOpen calls f with the file or directory at p.
@@ -108,8 +110,8 @@ func (tx *transaction) update(p *Place, a *Attrs, mode fs.FileMode, chown bool) 
 		old.UID, old.GID = before.uid, before.gid
 		set := func(fd int, a *Attrs, mode fs.FileMode) (err error) {
 			// The new owner and group must not get what the old mode allowed.
-			if now := stamp(fd).mode & 0o7777; chown && now&0o777&^UnixMode(mode) != 0 {
-				err = unix.Fchmod(fd, now&(0o7000|UnixMode(mode)))
+			if now := stamp(fd).mode & 0o7777; chown && now&0o777&^unixmode.Bits(mode) != 0 {
+				err = unix.Fchmod(fd, now&(0o7000|unixmode.Bits(mode)))
 			}
 			if err == nil {
 				err = tx.step("attrs", func() error { return setAttrs(fd, a, mode, chown) })
@@ -140,7 +142,7 @@ func (tx *transaction) update(p *Place, a *Attrs, mode fs.FileMode, chown bool) 
 				if same {
 					return nil // the change was refused outright, and so would this be
 				}
-				return set(fd, &old, modeBits(before.mode))
+				return set(fd, &old, unixmode.FileMode(before.mode))
 			})
 		})
 	})
@@ -185,7 +187,7 @@ func (tx *transaction) finishDirectories() error {
 			if err := setTime(fd, "", c.ModTime); err != nil || !locks {
 				return err
 			}
-			return unix.Fchmod(fd, UnixMode(c.Mode))
+			return unix.Fchmod(fd, unixmode.Bits(c.Mode))
 		}
 		made := &Place{parent: p.parent, name: p.name, Info: Info{Mode: fs.ModeDir, UID: c.UID}}
 		if err := tx.step("finish", func() error { return tx.withOpen(made, finish) }); err != nil {

@@ -9,6 +9,8 @@ import (
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // A Place is a path in the root that passes through no link, and what stood
@@ -87,54 +89,10 @@ func (p *Place) shared() bool {
 // ModeBits are the bits of a mode that chmod sets.
 const ModeBits = fs.ModePerm | fs.ModeSetuid | fs.ModeSetgid | fs.ModeSticky
 
-// UnixMode returns the [ModeBits] of m as chmod numbers them.
-func UnixMode(m fs.FileMode) uint32 {
-	bits := uint32(m.Perm())
-	if m&fs.ModeSetuid != 0 {
-		bits |= unix.S_ISUID
-	}
-	if m&fs.ModeSetgid != 0 {
-		bits |= unix.S_ISGID
-	}
-	if m&fs.ModeSticky != 0 {
-		bits |= unix.S_ISVTX
-	}
-	return bits
-}
-
-// modeBits is the inverse of [UnixMode].
-func modeBits(bits uint32) fs.FileMode {
-	mode := fs.FileMode(bits & 0o777)
-	if bits&unix.S_ISUID != 0 {
-		mode |= fs.ModeSetuid
-	}
-	if bits&unix.S_ISGID != 0 {
-		mode |= fs.ModeSetgid
-	}
-	if bits&unix.S_ISVTX != 0 {
-		mode |= fs.ModeSticky
-	}
-	return mode
-}
-
 func infoOf(st *unix.Stat_t) Info {
-	mode := modeBits(st.Mode)
-	switch st.Mode & unix.S_IFMT {
-	case unix.S_IFDIR:
-		mode |= fs.ModeDir
-	case unix.S_IFLNK:
-		mode |= fs.ModeSymlink
-	case unix.S_IFIFO:
-		mode |= fs.ModeNamedPipe
-	case unix.S_IFSOCK:
-		mode |= fs.ModeSocket
-	case unix.S_IFCHR:
-		mode |= fs.ModeDevice | fs.ModeCharDevice
-	case unix.S_IFBLK:
-		mode |= fs.ModeDevice
-	}
+	kind, _ := unixmode.Type(st.Mode) // the kernel gives no unknown type
 	return Info{
-		Exists: true, Mode: mode, UID: st.Uid, GID: st.Gid, Size: st.Size,
+		Exists: true, Mode: kind | unixmode.FileMode(st.Mode), UID: st.Uid, GID: st.Gid, Size: st.Size,
 		ModTime: time.Unix(st.Mtim.Unix()),
 		dev:     uint64(st.Dev), ino: st.Ino, links: uint64(st.Nlink), //nolint:unconvert // their widths differ by architecture
 	}

@@ -232,14 +232,3 @@ func afterMember(previous string, err error) error {
 
 // quote makes a name safe and short enough for a message.
 func quote(name string) string { return fmt.Sprintf("%.256q", name) }
-
-// FileMode converts the permission, set-id and sticky bits of a Unix st_mode.
-func FileMode(unix uint32) fs.FileMode {
-	mode := fs.FileMode(unix) & fs.ModePerm
-	for i, bit := range []fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
-		if unix&(0o1000<<i) != 0 {
-			mode |= bit
-		}
-	}
-	return mode
-}

@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // isCar looks for a header with a size, since the format has no magic number.
@@ -294,11 +296,11 @@ func carAttributes(h carHeader, content pieces) (m Member, err error) {
 	}
 	kind := byte('-')
 	if text, ok := h["posix-file-mode"]; ok {
-		bits, ok := parseListedMode(text)
-		if !ok {
+		bits, ok := unixmode.ParseListed(text[min(1, len(text)):])
+		if !ok || !strings.ContainsAny(text[:1], "-dlbcps") {
 			return m, errors.New("posix-file-mode is not in the form -rw-r--r--")
 		}
-		kind, m.Mode, m.HasMode = text[0], FileMode(bits), true
+		kind, m.Mode, m.HasMode = text[0], unixmode.FileMode(bits), true
 	}
 	switch kind {
 	case '-':
@@ -324,26 +326,4 @@ func parseCarTime(text string) (time.Time, error) {
 		}
 	}
 	return time.Time{}, errors.New("posix-modification-time is not in the form 2006-01-02 15:04:05.000000000")
-}
-
-// parseListedMode reads a mode as ls -l prints it.
-func parseListedMode(text string) (bits uint32, ok bool) {
-	if len(text) != 10 || !strings.ContainsAny(text[:1], "-dlbcps") {
-		return 0, false
-	}
-	for i, letter := range []byte(text[1:]) {
-		bit, special := uint32(0o400)>>i, uint32(0o4000)>>(i/3)
-		switch {
-		case letter == '-':
-		case letter == "rwx"[i%3]:
-			bits |= bit
-		case i%3 == 2 && letter == "sst"[i/3]:
-			bits |= bit | special
-		case i%3 == 2 && letter == "SST"[i/3]:
-			bits |= special
-		default:
-			return 0, false
-		}
-	}
-	return bits, true
 }

@@ -6,6 +6,8 @@ import (
 	"strconv"
 
 	"github.com/fxamacker/cbor/v2"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 // ponzuFields is what the CBOR of a member's record says.
@@ -75,7 +77,7 @@ func decodePonzuFile(data []byte) (f ponzuFields, err error) {
 	var system map[cborKey]cbor.RawMessage
 	cborField(m, "0", "name", &f.Name)
 	f.HasMode = cborField(m, "1", "mode", &mode)
-	f.Mode = FileMode(mode)
+	f.Mode = unixmode.FileMode(mode)
 	cborField(m, "2", "owner", &f.Owner)
 	cborField(m, "3", "group", &f.Group)
 	cborField(m, "4", "mTime", &f.ModTime)

@@ -8,6 +8,8 @@ import (
 	"io"
 	"strconv"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 const tarBlock = 512
@@ -150,7 +152,7 @@ func (t *tarReader) trailer() error {
 func tarMember(h *tar.Header, content pieces) (Member, error) {
 	const dumpDir = 'D' // a directory in an incremental archive
 	m := Member{
-		Name: h.Name, Mode: FileMode(uint32(h.Mode)), HasMode: true, ModTime: h.ModTime,
+		Name: h.Name, Mode: unixmode.FileMode(uint32(h.Mode)), HasMode: true, ModTime: h.ModTime,
 		Owner: cmp.Or(h.Uname, strconv.Itoa(h.Uid)), Group: cmp.Or(h.Gname, strconv.Itoa(h.Gid)),
 	}
 	switch h.Typeflag {

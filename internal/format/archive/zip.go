@@ -13,6 +13,8 @@ import (
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/charmap"
+
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 )
 
 func isZip(head []byte) bool {
@@ -153,7 +155,8 @@ func zipMember(c *collector, f *zip.File) Member {
 		// Not a FIFO: that is how zip marks what it read from a pipe.
 		m.Kind = Special
 	}
-	switch mode := FileMode(stMode); {
+	mode := unixmode.FileMode(stMode)
+	switch {
 	case stMode != 0:
 		m.Mode, m.HasMode = mode.Perm(), true
 		if mode&^fs.ModePerm != 0 {

@@ -13,6 +13,7 @@ import (
 	"github.com/bmatcuk/doublestar/v4"
 
 	"github.com/textaragent/textar-agent/internal/format/archive"
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -147,7 +148,7 @@ func (r *rule) set(word string) error {
 		if err != nil || len(value) < 3 {
 			return errors.New("the mode is not three or four octal digits; write it as mode=0640")
 		}
-		r.mode, r.hasMode = archive.FileMode(uint32(mode)), true
+		r.mode, r.hasMode = unixmode.FileMode(uint32(mode)), true
 	case key == "owner" && hasValue:
 		r.owner, r.group, _ = strings.Cut(value, ":")
 		if value == "" || strings.HasSuffix(value, ":") || strings.Contains(r.group, ":") {
