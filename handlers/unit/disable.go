@@ -77,16 +77,9 @@ func (p *planner) warnIfAlias() {
 	if unit.kind() == "target" {
 		return
 	}
-	filenames := []name{unit}
-	if unit.isInstance() {
-		filenames = append(filenames, unit.with(""))
-	}
-	for _, filename := range filenames {
+	for _, filename := range unit.filenames() {
 		for _, dir := range searchPath() {
-			other := name(path.Base(p.linkAt(dir + "/" + string(filename))))
-			if other.isTemplate() && unit.isInstance() {
-				other = other.with(unit.instance())
-			}
+			other := name(path.Base(p.linkAt(dir + "/" + string(filename)))).aliasFor(unit)
 			if !other.valid() || other == unit {
 				continue
 			}

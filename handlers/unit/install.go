@@ -49,9 +49,7 @@ func (p *planner) installation(def *definition) (installation, error) {
 		case "Also":
 			in.also = append(in.also, other)
 		case "Alias":
-			if other.isTemplate() && def.name.isInstance() {
-				other = other.with(def.name.instance())
-			}
+			other = other.aliasFor(def.name)
 			if !canAlias(other, def.name) {
 				return in, errorAt(s.line, "Alias= does not fit %s; an alias has the same ending and the same instance, and a mount, swap or slice has none", def.name)
 			}
@@ -63,24 +61,13 @@ func (p *planner) installation(def *definition) (installation, error) {
 			if in.unit.isTemplate() && other.isPlain() {
 				continue
 			}
-			dir := configDir + "/" + string(other) + dependencyDir(s.key)
+			suffix := map[string]string{"WantedBy": ".wants", "RequiredBy": ".requires", "UpheldBy": ".upholds"}[s.key]
+			dir := configDir + "/" + string(other) + suffix
 			in.links = append(in.links, link{dir + "/" + string(in.unit), def, false, s.line})
 			in.wanted = in.wanted || !in.unit.isTemplate() && !isEventTarget(other)
 		}
 	}
 	return in, nil
-}
-
-func dependencyDir(key string) string {
-	switch key {
-	case "WantedBy":
-		return ".wants"
-	case "RequiredBy":
-		return ".requires"
-	case "UpheldBy":
-		return ".upholds"
-	}
-	return ""
 }
 
 // installWords returns the lists of [Install], one setting a word. An empty

@@ -102,13 +102,8 @@ func (p *planner) findFile(n, filename name) (*definition, error) {
 		if len(data) == 0 && (err == nil || target == maskTarget) {
 			return nil, errMasked
 		}
-		if other := name(path.Base(target)); other.valid() {
-			if other.isTemplate() && n.isInstance() {
-				other = other.with(n.instance())
-			}
-			if other != n {
-				return &definition{name: other}, nil
-			}
+		if other := name(path.Base(target)); other.valid() && other.aliasFor(n) != n {
+			return &definition{name: other.aliasFor(n)}, nil
 		}
 		if err == nil {
 			return &definition{name: n, path: file, data: data}, nil
@@ -121,12 +116,8 @@ func (p *planner) findFile(n, filename name) (*definition, error) {
 
 // dropIns lists the drop-ins that count when a unit is enabled, in order.
 func (p *planner) dropIns(n name) []string {
-	owners := []name{n}
-	if n.isInstance() {
-		owners = append(owners, n.with(""))
-	}
 	byName := map[string]string{}
-	for _, owner := range owners {
+	for _, owner := range n.filenames() {
 		for _, dir := range searchPath() {
 			dir += "/" + string(owner) + ".d"
 			var names []string

@@ -53,6 +53,22 @@ func (n name) isInstance() bool { return n.instance() != "" }
 // with returns the given instance of n's template, or for "" the template.
 func (n name) with(instance string) name { return name(n.prefix() + "@" + instance + "." + n.kind()) }
 
+// filenames returns the names under which n's files may stand: its own, and then its template's.
+func (n name) filenames() []name {
+	if n.isInstance() {
+		return []name{n, n.with("")}
+	}
+	return []name{n}
+}
+
+// aliasFor returns n as another name of unit. A template takes the unit's instance.
+func (n name) aliasFor(unit name) name {
+	if n.isTemplate() && unit.isInstance() {
+		return n.with(unit.instance())
+	}
+	return n
+}
+
 // A subject is what an entry's name refers to.
 type subject struct {
 	path   string // of its file, relative to the root

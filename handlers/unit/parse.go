@@ -7,16 +7,12 @@ import (
 	"slices"
 	"strings"
 	"unicode/utf8"
-
-	sdunit "github.com/coreos/go-systemd/v22/unit"
 )
 
 const (
 	maxLine = 1 << 20 // systemd's own limit
 	maxKey  = 255
-	// foldAt keeps lines under the 2,048 bytes at which go-systemd gives up.
-	foldAt = 1024
-	blanks = " \t\r\n"
+	blanks  = " \t\r\n"
 )
 
 // A setting is one assignment, or with no key the header of a section.
@@ -37,40 +33,25 @@ func errorAt(line int, format string, args ...any) error {
 	return &lineError{line, fmt.Sprintf(format, args...)}
 }
 
-// parse reads a unit file. go-systemd gives no line numbers, passes over stray
-// text, quotes input in its errors, and continues lines differently from
-// systemd. So the lines are joined and checked first, and it reads the result.
+// parse reads a unit file. It does not use go-systemd, which gives no line numbers,
+// passes over stray text, quotes input in its errors, and continues lines differently from systemd.
 func parse(data []byte) ([]setting, error) {
 	if bytes.HasPrefix(data, []byte("\xff\xfe")) || bytes.HasPrefix(data, []byte("\xfe\xff")) {
 		return nil, errorAt(0, "the text is UTF-16, which systemd cannot read; save it as UTF-8")
 	}
-	var clean strings.Builder
-	var numbers []int
+	var settings []setting
+	section := ""
 	for number, line := range logicalLines(strings.TrimPrefix(string(data), "\ufeff")) {
-		if err := checkLine(line, len(numbers) == 0); err != "" {
+		if err := checkLine(line, len(settings) == 0); err != "" {
 			return nil, errorAt(number, "%s", err)
 		}
-		numbers = append(numbers, number)
-		for len(line) > foldAt {
-			clean.WriteString(line[:foldAt] + "\\\n")
-			line = line[foldAt:]
+		var key, value string
+		if line[0] == '[' {
+			section = line[1 : len(line)-1]
+		} else {
+			key, value, _ = strings.Cut(line, "=")
 		}
-		// The space stops a last, escaped backslash from continuing the line.
-		clean.WriteString(line + " \n")
-	}
-	sections, err := sdunit.DeserializeSections(strings.NewReader(clean.String()))
-	var settings []setting
-	for _, s := range sections {
-		settings = append(settings, setting{section: s.Section})
-		for _, e := range s.Entries {
-			settings = append(settings, setting{section: s.Section, key: e.Name, value: strings.ReplaceAll(e.Value, "\\\n", "")})
-		}
-	}
-	if err != nil || len(settings) != len(numbers) {
-		return nil, errorAt(0, "not a unit file; check it with systemd-analyze verify")
-	}
-	for i := range settings {
-		settings[i].line = numbers[i]
+		settings = append(settings, setting{section, strings.TrimSpace(key), strings.TrimSpace(value), number})
 	}
 	return settings, nil
 }

@@ -49,14 +49,10 @@ func (p *planner) specifier(letter byte, n name) (string, bool) {
 		return "root", true
 	case 'U', 'G':
 		return "0", true
-	case 'o':
-		return p.osRelease("ID")
-	case 'w':
-		return p.osRelease("VERSION_ID")
-	case 'W':
-		return p.osRelease("VARIANT_ID")
-	case 'B':
-		return p.osRelease("BUILD_ID")
+	case 'o', 'w', 'W', 'B':
+		variables, err := facts.OSRelease(p.req.ReadFile)
+		key := map[byte]string{'o': "ID", 'w': "VERSION_ID", 'W': "VARIANT_ID", 'B': "BUILD_ID"}[letter]
+		return variables[key], err == nil
 	case 'm':
 		id := p.firstLine("etc/machine-id")
 		return id, len(id) == 32
@@ -76,9 +72,4 @@ func (p *planner) firstLine(file string) string {
 		return line
 	}
 	return ""
-}
-
-func (p *planner) osRelease(key string) (string, bool) {
-	variables, err := facts.OSRelease(p.req.ReadFile)
-	return variables[key], err == nil
 }
