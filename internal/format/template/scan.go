@@ -1,7 +1,9 @@
 package template
 
 import (
+	"regexp"
 	"strings"
+	"sync"
 	"unicode"
 )
 
@@ -155,40 +157,19 @@ func (s *scanner) closes(kind pieceKind, closer string) bool {
 	return true
 }
 
+// longToken matches a string, a number, a name, or an operator of two characters.
+var longToken = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`(?s)^(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|\d+(?:\.\d+)?|\w+|[=!<>]=|//|\*\*)`)
+})
+
 // tokenLength measures the name, number, string or operator that a text starts
 // with. It is 0 at the end, and for a string that is never closed.
 func tokenLength(text string) int {
-	span := func(from int, belongs func(rune) bool) int {
-		return len(text) - len(strings.TrimLeftFunc(text[from:], belongs))
+	token := longToken().FindString(text)
+	if token == "" && text != "" && !isString(text) {
+		return 1
 	}
-	switch {
-	case text == "":
-		return 0
-	case isString(text):
-		for i := 1; i < len(text); i++ {
-			switch text[i] {
-			case '\\':
-				i++
-			case text[0]:
-				return i + 1
-			}
-		}
-		return 0
-	case isDigit(rune(text[0])):
-		n := span(0, isDigit)
-		if n+1 < len(text) && text[n] == '.' && isDigit(rune(text[n+1])) {
-			n = span(n+1, isDigit)
-		}
-		return n
-	case isName(text):
-		return span(0, func(r rune) bool { return isLetter(r) || isDigit(r) })
-	}
-	for _, operator := range []string{"==", "!=", "<=", ">=", "//", "**"} {
-		if strings.HasPrefix(text, operator) {
-			return 2
-		}
-	}
-	return 1
+	return len(token)
 }
 
 func isDigit(r rune) bool  { return '0' <= r && r <= '9' }
