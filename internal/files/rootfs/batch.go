@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
+	"slices"
 )
 
 // A Batch is a set of changes that are made together or not at all.
@@ -171,10 +172,5 @@ func (b *Batch) Touches(p *Place) bool {
 
 // Dirty reports whether committing would change anything.
 func (b *Batch) Dirty() bool {
-	for _, c := range b.Changes {
-		if c.Op != Unchanged {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(b.Changes, func(c *Change) bool { return c.Op != Unchanged })
 }

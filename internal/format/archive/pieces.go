@@ -21,10 +21,14 @@ func (p pieces) Size() int64 {
 }
 
 func (p pieces) Open() io.Reader {
-	if len(p) == 1 {
-		return bytes.NewReader(p[0])
+	if len(p) <= 1 {
+		return bytes.NewReader(p.join())
 	}
-	return &piecesReader{rest: p}
+	readers := make([]io.Reader, len(p))
+	for i, b := range p {
+		readers[i] = bytes.NewReader(b)
+	}
+	return io.MultiReader(readers...)
 }
 
 func (p pieces) join() []byte {
@@ -39,23 +43,6 @@ func (p pieces) hash(h io.Writer) {
 	for _, b := range p {
 		_, _ = h.Write(b)
 	}
-}
-
-type piecesReader struct {
-	current []byte
-	rest    pieces
-}
-
-func (r *piecesReader) Read(b []byte) (int, error) {
-	for len(r.current) == 0 {
-		if len(r.rest) == 0 {
-			return 0, io.EOF
-		}
-		r.current, r.rest = r.rest[0], r.rest[1:]
-	}
-	n := copy(b, r.current)
-	r.current = r.current[n:]
-	return n, nil
 }
 
 // readN reads exactly n bytes, without taking it on trust that they are there.

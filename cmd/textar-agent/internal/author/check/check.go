@@ -81,7 +81,7 @@ func (c *Checker) Bundle(ctx context.Context, name string, b *textar.Bundle) ([]
 		})
 		found = append(found, Finding{File: name, Line: w.Line, Entry: w.Name, Severity: Warning, Message: w.Msg})
 	}
-	sortByPlace(found)
+	slices.SortStableFunc(found, func(a, b Finding) int { return cmp.Or(a.Line-b.Line, a.Column-b.Column) })
 	return found, err
 }
 
@@ -92,7 +92,8 @@ func (c *Checker) Packed(ctx context.Context, b *pack.Bundle) ([]Finding, error)
 	for i := range found {
 		f := &found[i]
 		place := b.SourceOfLine(f.Line)
-		if e := entryAt(b.Bundle, f.Line); e != nil {
+		if at := b.EntryAt(f.Line); at >= 0 {
+			e := b.Entries[at]
 			f.Entry = strings.TrimPrefix(strings.TrimPrefix(f.Entry, e.Name), ": ")
 			f.Column = max(0, f.Column-len(cmp.Or(e.Prefix, "X")))
 			if f.ContentLine > 0 {
@@ -119,17 +120,4 @@ func (c *Checker) judge(ctx context.Context, name string, data []byte) (found []
 		add(warning, Warning)
 	}
 	return found, nil
-}
-
-func sortByPlace(found []Finding) {
-	slices.SortStableFunc(found, func(a, b Finding) int { return cmp.Or(a.Line-b.Line, a.Column-b.Column) })
-}
-
-// entryAt returns the entry that holds a line of the bundle, or nil.
-func entryAt(b *textar.Bundle, line int) *textar.Entry {
-	after, _ := slices.BinarySearchFunc(b.Entries, line+1, func(e *textar.Entry, line int) int { return e.Line - line })
-	if after == 0 {
-		return nil
-	}
-	return b.Entries[after-1]
 }

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"sort"
-	"strconv"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 	"github.com/textaragent/textar-agent/textar"
@@ -28,18 +27,10 @@ type Place struct {
 	Line int
 }
 
-// String returns "bad.yaml:13". It is not escaped for a terminal.
-func (p Place) String() string {
-	if p.Line == 0 {
-		return p.File
-	}
-	return p.File + ":" + strconv.Itoa(p.Line)
-}
-
 // Source returns where a line of an entry's content came from. The line counts
 // from 1, and 0 stands for the entry as a whole.
 func (b *Bundle) Source(e *textar.Entry, contentLine int) Place {
-	i := b.entryAt(e.Line)
+	i := b.EntryAt(e.Line)
 	switch {
 	case i < 0:
 		return Place{}
@@ -54,7 +45,7 @@ func (b *Bundle) Source(e *textar.Entry, contentLine int) Place {
 // SourceOfLine returns where a line of the bundle came from. It returns the
 // zero Place for the bundle's own first line.
 func (b *Bundle) SourceOfLine(line int) Place {
-	i := b.entryAt(line)
+	i := b.EntryAt(line)
 	if i < 0 {
 		return Place{}
 	}
@@ -65,8 +56,8 @@ func (b *Bundle) SourceOfLine(line int) Place {
 	return b.Source(e, line-e.Line)
 }
 
-// entryAt returns the index of the entry that holds a line of the bundle, or -1.
-func (b *Bundle) entryAt(line int) int {
+// EntryAt returns the index of the entry that holds a line of the bundle, or -1.
+func (b *Bundle) EntryAt(line int) int {
 	return sort.Search(len(b.Entries), func(i int) bool { return b.Entries[i].Line > line }) - 1
 }
 

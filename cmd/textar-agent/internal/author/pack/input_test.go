@@ -164,11 +164,11 @@ func TestMessageBecomesItsParts(t *testing.T) {
 		if !slices.Equal(got, want) {
 			t.Fatalf("%s: got %q", how, got)
 		}
-		if place := b.SourceOfLine(b.Entries[0].ContentLine(2)).String(); place != "user-data:9" && how != "gzip" {
-			t.Errorf("%s: fqdn is at %s", how, place)
+		if place := b.SourceOfLine(b.Entries[0].ContentLine(2)); place != (Place{"user-data", 9}) && how != "gzip" {
+			t.Errorf("%s: fqdn is at %v", how, place)
 		}
-		if place := b.Source(b.Entries[1], 1).String(); place != "user-data (a.txt):1" {
-			t.Errorf("%s: the encoded script is at %s", how, place)
+		if place := b.Source(b.Entries[1], 1); place != (Place{"user-data (a.txt)", 1}) {
+			t.Errorf("%s: the encoded script is at %v", how, place)
 		}
 	}
 }
