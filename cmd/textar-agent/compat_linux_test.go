@@ -4,6 +4,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 // What a release wrote has to open in every later one. The files are never edited.
@@ -49,6 +51,66 @@ func TestUnfinishedVersion1BootGoesOn(t *testing.T) {
 			rm state/boot.json; agent root boot --state-dir state; textar-agent status --state-dir state --root root | grep ^Instance`,
 			"Instance 3",
 		},
+	})
+}
+
+// Each fixture is a root that the release booted under a standalone policy, as
+// record.sh beside them shows. Its owner has since renamed the host and taken the
+// platform's key away. However the agent goes on, it does only what is still due.
+func TestStandaloneBootsGoOn(t *testing.T) {
+	testenv.NeedRoot(t)
+	testenv.NeedTool(t, "ssh-keygen")
+	testenv.NeedTool(t, "busybox")
+	const (
+		prepare = `install -D "$(command -v busybox)" root/bin/sh
+			mkdir -p root/etc/ssh root/home/admin/.ssh
+			for kind in ed25519 ecdsa; do ssh-keygen -q -t $kind -N '' -f root/etc/ssh/ssh_host_${kind}_key; done
+			echo renamed >root/etc/hostname
+			# A run that was killed has no record of adding the key, so there it stays, and must not be doubled.
+			keys=root/home/admin/.ssh/authorized_keys
+			if ls root/var/lib/textar-agent/journal-* >&2; then touch $keys; else : >$keys; fi
+			chown -R 1000:1000 root/home/admin
+			cp -R root before
+			# step prints what a command's scripts and tools have logged.
+			step() { : >root/log; textar-agent "$@" --policy policy.yaml --root root >&2; cat root/log; echo /; }
+			bundle=root/var/lib/cloud/seed/nocloud/user-data
+		`
+		compare = `
+			diff -r --no-dereference before/etc root/etc; diff -r before/home root/home
+			textar-agent status --policy policy.yaml --root root | head -n 1`
+	)
+	for fixture, c := range map[string]struct{ due, eachBoot string }{
+		"finished":     {"hook each-boot", "hook each-boot"},
+		"killed":       {"hook middle each-boot last", "hook each-boot"},
+		"parts":        {"bootcmd-one bootcmd-four", "bootcmd-one bootcmd-four"},
+		"parts-killed": {"bootcmd-one bootcmd-four runcmd-three runcmd-four", "bootcmd-one bootcmd-four"},
+	} {
+		t.Run(fixture, func(t *testing.T) {
+			t.Parallel()
+			want := c.due + " / " + c.eachBoot + " / Result done"
+			opens(t, "1a2d63d/"+fixture, map[string]fixtureUse{
+				"in one process":          {prepare + "step boot; step boot" + compare, want},
+				"in two stages":           {prepare + "step boot --network-stage; step boot; step boot" + compare, "/ " + want},
+				"with the seed gone":      {prepare + "rm -r root/var/lib/cloud; step boot; step boot" + compare, want},
+				"by hand, after the boot": {prepare + "step boot; step $bundle" + compare, want},
+				"by hand, before a boot":  {prepare + "step $bundle; step boot" + compare, want},
+			})
+		})
+	}
+	t.Run("no-bundle", func(t *testing.T) {
+		t.Parallel()
+		const want = "/ / Result nothing to do"
+		opens(t, "1a2d63d/no-bundle", map[string]fixtureUse{
+			"in one process": {prepare + "step boot; step boot" + compare, want},
+			"in two stages":  {prepare + "step boot --network-stage; step boot" + compare, want},
+			// The comparison can fail: on a new instance, each job is due again.
+			"a new instance": {
+				prepare + `sed -i s/fixture-3/new/ root/var/lib/cloud/seed/nocloud/meta-data; step boot
+				cat root/etc/hostname; cut -d' ' -f1 $keys
+				cmp -s before/etc/ssh/ssh_host_ed25519_key root/etc/ssh/ssh_host_ed25519_key || echo fresh`,
+				"/ web1 ssh-ed25519 fresh",
+			},
+		})
 	})
 }
 
