@@ -72,7 +72,7 @@ func (c *disks) look(p *planner) []disk.Step {
 		return c.setup.Unseen()
 	}
 	new(disk.Machine).AwaitScratch(p.ctx, c.setup.Names()...)
-	ctx, cancel := context.WithTimeout(p.ctx, disk.Patience)
+	ctx, cancel := context.WithTimeout(p.ctx, disk.DefaultTimeout)
 	defer cancel()
 	steps, err := new(disk.Machine).NewJob(c.setup).Plan(ctx)
 	switch at := c.items[0].at; {

@@ -135,7 +135,7 @@ func (m resolvedMount) planEarly(p *planner) {
 		case mounted:
 			return
 		case !formatted && m.onLocalDisk() && !machine.Present(m.Source):
-			p.warn(m.at, "%s is not there yet, and will be awaited for %v", m.Source, disk.Patience)
+			p.warn(m.at, "%s is not there yet, and will be awaited for %v", m.Source, disk.DefaultTimeout)
 		}
 	}
 	summary := fmt.Sprintf("mount %s at %s", m.Source, m.Dir)

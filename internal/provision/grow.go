@@ -14,7 +14,7 @@ import (
 // system at every boot. It also returns what it expects of each growth, so that
 // the caller can report a missing program or an obstacle.
 func Grow(ctx context.Context, root *Root, growths ...disk.Growth) (dispatch.Action, []disk.GrowPlan) {
-	ctx, cancel := context.WithTimeout(ctx, disk.Patience)
+	ctx, cancel := context.WithTimeout(ctx, disk.DefaultTimeout)
 	defer cancel()
 	plans := make([]disk.GrowPlan, len(growths))
 	var parts []string

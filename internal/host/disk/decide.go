@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"context"
 	"fmt"
 	"slices"
 )
@@ -25,10 +26,20 @@ type Step struct {
 	// Err says why the step is refused.
 	Err error
 
+	// item is the table or filesystem that the step is for.
+	item item
 	// path is the device that the step is about, on the whole disk at diskPath.
 	path, diskPath string
 	// layout holds the partitions that a table's step makes.
 	layout []*device
+}
+
+// An item is a [Table] or a [Filesystem].
+type item interface {
+	// Program returns the program that makes it.
+	Program() string
+	// write carries out a step that changes dev, which is disk or a part of it.
+	write(ctx context.Context, j *Job, step Step, disk, dev *device) error
 }
 
 // A place is what a device's name leads to: a disk, and perhaps the number of
@@ -64,7 +75,9 @@ func decide(s Setup, places map[string]place, labelled map[string]string) []Step
 
 	var tables []Step
 	for _, t := range s.Tables {
-		tables = append(tables, d.table(t))
+		step := d.table(t)
+		step.item = t
+		tables = append(tables, step)
 	}
 	// Whatever matches is set aside first, so that no other step can take it.
 	// Both then and in formatting, the steps that name one device choose before
@@ -81,6 +94,7 @@ func decide(s Setup, places map[string]place, labelled map[string]string) []Step
 		if filesystems[i].Verdict == Absent {
 			filesystems[i] = absent(f.Device, "make "+f.signature().String(), f.Overwrite || f.Replace != "")
 		}
+		filesystems[i].item = f
 	}
 	return append(tables, filesystems...)
 }

@@ -74,7 +74,7 @@ func (t Table) partitions(disk *device, table string) ([]*device, error) {
 		if size < 1 {
 			return nil, fmt.Errorf("is too small: partition %d would have under 1 MiB", i+1)
 		}
-		layout = append(layout, &device{path: partitionPath(disk.path, i+1), number: i + 1, start: start * mib, size: size * mib, typeCode: code})
+		layout = append(layout, &device{path: PartitionName(disk.path, i+1), number: i + 1, start: start * mib, size: size * mib, typeCode: code})
 		start += size
 	}
 	return layout, nil

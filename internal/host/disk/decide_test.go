@@ -32,7 +32,7 @@ func parted(name, table string, partitions ...string) *device {
 	d := whole(name, "")
 	d.table, d.signatures = table, []Signature{{Type: table, Usage: "partition-table"}}
 	for i, words := range partitions {
-		p := holding(partitionPath(d.path, i+1), words, gib)
+		p := holding(PartitionName(d.path, i+1), words, gib)
 		p.number = i + 1
 		p.typeCode, _ = typeCode(table, "")
 		d.partitions = append(d.partitions, p)

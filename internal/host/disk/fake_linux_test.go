@@ -34,7 +34,7 @@ func newFake(t *testing.T, tools ...string) *fake {
 	if err != nil {
 		t.Fatal(err)
 	}
-	f := &fake{t: t, Machine: &Machine{root: root, Patience: time.Millisecond}}
+	f := &fake{t: t, Machine: &Machine{root: root, Timeout: time.Millisecond}}
 	f.exec = func(ctx context.Context, c proc.Tool) error {
 		f.ran = append(f.ran, strings.ReplaceAll(strings.Join(c.Args, " "), root, ""))
 		if f.intercept != nil {
@@ -92,7 +92,7 @@ func (f *fake) attach(dir string, size int64) {
 }
 
 func (f *fake) attachPartition(disk string, number int, start, size int64) {
-	dir := disk + "/" + partitionPath(disk, number)
+	dir := disk + "/" + PartitionName(disk, number)
 	f.attach(dir, size)
 	f.put("/sys/devices/"+dir+"/partition", fmt.Sprintln(number))
 	f.put("/sys/devices/"+dir+"/start", fmt.Sprintln(start/512))
@@ -113,7 +113,7 @@ func (f *fake) reread(disk string) {
 		if known[e.number()] != e.Start*512 {
 			data, err := f.readAt(b, e.Start*512, int(min(edge, e.Size*512)))
 			f.must(err)
-			f.write(partitionPath(disk, e.number()), 0, string(data))
+			f.write(PartitionName(disk, e.number()), 0, string(data))
 		}
 	}
 }

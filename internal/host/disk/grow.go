@@ -168,12 +168,14 @@ func (m *Machine) planPartition(ctx context.Context, plan *GrowPlan, b block) (i
 	var starts []int64
 	var last block
 	for _, part := range disk.partitions() {
-		if starts = append(starts, part.start()); part.start() == slices.Max(starts) {
+		starts = append(starts, part.start())
+		if part.start() == slices.Max(starts) {
 			last = part
 		}
 	}
 	if roomEnd(b.start(), starts, disk.size(), disk.sector())-b.start()-b.size() < mib {
-		// An extended partition shows as a sliver, but then a logical one is last.
+		// The partition cannot grow, so say if another keeps it from free space. Sysfs gives
+		// an extended partition a tiny size, but the last is then a logical one inside it.
 		if free := disk.size() - last.start() - last.size(); last != b && free > slack {
 			return b.size(), fmt.Errorf("the free %s of %s come after %s, so %s cannot reach them", formatSize(free), disk.path(), last.path(), b.path())
 		}

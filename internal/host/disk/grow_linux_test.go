@@ -32,7 +32,7 @@ func TestGrowPartition(t *testing.T) {
 			f.attach("nvme0n1", 16*mib)
 			f.sh("printf '" + strings.ReplaceAll(c.table, "X", "nvme0n1p") + "' | sfdisk -q nvme0n1")
 			f.reread("nvme0n1")
-			target := partitionPath("/dev/nvme0n1", c.number)
+			target := PartitionName("/dev/nvme0n1", c.number)
 			// All but that partition's size, and the last usable sector, must stay.
 			rest := `head -c 440 nvme0n1; sfdisk -d nvme0n1 2>/dev/null | sed '/last-lba/d; /^` + target[len("/dev/"):] + ` /s/size= *[0-9]*//'`
 			f.write("nvme0n1", 0, "boot code")

@@ -84,8 +84,8 @@ func (j *Job) Plan(ctx context.Context) ([]Step, error) {
 	}
 	steps := decide(j.setup, places, labelled)
 	for i, step := range steps {
-		// The question holds the device for a moment, which could fail a mount
-		// that is starting. So it is asked only of what is going to be changed.
+		// Asking the kernel opens the device exclusively, which could fail a mount that
+		// is starting. So only a device that is going to be changed is asked about.
 		if step.writes() && (claimed(j.m.path(step.path)) || step.Verdict == Replace && claimed(j.m.path(step.diskPath))) {
 			steps[i].Verdict, steps[i].Err = Refuse, fmt.Errorf("%s is not changed while its disk is in use: the kernel says that it is busy", step.path)
 		}
@@ -98,12 +98,9 @@ func (s Step) writes() bool { return s.Verdict == Create || s.Verdict == Replace
 // check plans, and fails if any step at all is refused or lacks its tool.
 func (j *Job) check(ctx context.Context) ([]Step, error) {
 	steps, err := j.Plan(ctx)
-	for i, step := range steps {
+	for _, step := range steps {
 		err = errors.Join(err, step.Err)
-		program := "sfdisk"
-		if i >= len(j.setup.Tables) {
-			program = j.setup.Filesystems[i-len(j.setup.Tables)].Program()
-		}
+		program := step.item.Program()
 		if _, found := proc.LookPath(program, proc.OnHost); step.writes() && !found {
 			err = errors.Join(err, fmt.Errorf("%s needs %s: %w", step.path, program, ErrNoTool))
 		}
@@ -115,7 +112,7 @@ func (j *Job) check(ctx context.Context) ([]Step, error) {
 // checks them all, so that a mistake on one leaves the others as they are.
 func (j *Job) Do(ctx context.Context, index int) error {
 	if err := j.m.await(ctx, func() bool { return len(j.find()) == 0 }); errors.Is(err, errTimeout) {
-		return fmt.Errorf("%s did not appear within %s; no disk was changed", strings.Join(j.find(), " and "), j.m.patience())
+		return fmt.Errorf("%s did not appear within %s; no disk was changed", strings.Join(j.find(), " and "), j.m.timeout())
 	} else if err != nil {
 		return err
 	}
@@ -135,19 +132,23 @@ func (j *Job) Do(ctx context.Context, index int) error {
 		}
 		step := steps[index]
 		j.m.logf("%s", step.Summary)
-		if changed = step.writes(); !changed {
-			// The power may have gone just after mkfs ended.
-			if dev := j.disks[at.disk].find(step.path); dev != nil && !j.anyUnfinished() {
-				return j.m.forgetFormatting(dev)
-			}
+		disk := j.disks[at.disk]
+		dev := disk.find(step.path)
+		changed = step.writes()
+		switch {
+		case !changed && (dev == nil || j.anyUnfinished()):
 			return nil
+		case !changed:
+			// The power may have gone just after mkfs ended.
+			return j.m.forgetFormatting(dev)
 		}
-		if err := j.write(ctx, index, step, j.disks[at.disk]); err != nil {
+		if err := step.item.write(ctx, j, step, disk, dev); err != nil {
 			return fmt.Errorf("%s: %w", step.path, err)
 		}
 		// A tool's exit status is no proof. The disk itself must match now.
 		delete(j.disks, at.disk)
-		if steps, err = j.Plan(ctx); err == nil && steps[index].Verdict != Keep {
+		steps, err = j.Plan(ctx)
+		if err == nil && steps[index].Verdict != Keep {
 			err = fmt.Errorf("%s is not as it should be afterwards. Found: %s", step.path, j.disks[at.disk].contents())
 		}
 		return err
@@ -169,38 +170,44 @@ func (j *Job) anyUnfinished() bool {
 	return false
 }
 
-func (j *Job) write(ctx context.Context, index int, step Step, disk *device) error {
-	dev := disk.find(step.path)
-	if dev == nil || index >= len(j.setup.Tables) && j.tablesPending(disk) {
+func (t Table) write(ctx context.Context, j *Job, step Step, disk, dev *device) error {
+	if err := j.m.erase(ctx, step, dev); err != nil {
+		return err
+	}
+	if len(step.layout) == 0 {
+		return j.m.forgetPartitions(ctx, disk)
+	}
+	script := "label: " + t.typeFor(disk.size/disk.sector) + "\n"
+	for _, p := range step.layout {
+		script += fmt.Sprintf("start=%d, size=%d, type=%s\n", p.start/disk.sector, p.size/disk.sector, p.typeCode)
+	}
+	args := []string{t.Program(), "--quiet", "--wipe=never", "--wipe-partitions=never", j.m.path(disk.path)}
+	return j.m.start(ctx, proc.Tool{Args: args, Stdin: script, Log: j.m.Log})
+}
+
+func (f Filesystem) write(ctx context.Context, j *Job, step Step, disk, dev *device) error {
+	if dev == nil || j.tablesPending(disk) {
 		return errors.New("its disk has not been partitioned yet")
 	}
-	if step.Verdict == Replace && index >= len(j.setup.Tables) && len(dev.partitions) == 0 {
+	if step.Verdict == Replace && len(dev.partitions) == 0 {
 		// With this, a device that is half erased counts as one that is half formatted.
 		if err := j.m.noteFormatting(dev); err != nil {
 			return err
 		}
-		if err := j.m.clearStart(dev); err != nil {
+		if err := j.m.zero(dev, extent{0, clearedFirst}); err != nil {
 			return err
 		}
 	}
-	if step.Verdict == Replace || dev.unfinished {
-		if err := j.m.erase(ctx, dev, step.layout); err != nil {
-			return err
-		}
-	}
-	if index < len(j.setup.Tables) {
-		return j.m.partition(ctx, disk, j.setup.Tables[index].typeFor(disk.size/disk.sector), step.layout)
+	if err := j.m.erase(ctx, step, dev); err != nil {
+		return err
 	}
 	if len(dev.partitions) > 0 {
-		if err := j.m.partition(ctx, disk, "", nil); err != nil {
+		if err := j.m.forgetPartitions(ctx, disk); err != nil {
 			return err
 		}
 	}
-	f := j.setup.Filesystems[index-len(j.setup.Tables)]
-	if f.Label == "" && f.Command == "" && f.Device == "ephemeral0" && dev.number <= 1 {
-		if option, _ := labelRule(f.Type); option != "" {
-			f.Label = f.Device // on OpenStack, the disk is known by nothing else
-		}
+	if f.Label == "" && f.Command == "" && f.Device == "ephemeral0" && dev.number <= 1 && f.labelRule().option != "" {
+		f.Label = f.Device // on OpenStack, the disk is known by nothing else
 	}
 	return j.m.format(ctx, dev, f)
 }
@@ -213,43 +220,47 @@ func (j *Job) tablesPending(disk *device) bool {
 	})
 }
 
-// erase makes a device blank, and with it the places of the partitions that are
-// to come. Old data there would otherwise look like someone's after a power cut.
-func (m *Machine) erase(ctx context.Context, dev *device, layout []*device) error {
+// erase makes a device blank unless it is, and with it the places of the partitions
+// that are to come. Old data there would otherwise look like someone's after a power cut.
+func (m *Machine) erase(ctx context.Context, step Step, dev *device) error {
+	if step.Verdict != Replace && !dev.unfinished {
+		return nil
+	}
 	for _, d := range slices.Backward(dev.all()) {
 		// Without --force, wipefs leaves a table that is inside a partition.
 		if err := m.run(ctx, "wipefs", "--all", "--force", "--quiet", m.path(d.path)); err != nil {
 			return err
 		}
 	}
+	var ends []extent
+	for _, d := range append([]*device{{size: dev.size}}, step.layout...) {
+		offsets, length := edges(d.start, d.size)
+		ends = append(ends, extent{offsets[0], length}, extent{offsets[1], length})
+	}
+	return m.zero(dev, ends...)
+}
+
+// An extent is a stretch of a device.
+type extent struct{ offset, length int64 }
+
+// zero overwrites parts of a device, and flushes it.
+func (m *Machine) zero(dev *device, extents ...extent) error {
 	f, err := os.OpenFile(m.path(dev.path), os.O_WRONLY, 0)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	zeros := make([]byte, edge)
-	for _, d := range append([]*device{{size: dev.size}}, layout...) {
-		offsets, length := edges(d.start, d.size)
-		for _, offset := range offsets {
-			if _, err := f.WriteAt(zeros[:length], offset); err != nil {
-				return err
-			}
+	for _, e := range extents {
+		if _, err := f.WriteAt(make([]byte, e.length), e.offset); err != nil {
+			return err
 		}
 	}
 	return f.Sync()
 }
 
-// partition writes a table on a blank disk, and has the kernel read it. With no
-// layout, it only has the kernel forget the partitions that were erased.
-func (m *Machine) partition(ctx context.Context, disk *device, table string, layout []*device) error {
-	if len(layout) == 0 {
-		return m.run(ctx, "blockdev", "--rereadpt", m.path(disk.path))
-	}
-	script := "label: " + table + "\n"
-	for _, p := range layout {
-		script += fmt.Sprintf("start=%d, size=%d, type=%s\n", p.start/disk.sector, p.size/disk.sector, p.typeCode)
-	}
-	return m.start(ctx, proc.Tool{Stdin: script, Log: m.Log, Args: []string{"sfdisk", "--quiet", "--wipe=never", "--wipe-partitions=never", m.path(disk.path)}})
+// forgetPartitions has the kernel drop the partitions that were erased.
+func (m *Machine) forgetPartitions(ctx context.Context, disk *device) error {
+	return m.run(ctx, "blockdev", "--rereadpt", m.path(disk.path))
 }
 
 // format runs mkfs on a blank device.
@@ -281,17 +292,6 @@ func (m *Machine) noteFormatting(dev *device) error {
 		return err
 	}
 	return errors.Join(os.WriteFile(note, []byte(dev.note()), 0o600), syncFilesystem(filepath.Dir(note)))
-}
-
-// clearStart zeroes the start of a device, as mkfs does first.
-func (m *Machine) clearStart(dev *device) error {
-	f, err := os.OpenFile(m.path(dev.path), os.O_WRONLY, 0)
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	_, err = f.Write(make([]byte, clearedFirst))
-	return errors.Join(err, f.Sync())
 }
 
 // forgetFormatting removes the note, if it is about this device.

@@ -224,7 +224,7 @@ func TestNothingIsErasedWithoutItsMkfs(t *testing.T) {
 
 func TestALateDiskIsAwaited(t *testing.T) {
 	f := newFake(t, diskTools...)
-	f.Patience = time.Minute
+	f.Timeout = time.Minute
 	f.attach("vdb", 16*mib)
 	f.link("/dev/disk/by-id/late", "/dev/later")
 	timer := time.AfterFunc(100*time.Millisecond, func() { _ = os.Symlink("vdb", f.path("/dev/later")) })
@@ -235,7 +235,7 @@ func TestALateDiskIsAwaited(t *testing.T) {
 
 func TestAScratchDiskIsAwaitedWhileUdevIsBusy(t *testing.T) {
 	f := newFake(t)
-	f.Patience = time.Hour
+	f.Timeout = time.Hour
 	f.AwaitScratch(t.Context(), "ephemeral0")
 
 	f.attach("vdb", mib)

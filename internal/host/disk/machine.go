@@ -20,8 +20,8 @@ import (
 type Machine struct {
 	// Log takes the tools' output, and a line for each thing that is done.
 	Log io.Writer
-	// Patience is how long to wait for a device, or for its lock. Zero is [Patience].
-	Patience time.Duration
+	// Timeout is how long to wait for a device, or for its lock. Zero is [DefaultTimeout].
+	Timeout time.Duration
 
 	// Tests put a made-up /sys, /proc and /dev under root, and stand in for
 	// the kernel around each tool.
@@ -29,8 +29,8 @@ type Machine struct {
 	exec func(context.Context, proc.Tool) error
 }
 
-// Patience is how long a device that is attached late is waited for.
-const Patience = 30 * time.Second
+// DefaultTimeout is how long a device that is attached late is waited for.
+const DefaultTimeout = 30 * time.Second
 
 // path returns where a file of the machine is.
 func (m *Machine) path(name string) string { return m.root + name }
@@ -81,14 +81,14 @@ func query[T any](ctx context.Context, m *Machine, args ...string) (T, error) {
 // ErrNoTool says that a program is missing. The error that wraps it names the program.
 var ErrNoTool = proc.ErrNotInstalled
 
-// errTimeout says that a wait has used up the machine's patience.
+// errTimeout says that a wait has outlasted [Machine.Timeout].
 var errTimeout = errors.New("timed out")
 
-func (m *Machine) patience() time.Duration { return cmp.Or(m.Patience, Patience) }
+func (m *Machine) timeout() time.Duration { return cmp.Or(m.Timeout, DefaultTimeout) }
 
 // await calls done until it returns true.
 func (m *Machine) await(ctx context.Context, done func() bool) error {
-	for deadline := time.Now().Add(m.patience()); !done(); {
+	for deadline := time.Now().Add(m.timeout()); !done(); {
 		if time.Now().After(deadline) {
 			return errTimeout
 		}
@@ -102,7 +102,7 @@ func (m *Machine) await(ctx context.Context, done func() bool) error {
 }
 
 // locked runs change while it holds the lock that udev honours on a whole disk.
-// Otherwise udev reads the table again midway, and the partitions vanish for a moment.
+// Otherwise udev reads the table again midway, and the partitions vanish until it has finished.
 func (m *Machine) locked(ctx context.Context, disk string, change func() error) error {
 	f, err := os.Open(m.path(disk))
 	if err != nil {
@@ -122,7 +122,7 @@ func (m *Machine) settle(ctx context.Context, disk string) {
 	if !ok || !udev.Running(m.files()) {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, m.patience())
+	ctx, cancel := context.WithTimeout(ctx, m.timeout())
 	defer cancel()
 	// Whoever needs a link waits for it, so a failure here is only noted.
 	if err := m.run(ctx, "udevadm", "trigger", "--action=change", "--settle", "--parent-match="+b.dir); err != nil {

@@ -60,7 +60,7 @@ func (m *Machine) inOneBtrfs(a, b block) bool {
 }
 
 // An Unavailable error says that a filesystem is missing or cannot be mounted.
-// It is the only failure that nofail excuses: after any other, fstab would still
+// It is the only failure that nofail allows: after any other, fstab would still
 // mount the filesystem later, over what it should not hide.
 type Unavailable struct{ error }
 
@@ -73,7 +73,7 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 	}
 	if mount.onDevice() {
 		if err := m.await(ctx, func() bool { return m.Present(mount.Source) }); errors.Is(err, errTimeout) {
-			return Unavailable{fmt.Errorf("%s did not appear within %s", mount.Source, m.patience())}
+			return Unavailable{fmt.Errorf("%s did not appear within %s", mount.Source, m.timeout())}
 		} else if err != nil {
 			return err
 		}

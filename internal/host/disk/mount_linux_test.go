@@ -36,7 +36,7 @@ func TestMountCopiesWhatItWouldHide(t *testing.T) {
 	sh(`mkdir -p var/lib empty/lost+found used cut/lib; chmod 1771 var; echo whole >var/lib/db; chown 7 var/lib/db; ln -s lib var/link
 		echo own >used/file; echo half >cut/lib/db; touch cut/` + copyMarker)
 	var log bytes.Buffer
-	m := &Machine{Log: &log, Patience: time.Millisecond}
+	m := &Machine{Log: &log, Timeout: time.Millisecond}
 	onVar := func(source, options string) Mount {
 		return Mount{Source: dir + "/" + source, Dir: dir + "/var", Type: "none", Options: options}
 	}

@@ -57,10 +57,12 @@ func devicePath(name string) string {
 	return string(link)
 }
 
-// partitionPath returns the name that the kernel or udev gives to a partition
-// of the disk. It is for partitions that do not exist yet; sysfs names the others.
-func partitionPath(disk string, number int) string {
+// PartitionName returns the name that the kernel or udev gives to a partition of
+// the disk, whether or not that exists yet. The number 0 stands for the disk itself.
+func PartitionName(disk string, number int) string {
 	switch {
+	case number == 0:
+		return disk
 	case strings.HasPrefix(disk, "/dev/disk/"):
 		disk += "-part"
 	case strings.TrimRight(disk, digits) != disk:
@@ -69,7 +71,7 @@ func partitionPath(disk string, number int) string {
 	return disk + strconv.Itoa(number)
 }
 
-// splitPartition is the reverse of partitionPath. It fails for any other name,
+// splitPartition is the reverse of PartitionName. It fails for any other name,
 // so that an absent disk called data1 is never taken for a part of one called data.
 func splitPartition(name string) (disk string, number int, ok bool) {
 	stem := strings.TrimRight(name, digits)
@@ -78,18 +80,9 @@ func splitPartition(name string) (disk string, number int, ok bool) {
 		return "", 0, false
 	}
 	for _, disk := range []string{strings.TrimSuffix(stem, "p"), strings.TrimSuffix(stem, "-part")} {
-		if partitionPath(disk, number) == name {
+		if PartitionName(disk, number) == name {
 			return disk, number, true
 		}
 	}
 	return "", 0, false
-}
-
-// PartitionName returns the path of a disk's partition, or of the disk itself
-// if the number is 0.
-func PartitionName(disk string, number int) string {
-	if number == 0 {
-		return disk
-	}
-	return partitionPath(disk, number)
 }

@@ -66,7 +66,7 @@ func isAzureResourceDisk(b block) bool {
 // it waits no longer than that.
 func (m *Machine) AwaitScratch(ctx context.Context, names ...string) {
 	missing := func(name string) bool { return IsScratch(name) && !m.Present(name) }
-	ctx, cancel := context.WithTimeout(ctx, m.patience())
+	ctx, cancel := context.WithTimeout(ctx, m.timeout())
 	defer cancel()
 	// A disk that has not come by then counts as absent.
 	_ = udev.Wait(ctx, m.files(), func() bool { return !slices.ContainsFunc(names, missing) })

@@ -102,6 +102,9 @@ func (t Table) Validate() error {
 	return nil
 }
 
+// Program returns the program that writes the table.
+func (Table) Program() string { return "sfdisk" }
+
 // mbrSectors is the number of sectors that an MBR can address.
 const mbrSectors = 1<<32 - 1
 
@@ -158,33 +161,23 @@ func isGUID(s string) bool {
 	})
 }
 
-// labelRule returns the option of mkfs that sets the label, and the most bytes
-// that the label may have. Both are zero for a type that is not known here.
-func labelRule(fsType string) (option string, most int) {
-	switch fsType {
-	case "ext2", "ext3", "ext4":
-		return "-L", 16
-	case "xfs":
-		return "-L", 12
-	case "btrfs":
-		return "-L", 255
-	case "swap":
-		return "-L", 15
-	case "vfat":
-		return "-n", 11
-	case "exfat":
-		return "-L", 11
-	case "ntfs":
-		return "-L", 128
-	case "f2fs":
-		return "-l", 255
-	}
-	return "", 0
+// A labelRule has the option of mkfs that sets the label, and the most bytes that the label may have.
+type labelRule struct {
+	option string
+	most   int
+}
+
+// labelRule is zero for a type of filesystem that is not known here.
+func (f Filesystem) labelRule() labelRule {
+	return map[string]labelRule{
+		"ext2": {"-L", 16}, "ext3": {"-L", 16}, "ext4": {"-L", 16}, "xfs": {"-L", 12}, "btrfs": {"-L", 255},
+		"swap": {"-L", 15}, "vfat": {"-n", 11}, "exfat": {"-L", 11}, "ntfs": {"-L", 128}, "f2fs": {"-l", 255},
+	}[f.Type]
 }
 
 // Validate reports what is wrong with the filesystem on any device.
 func (f Filesystem) Validate() error {
-	_, most := labelRule(f.Type)
+	most := f.labelRule().most
 	switch {
 	case f.Type == "" && f.Command == "":
 		return errors.New("needs a filesystem, such as ext4")
@@ -234,8 +227,8 @@ func (f Filesystem) command(device string) []string {
 	case "ntfs":
 		args = append(args, "--quick")
 	}
-	if option, _ := labelRule(f.Type); f.Label != "" {
-		args = append(args, option, f.Label)
+	if f.Label != "" {
+		args = append(args, f.labelRule().option, f.Label)
 	}
 	return append(append(args, f.Options...), device)
 }

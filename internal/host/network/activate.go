@@ -39,8 +39,9 @@ func (p *Plan) addProfiles(l *link, from origin, all []link) {
 		if l.pattern() && slices.ContainsFunc(all, func(other link) bool { return !other.pattern() && other.selects(card) }) {
 			continue // the card has a profile of its own
 		}
+		next.card = when(l.pattern() && l.Rename == "", card.Name)
 		// A card with no carrier cannot be brought up, and connects when it gets one.
-		if next.card = when(l.pattern() && l.Rename == "", card.Name); !l.Manual && (card.Carrier || !card.Up) {
+		if !l.Manual && (card.Carrier || !card.Up) {
 			p.profiles = append(p.profiles, next)
 		}
 	}

@@ -77,7 +77,8 @@ func errorAt(v yamldoc.Value, message string) *Error {
 	return &Error{v.Line, v.Column, v.Describe("%s", message)}
 }
 
-func (r *reader) document(top yamldoc.Value) {
+// document reads a whole document, and returns the part that is inside any "network" key.
+func (r *reader) document(top yamldoc.Value) yamldoc.Value {
 	body := top
 	if wrapped := lookup(top, "network"); wrapped.Given() {
 		body = wrapped
@@ -100,6 +101,7 @@ func (r *reader) document(top yamldoc.Value) {
 	default:
 		version.Mismatch("1 or 2")
 	}
+	return body
 }
 
 // lookup returns the value of one key. It leaves a value that is no mapping,

@@ -1,13 +1,9 @@
 package network
 
 import (
-	"bytes"
 	"errors"
 	"slices"
 
-	"gopkg.in/yaml.v3"
-
-	"github.com/textaragent/textar-agent/internal/text/savedtext"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -41,7 +37,7 @@ type otherDevice struct {
 // mend it. It drops nothing: a key that nothing knows is an error.
 func ParseSigned(data []byte) (*Document, error) {
 	r := &reader{signed: true}
-	r.document(r.open(data))
+	body := r.document(r.open(data))
 	doc := &Document{Config: &r.config, Warnings: r.warnings, others: r.others, renderer: r.renderer}
 	if len(r.beyond) == 0 {
 		_, err := r.result()
@@ -59,10 +55,12 @@ func ParseSigned(data []byte) (*Document, error) {
 		}
 		err = all.Validate()
 	}
-	if err == nil {
-		doc.netplan, err = asNetplan(data)
+	if err != nil {
+		return doc, err
 	}
-	return doc, err
+	// Netplan refuses merges and nulls, so a device with no settings becomes an empty mapping.
+	doc.netplan, err = body.Flatten("network", "ethernets", "bonds", "bridges", "access-points", "dummy-devices")
+	return doc, errors.Join(append(r.errs, err)...)
 }
 
 // Describe returns a line for each device, as far as that needs no root.
@@ -128,71 +126,4 @@ func checkAccessPoints(v yamldoc.Value) {
 			}
 		}
 	}
-}
-
-// asNetplan returns a document with the "network" key around it and no other
-// key beside that, as netplan requires.
-func asNetplan(data []byte) ([]byte, error) {
-	var body *yaml.Node
-	for decoder := yaml.NewDecoder(bytes.NewReader(savedtext.UTF8(data))); body == nil; {
-		var doc yaml.Node
-		if err := decoder.Decode(&doc); err != nil {
-			return nil, err
-		}
-		if len(doc.Content) > 0 && doc.Content[0].Kind == yaml.MappingNode {
-			body = plainNode(doc.Content[0], "")
-		}
-	}
-	for i := 0; i < len(body.Content); i += 2 {
-		if body.Content[i].Value == "network" && body.Content[i+1].Kind == yaml.MappingNode {
-			body = body.Content[i+1]
-			break
-		}
-	}
-	return yaml.Marshal(map[string]*yaml.Node{"network": body})
-}
-
-// plainNode copies a tree without its aliases, merges, comments and null
-// values. Netplan refuses merges and nulls, and an anchor may stand outside
-// the part that it gets. A device with no settings keeps an empty mapping.
-// The key is the one under which n stands.
-func plainNode(n *yaml.Node, key string) *yaml.Node {
-	if n.Kind == yaml.AliasNode {
-		n = n.Alias
-	}
-	out := &yaml.Node{Kind: n.Kind, Tag: n.Tag, Value: n.Value, Style: n.Style &^ yaml.FlowStyle}
-	if n.Kind != yaml.MappingNode {
-		for _, item := range n.Content {
-			out.Content = append(out.Content, plainNode(item, ""))
-		}
-		return out
-	}
-	var merged []*yaml.Node
-	seen := map[string]bool{}
-	add := func(k, v *yaml.Node) {
-		if !seen[k.Value] {
-			seen[k.Value], out.Content = true, append(out.Content, k, v)
-		}
-	}
-	for kv := range slices.Chunk(n.Content, 2) {
-		k, v := plainNode(kv[0], ""), plainNode(kv[1], kv[0].Value)
-		switch {
-		case k.Tag == "!!merge":
-			merged = append(merged, v)
-		case v.ShortTag() != "!!null":
-			add(k, v)
-		case key == "ethernets" || key == "bonds" || key == "bridges" || key == "access-points" || key == "dummy-devices":
-			add(k, &yaml.Node{Kind: yaml.MappingNode})
-		}
-	}
-	for ; len(merged) > 0; merged = merged[1:] {
-		if merged[0].Kind != yaml.MappingNode {
-			merged = append(merged, merged[0].Content...)
-			continue
-		}
-		for kv := range slices.Chunk(merged[0].Content, 2) {
-			add(kv[0], kv[1])
-		}
-	}
-	return out
 }

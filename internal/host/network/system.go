@@ -4,6 +4,8 @@ import (
 	"io/fs"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 // A Daemon is what runs a root's network.
@@ -66,7 +68,8 @@ func (s *System) Foresee(readFile func(name string) ([]byte, error)) {
 func (s *System) Running() bool { return exists(s.root, "run/systemd/system") }
 
 func hasProgram(root fs.FS, name string) bool {
-	return slices.ContainsFunc([]string{"usr/sbin/", "sbin/", "usr/bin/"}, func(dir string) bool { return exists(root, dir+name) })
+	_, found := proc.LookPath(name, func(file string) bool { return exists(root, file) })
+	return found
 }
 
 // installed reports whether the root has a unit, and has not masked it.

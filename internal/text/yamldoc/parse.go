@@ -106,7 +106,8 @@ func Parse(data []byte, limits Limits, report func(Problem)) Value {
 		return none
 	}
 	check := treeCheck{top: none, limit: limits.Expansion, sizes: map[*yaml.Node]int{}, cursor: cursor{text, 1, 1}}
-	if check.size(top); none.Problems() > 0 {
+	check.size(top)
+	if none.Problems() > 0 {
 		return none
 	}
 	return none.child(top, "", top)
@@ -159,7 +160,8 @@ func (c *treeCheck) size(n *yaml.Node) int {
 		if !closed {
 			c.fail(n, "an alias stands inside its own anchor; move it out")
 		}
-		if c.expanded += size; c.expanded > c.limit {
+		c.expanded += size
+		if c.expanded > c.limit {
 			c.fail(n, "aliases expand to over %d MiB; use fewer of them", c.limit>>20)
 		}
 		return size

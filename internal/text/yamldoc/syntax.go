@@ -16,7 +16,8 @@ const NoBreakAdvice = "replace the no-break spaces (U+00A0) with plain ones"
 func unreadable(text []byte) (line int, cause string) {
 	for line = 1; len(text) > 0; {
 		r, size := utf8.DecodeRune(text)
-		switch text = text[size:]; {
+		text = text[size:]
+		switch {
 		case r == '\n':
 			line++
 		case r == 0:
@@ -79,7 +80,8 @@ func explain(err error, text []byte) syntaxError {
 func firstLine(text []byte, test func(number int, line []byte) bool) int {
 	number := 0
 	for line := range bytes.Lines(text) {
-		if number++; test(number, line) {
+		number++
+		if test(number, line) {
 			return number
 		}
 	}

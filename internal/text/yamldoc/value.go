@@ -171,6 +171,18 @@ func (v Value) PairsFunc(repeated func(first, again Pair)) []Pair {
 	return all
 }
 
+// Map returns a mapping's values by their keys. It is for documents that other
+// programs read too, so the last of a repeated key wins, as it does for them.
+func (v Value) Map() map[string]Value {
+	m := map[string]Value{}
+	for _, pair := range v.PairsFunc(func(_, again Pair) { m[again.Key.Raw()] = again.Value }) {
+		if key := pair.Key.Raw(); !m[key].Present() {
+			m[key] = pair.Value
+		}
+	}
+	return m
+}
+
 // HiddenKey stands in a path for a key that may be part of a secret. A slip in
 // punctuation makes a key of a value, as in {passwd:secret} or {passwd: sec,ret}.
 const HiddenKey = "(key)"

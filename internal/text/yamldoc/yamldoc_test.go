@@ -118,3 +118,28 @@ func FuzzParse(f *testing.F) {
 		}
 	})
 }
+
+func TestFlatten(t *testing.T) {
+	const text = "base: &b {mtu: 9000, dhcp4: 'yes'} # note\nbody:\n  cards:\n    a: {<<: *b, mtu: 1500, gone: ~}\n    b:\n  list: [*b]\n"
+	const want = `top:
+    cards:
+        a:
+            mtu: 1500
+            dhcp4: 'yes'
+        b: {}
+    list:
+        - mtu: 9000
+          dhcp4: 'yes'
+`
+	doc := Parse([]byte(text), Limits{Indicators: 100, Expansion: 1 << 20}, func(p Problem) { t.Error(p) })
+	if got, err := doc.Map()["body"].Flatten("top", "cards"); err != nil || string(got) != want {
+		t.Errorf("got %v and\n%s", err, got)
+	}
+}
+
+func TestMapKeepsTheLastOfARepeatedKey(t *testing.T) {
+	doc := Parse([]byte("a: 1\nb: 2\na: 3"), Limits{Indicators: 100}, func(p Problem) { t.Error(p) })
+	if m := doc.Map(); len(m) != 2 || m["a"].Text() != "3" || m["b"].Text() != "2" || m["c"].Present() {
+		t.Errorf("got %v", m)
+	}
+}

@@ -4,8 +4,10 @@ package boot
 
 import (
 	"io/fs"
+	"slices"
+	"strings"
 
-	"gopkg.in/yaml.v3"
+	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
 // CloudInitActive reports whether cloud-init takes part in this boot of a root.
@@ -45,20 +47,17 @@ func cloudInitSettings(root fs.FS) cloudInitInputs {
 	runs := cloudInitInputs{true, true, true}
 	dropIns, _ := fs.Glob(root, "etc/cloud/cloud.cfg.d/*.cfg") // the pattern is good
 	for _, name := range append([]string{"etc/cloud/cloud.cfg"}, dropIns...) {
-		type vendor struct{ Enabled yaml.Node }
-		var config struct {
-			UserData    yaml.Node `yaml:"allow_userdata"`
-			VendorData  vendor    `yaml:"vendor_data"`
-			VendorData2 vendor    `yaml:"vendor_data2"`
-		}
 		data, _ := fs.ReadFile(root, name)
-		_ = yaml.Unmarshal(data, &config) // what could be read still counts
-		for setting, given := range map[*bool]yaml.Node{
-			&runs.userData: config.UserData, &runs.vendorData: config.VendorData.Enabled, &runs.vendorData2: config.VendorData2.Enabled,
+		limits := yamldoc.Limits{Indicators: 1 << 20, Expansion: 1 << 20}
+		config := yamldoc.Parse(data, limits, func(yamldoc.Problem) {}).Map() // what can be read still counts
+		for setting, given := range map[*bool]yamldoc.Value{
+			&runs.userData:    config["allow_userdata"],
+			&runs.vendorData:  config["vendor_data"].Map()["enabled"],
+			&runs.vendorData2: config["vendor_data2"].Map()["enabled"],
 		} {
 			// Anything but a plain false may count as true.
-			if !given.IsZero() && (given.Style != 0 || given.Decode(setting) != nil) {
-				*setting = true
+			if given.Given() {
+				*setting = !given.Unquoted() || !slices.Contains(strings.Fields("false False FALSE no No NO off Off OFF"), given.Raw())
 			}
 		}
 	}

@@ -44,7 +44,8 @@ type card struct {
 
 // raise brings the card up, if it is down.
 func (c *card) raise() (err error) {
-	if c.link, err = netlink.LinkByName(c.name); err != nil {
+	c.link, err = netlink.LinkByName(c.name)
+	if err != nil {
 		return err
 	}
 	if c.link.Attrs().MasterIndex != 0 {
@@ -107,7 +108,8 @@ func (c *card) advance(ctx context.Context, want Methods, workers *sync.WaitGrou
 		c.carrier = true
 	}
 	if want.DHCP && !c.started.DHCP {
-		if c.started.DHCP = true; c.address(netlink.FAMILY_V4) != nil {
+		c.started.DHCP = true
+		if c.address(netlink.FAMILY_V4) != nil {
 			c.publish(Link{})
 		} else {
 			workers.Go(func() { c.lease(ctx) })

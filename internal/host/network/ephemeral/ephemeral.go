@@ -20,7 +20,8 @@ import (
 // pollInterval is how often new cards, carriers and addresses are looked for.
 const pollInterval = 25 * time.Millisecond
 
-// Methods are the ways in which a card may get an address.
+// Methods are the ways in which a card may get an address. Any one of them may be
+// enough to reach a service, so they are tried together.
 type Methods struct {
 	// DHCP takes an IPv4 lease, with its routes.
 	DHCP bool
