@@ -47,7 +47,7 @@ func (p *planner) planLogins(final *layout.Layout) {
 		logins.Caveats = append(logins.Caveats, "the bundle's commands may change this")
 		unless = ", unless one of the bundle's commands sees to it"
 	}
-	if p.agent.Policy.Platform.SSHKeys && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.ID == "allow_public_ssh_keys" }) {
+	if p.agent.Policy.Platform.SSHKeys && !p.plan.Claims.SSHKeys {
 		logins.Caveats = append(logins.Caveats, "at boot, the default user also gets the platform's SSH keys")
 		unless = ", unless the platform brings a key"
 	}

@@ -87,7 +87,7 @@ func TestWhatAPlanSaysOfAccess(t *testing.T) {
 		"users: [{name: a, chpasswd: {expire: true}}]":                              {"error", "remove its indentation"},
 		"ssh: {emit_keys_to_console: false, allow-pw: true}":                        {"never printed", "the key is ssh_pwauth"},
 		"ssh: {allow-pw: false}":                                                    {"error", "the key is ssh_pwauth"},
-		"allow_public_ssh_keys: false":                                              {"steps: allow_public_ssh_keys\n"},
+		"allow_public_ssh_keys: false":                                              {"steps:\n"},
 		"ssh_pwauth: false":                                                         {"nobody will be able to log in over SSH", "\nold: console with a password\n"},
 	} {
 		t.Run(doc, func(t *testing.T) {

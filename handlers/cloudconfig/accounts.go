@@ -38,7 +38,7 @@ type accountKeys struct {
 	passwords passwordList
 	// rootKeys are the top-level keys, where root gets them.
 	rootKeysAt value
-	rootKeys   []string
+	rootKeys   []keyLine
 	// implied is the default user, where the document neither lists it nor leaves
 	// it out. cloud-init would make it. Here it is made if the document names it.
 	implied *user
@@ -50,9 +50,11 @@ func readAccountKeys(doc fields) config {
 	shared := c.readSharedKeys(doc)
 	imports := c.readSharedImports(doc.get("ssh_import_id"))
 
-	c.groups = readGroups(c.groupsAt)
+	for _, v := range c.groupsAt.layers() {
+		c.groups = append(c.groups, readGroups(v)...)
+	}
 	for _, u := range c.users {
-		u.read(c.passwords.names)
+		u.read(c.passwords)
 		if u.Name == "root" {
 			u.authorized, c.rootKeys = append(u.authorized, c.rootKeys...), nil
 		}
@@ -73,10 +75,10 @@ func readAccountKeys(doc fields) config {
 	if at.Given() && !c.defaultLeftOut {
 		if name := c.defaultName(at); name != "" && c.byName[name] == nil {
 			c.implied = &user{at: at, isDefault: true, Account: provision.Account{Name: name}}
-			c.implied.read(c.passwords.names)
+			c.implied.read(c.passwords)
 		}
 	}
-	if len(c.users)+len(c.groups)+len(c.passwords.items)+len(c.rootKeys) == 0 && c.implied == nil {
+	if len(c.users)+len(c.groups)+len(c.passwords.items)+len(c.rootKeys) == 0 && c.implied == nil && c.namedDefault == "" {
 		return nil
 	}
 	return c
@@ -84,7 +86,7 @@ func readAccountKeys(doc fields) config {
 
 // readSharedKeys returns the top-level keys, and decides what root gets of them.
 // As in cloud-init, it gets them freely only where that is asked for.
-func (c *accountKeys) readSharedKeys(doc fields) []string {
+func (c *accountKeys) readSharedKeys(doc fields) []keyLine {
 	shared, options := c.rootKeysAt.authorizedKeys(), doc.get("disable_root_opts")
 	forRoot := doc.get("disable_root").IsFalse() || restrictsRootKeys(doc)
 	if len(shared) > 0 && (!forRoot || c.defaultName(c.rootKeysAt) != "") {
@@ -122,6 +124,12 @@ func (c accountKeys) plan(p *planner) {
 	for _, at := range c.needDefault {
 		p.refuse(at, "needs a default user, and there is none; name one with the key user, or with handlers.default_user in the policy")
 	}
+	p.claims.DefaultUser = c.namedDefault
+	for _, u := range c.users {
+		if !u.isDefault || !u.isPlain() {
+			p.claims.Users = append(p.claims.Users, u.Name)
+		}
+	}
 	db := p.root.Accounts()
 	if c.implied != nil && (db.WillHave(c.implied.Name) || !c.names(p, c.implied.Name)) {
 		c.implied = nil
@@ -138,7 +146,9 @@ func (c accountKeys) plan(p *planner) {
 		}
 	}
 	p.authorize(c.rootKeysAt, provision.Account{Name: "root", UID: "0", Home: db.Users["root"].Home}, c.rootKeys)
-	p.addMembers(c.groupsAt, c.groups, c.userList, db)
+	for _, own := range byPart(c.groups, func(g group) int { return g.at.partIndex() }) {
+		p.addMembers(own[0].at, own, c.userList, db)
+	}
 	p.setPasswords(c.passwords, c.userList, db)
 }
 
@@ -169,7 +179,7 @@ func (c accountKeys) planUser(p *planner, u *user, db provision.Accounts) {
 // names reports whether the document gives a user a password, a group or a file.
 func (c accountKeys) names(p *planner, name string) bool {
 	owns := func(f dispatch.File) bool { return f.Owner == name }
-	return c.passwords.names[name] || slices.ContainsFunc(p.effects.Files, owns) || slices.ContainsFunc(p.later.deferred, owns) && !p.software.installs() ||
+	return c.passwords.has(name) || slices.ContainsFunc(p.effects.Files, owns) || slices.ContainsFunc(p.later.deferred, owns) && !p.software.installs() ||
 		slices.ContainsFunc(c.groups, func(g group) bool {
 			return slices.ContainsFunc(g.members, func(m member) bool { return m.name == name })
 		})

@@ -78,7 +78,7 @@ write_files: [{path: /home/alice/.config/a, owner: "alice:ops"}]`, key, testHash
 	wantText(t, m.sh("sudo -l -U bob.b; sudo -l -U alice; sudo -l -U debian"), "(ALL) ALL", "NOPASSWD: /usr/bin/id", "NOPASSWD: ALL")
 	m.sh("doas -C /etc/doas.conf")
 	m.want("etc/doas.conf", "permit nopass alice as root\n")
-	if text := m.read("calls") + m.log.String() + fmt.Sprint(m.effects.Warnings); strings.Contains(text, "SECRET") {
+	if text := m.read("calls") + m.log.String() + fmt.Sprint(m.warnings); strings.Contains(text, "SECRET") {
 		t.Errorf("a password is in the arguments or the log:\n%s", text)
 	}
 

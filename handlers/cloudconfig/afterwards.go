@@ -21,10 +21,9 @@ type laterSteps struct {
 }
 
 func (l laterSteps) Plan(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-	p := newPlanner(ctx, req, newReader(req).findings, l.outside)
+	p := newPlanner(ctx, req, &findings{}, l.outside)
 	for _, step := range l.steps {
 		step(p)
 	}
-	p.effects.Warnings = p.warnings
 	return p.effects, errors.Join(p.problems...)
 }

@@ -36,12 +36,14 @@ func aptModule() module {
 
 // apt is what the keys that configure apt come to.
 type apt struct {
-	at                           value
-	conf, pipelining, selections setting
-	proxies                      []aptProxy
-	sourcesAt                    value
-	sources                      []aptSource
-	own                          ownSources
+	at               value
+	conf, pipelining setting
+	// selections holds the answers of each part.
+	selections []setting
+	proxies    []aptProxy
+	sourcesAt  value
+	sources    []aptSource
+	own        ownSources
 }
 
 // A setting is text that was read, and the key that it came from.
@@ -60,15 +62,20 @@ func readApt(doc fields) config {
 		{"apt_ftp_proxy", "ftp_proxy"}, {"apt_preserve_sources_list", "preserve_sources_list"}, {"apt_custom_sources_list", "sources_list"},
 		{"apt_mirror", "uri"}, {"apt_mirror_search", "search"}, {"apt_pipelining", "pipelining"},
 	} {
-		old, name := doc.get(names[0]), names[1]
-		switch {
-		case !old.Given():
-		case f.get(name).Given() && !old.Equal(f.get(name).Value):
-			old.Fail("is the older name of apt.%s, which is given too; keep that one", name)
-		default:
-			if f[name] = old; !a.at.Given() {
-				a.at = old
+		old, name := doc.get(names[0]).where(value.Given), names[1]
+		given := map[int]value{}
+		for _, v := range f.get(name).layers() {
+			given[v.partIndex()] = v
+		}
+		old = old.where(func(v value) bool {
+			twin := given[v.partIndex()]
+			if twin.Given() && !v.Equal(twin.Value) {
+				v.Fail("is the older name of apt.%s, which is given too; keep that one", name)
 			}
+			return !twin.Given()
+		})
+		if old.Given() {
+			f[name], a.at = joined(f.get(name), old), cmp.Or(a.at.where(value.Given), old)
 		}
 	}
 	if len(f) == 0 {
@@ -76,7 +83,9 @@ func readApt(doc fields) config {
 	}
 	a.conf = setting{f.get("conf"), textedit.EndLine(f.get("conf").Text())}
 	a.pipelining = readPipelining(f.get("pipelining"))
-	a.selections = readSelections(f.get("debconf_selections"))
+	for _, v := range f.get("debconf_selections").layers() {
+		a.selections = append(a.selections, readSelections(v))
+	}
 	a.proxies = readAptProxies(f)
 	a.sourcesAt, a.sources = f.get("sources"), readAptSources(f.get("sources"))
 	a.own = readOwnSources(f)
@@ -132,11 +141,13 @@ func (a apt) plan(p *planner) {
 		p.warn(a.at, "the root does not use apt, so nothing reads these files")
 	}
 	a.planConf(p)
-	if a.selections.text != "" && usesApt {
-		p.act(a.selections.at, dispatch.Action{
-			ID: "apt/debconf_selections", Input: provision.Input(a.selections.text), Summary: "give debconf the answers for packages to come",
-			Needs: []string{debconfSet}, Run: provision.WithTools(func(t provision.Tools) error { return t.Feed(a.selections.text, debconfSet) }),
-		})
+	for _, answers := range a.selections {
+		if answers.text != "" && usesApt {
+			p.act(answers.at, dispatch.Action{
+				ID: "apt/debconf_selections", Input: provision.Input(answers.text), Summary: "give debconf the answers for packages to come",
+				Needs: []string{debconfSet}, Run: provision.WithTools(func(t provision.Tools) error { return t.Feed(answers.text, debconfSet) }),
+			})
+		}
 	}
 	if len(a.sources) == 0 && !a.own.at.Given() {
 		return

@@ -32,11 +32,10 @@ func (m *machine) use(outside services, live bool) {
 	if outside.pause == nil {
 		outside.pause = func(int) time.Duration { return 0 }
 	}
-	m.Handlers = &dispatch.Registry{}
-	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 		var err error
 		req.Live = live
-		m.effects, err = planWith(context.Background(), req, outside)
+		m.effects, err = planWith(ctx, req, outside)
 		return m.effects, err
 	}))
 }

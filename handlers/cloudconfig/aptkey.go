@@ -39,7 +39,7 @@ type aptKey struct {
 func readAptKey(f fields) aptKey {
 	key, id, server := f.get("key"), f.get("keyid"), f.get("keyserver")
 	switch {
-	case key.Given():
+	case key.Given() && key.partIndex() >= id.partIndex():
 		text := textedit.MapLines(strings.TrimSpace(key.Text()), strings.TrimSpace)
 		if !strings.HasPrefix(text, "-----BEGIN PGP PUBLIC KEY BLOCK-----\n") || !strings.HasSuffix(text, "\n-----END PGP PUBLIC KEY BLOCK-----\n") {
 			key.Fail("is not an armored public key; give the output of gpg --export --armor, as a | block")

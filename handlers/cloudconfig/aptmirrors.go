@@ -40,9 +40,11 @@ func readOwnSources(f fields) ownSources {
 			o.at = f.get(key)
 		}
 	}
-	if old := cmp.Or(f.get("uri"), f.get("search")); old.Given() && len(o.primary) > 0 {
+	switch old, primary := cmp.Or(f.get("uri"), f.get("search")), f.get("primary"); {
+	case !old.Given(), len(o.primary) > 0 && old.partIndex() < primary.partIndex():
+	case len(o.primary) > 0 && old.partIndex() == primary.partIndex():
 		old.Fail("is the older form of apt.primary, which is given too; keep that one")
-	} else if old.Given() {
+	default:
 		o.primary = []mirror{readMirror(old, f)}
 	}
 	if isTemplate(o.list.text) {

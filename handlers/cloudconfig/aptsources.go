@@ -26,14 +26,12 @@ type aptSource struct {
 }
 
 func readAptSources(v value) (all []aptSource) {
-	if !v.IsList() || v.shape.item == nil {
-		for _, p := range v.pairs() {
-			all = append(all, readAptSource(p.val, p.key, p.key.Raw()))
-		}
-		return all
+	isList := func(v value) bool { return v.IsList() && v.shape.item != nil }
+	for _, p := range v.where(func(v value) bool { return !isList(v) }).pairs() {
+		all = append(all, readAptSource(p.val, p.key, p.key.Raw()))
 	}
 	// The older form is a list, whose items share a file unless they name one.
-	for i, item := range v.list() {
+	for i, item := range v.where(isList).list() {
 		all = append(all, readAptSource(item, item.part("cloud_config_sources"), "apt_sources-"+strconv.Itoa(i)))
 	}
 	return all

@@ -11,8 +11,14 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
+// A keyLine is a line for an authorized_keys file.
+type keyLine struct {
+	at   value
+	text string
+}
+
 // authorizedKeys reads lines for an authorized_keys file.
-func (v value) authorizedKeys() (keys []string) {
+func (v value) authorizedKeys() (keys []keyLine) {
 	for _, item := range v.oneOrMore() {
 		if item.IsScalar() && strings.Contains(item.Raw(), "PRIVATE KEY-----") {
 			item.Fail("is a private key; give the public one, from the .pub file")
@@ -29,7 +35,7 @@ func (v value) authorizedKeys() (keys []string) {
 		}
 		for _, line := range lines {
 			if key := line.authorizedKey(); key != "" {
-				keys = append(keys, key)
+				keys = append(keys, keyLine{line, key})
 			}
 		}
 	}
@@ -84,19 +90,39 @@ func setKeys(old string, lines []string) string {
 
 // authorize adds keys to the file that sshd reads for a user, once it is known
 // what the whole bundle makes of sshd's configuration.
-func (p *planner) authorize(at value, a provision.Account, keys []string) {
-	if len(keys) == 0 || a.Name == "" {
+func (p *planner) authorize(at value, a provision.Account, lines []keyLine) {
+	if len(lines) == 0 || a.Name == "" {
 		return
 	}
+	keys, replaced := latestKeys(lines)
+	at = at.near(lines[len(lines)-1].at)
 	p.afterwards(func(p *planner) {
 		file := p.authorizedKeysFile(at, a)
-		if dropsOptions(p.root.Read(file.Path[1:]), keys) {
+		if dropsOptions(replaced+p.root.Read(file.Path[1:]), keys) {
 			p.warn(at, "a key of %s is in %s already with other options, which these replace", a.Name, file.Path)
 		}
 		for _, f := range provision.KeyFiles(p.root, a, file, func(old string) string { return setKeys(old, keys) }) {
 			p.file(at, f)
 		}
 	})
+}
+
+// latestKeys sets aside the lines for a key that a later part lists again. sshd
+// obeys the first line that matches, so they would undo the later part's options.
+func latestKeys(lines []keyLine) (kept []string, replaced string) {
+	last := map[string]int{}
+	for _, line := range lines {
+		last[keyMaterial(line.text)] = max(last[keyMaterial(line.text)], line.at.partIndex())
+	}
+	var dropped strings.Builder
+	for _, line := range lines {
+		if line.at.partIndex() == last[keyMaterial(line.text)] {
+			kept = append(kept, line.text)
+		} else {
+			dropped.WriteString(line.text + "\n")
+		}
+	}
+	return kept, dropped.String()
 }
 
 // dropsOptions reports whether setKeys would remove a line that has options.
@@ -130,7 +156,7 @@ func restrictsRootKeys(doc fields) bool {
 }
 
 // withRootOptions puts the options of disable_root_opts before each key.
-func withRootOptions(v value, defaultUser string, keys []string) (lines []string) {
+func withRootOptions(v value, defaultUser string, keys []keyLine) (lines []keyLine) {
 	options := strings.NewReplacer("$USER", defaultUser, "$DISABLE_USER", "root").Replace(strings.TrimSpace(v.OneLine()))
 	if options == "" {
 		return keys
@@ -140,10 +166,10 @@ func withRootOptions(v value, defaultUser string, keys []string) (lines []string
 	}
 	for _, key := range keys {
 		separator := " "
-		if sshd.SplitKey(key).Options != "" {
+		if sshd.SplitKey(key.text).Options != "" {
 			separator = ","
 		}
-		lines = append(lines, options+separator+key)
+		lines = append(lines, keyLine{key.at, options + separator + key.text})
 	}
 	return lines
 }

@@ -23,7 +23,7 @@ import (
 // Register adds the handler of text/cloud-config to r.
 func Register(r *dispatch.Registry) {
 	r.Register("text/cloud-config", dispatch.HandlerFunc(plan))
-	r.Declare("text/cloud-config", dispatch.Traits{Template: true})
+	r.Declare("text/cloud-config", dispatch.Traits{Template: true, Joint: true})
 }
 
 // A module carries out a few related keys of the top level.
@@ -108,12 +108,19 @@ func plan(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) 
 // planWith returns the effects of the modules that have no problem, together
 // with the problems of the others.
 func planWith(ctx context.Context, req *dispatch.Request, outside services) (dispatch.Effects, error) {
-	r := newReader(req)
-	tasks := r.read(req.Entry, modules())
-	var effects dispatch.Effects
-	if len(tasks) > 0 {
-		effects = newPlanner(ctx, req, r.findings, outside).plan(tasks)
+	table, found := modules(), &findings{}
+	doc := readDocument(req, documentShape(table), found)
+	if len(doc) == 0 {
+		return dispatch.Effects{}, errors.Join(found.problems...)
 	}
-	effects.Warnings, effects.Positions = r.warnings, r.positions
-	return effects, errors.Join(r.problems...)
+	var tasks []*task
+	for _, m := range table {
+		t := &task{stage: m.stage}
+		t.failed = found.fails(func() { t.config = m.read(doc) })
+		if t.config != nil {
+			tasks = append(tasks, t)
+		}
+	}
+	effects := newPlanner(ctx, req, found, outside).plan(tasks)
+	return effects, errors.Join(found.problems...)
 }

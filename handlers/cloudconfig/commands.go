@@ -9,45 +9,58 @@ import (
 )
 
 // aCommand is shell text, or a list of arguments.
-func aCommand() *shape { return oneOrMore(aText) }
+func aCommand() *shape { return indivisible(oneOrMore(aText)) }
 
 func bootcmdModule() module { return commandsModule("bootcmd", dispatch.Early, dispatch.PerBoot) }
 func runcmdModule() module  { return commandsModule("runcmd", dispatch.Late, dispatch.PerInstance) }
 
 func commandsModule(key string, stage dispatch.Phase, frequency dispatch.Frequency) module {
 	return module{keys{key: listOf(aCommand())}, stage, func(doc fields) config {
-		c := commands{at: doc.get(key), frequency: frequency}
-		for _, item := range c.at.list() {
-			if line := item.shellCommand(); line != "" {
-				c.lines = append(c.lines, line)
-			}
-		}
-		if len(c.lines) == 0 {
-			return nil
-		}
-		return c
+		return readCommands(doc.get(key), frequency)
 	}}
 }
 
 // commands is bootcmd or runcmd.
 type commands struct {
-	at        value
-	lines     []string
+	scripts   []commandScript
 	frequency dispatch.Frequency
 }
 
-// plan makes one script, because people rely on a cd or a variable lasting
-// from one item to the next.
-func (c commands) plan(p *planner) {
-	v, lines := c.at, c.lines
-	if !p.root.Has("cloud-init") && slices.ContainsFunc(lines, func(line string) bool { return strings.Trim(textedit.FirstField(line), "'") == "cloud-init" }) {
-		p.warn(v, "runs cloud-init, which the root does not have; remove that command")
+// A commandScript holds the commands of one part, because people rely on a cd or a
+// variable lasting from one item to the next.
+type commandScript struct {
+	at    value
+	lines []string
+}
+
+func readCommands(v value, frequency dispatch.Frequency) config {
+	c := commands{frequency: frequency}
+	for _, layer := range v.layers() {
+		s := commandScript{at: layer}
+		for _, item := range layer.list() {
+			if line := item.shellCommand(); line != "" {
+				s.lines = append(s.lines, line)
+			}
+		}
+		if len(s.lines) > 0 {
+			c.scripts = append(c.scripts, s)
+		}
 	}
-	script := shellScript(lines...)
-	p.act(v, dispatch.Action{
-		ID: v.Path, Input: script, Summary: "run " + count(len(lines), "command") + " of " + v.Path,
-		Frequency: c.frequency, Command: &dispatch.Command{Script: script},
-	})
+	return c
+}
+
+func (c commands) plan(p *planner) {
+	runsCloudInit := func(line string) bool { return strings.Trim(textedit.FirstField(line), "'") == "cloud-init" }
+	for _, s := range c.scripts {
+		if slices.ContainsFunc(s.lines, runsCloudInit) && !p.root.Has("cloud-init") {
+			p.warn(s.at, "runs cloud-init, which the root does not have; remove that command")
+		}
+		text := shellScript(s.lines...)
+		p.act(s.at, dispatch.Action{
+			ID: s.at.Path, Input: text, Summary: "run " + count(len(s.lines), "command") + " of " + s.at.Path,
+			Frequency: c.frequency, Command: &dispatch.Command{Script: text},
+		})
+	}
 }
 
 func shellScript(lines ...string) dispatch.Bytes {

@@ -90,9 +90,6 @@ func (c *disks) look(p *planner) []disk.Step {
 
 // formats returns the filesystem that the document makes for a source of fstab, if any.
 func (c *disks) formats(name deviceName) (disk.Filesystem, bool) {
-	if c == nil {
-		return disk.Filesystem{}, false
-	}
 	path := disk.PartitionName(name.device, name.partition)
 	for _, f := range c.setup.Filesystems {
 		searches := f.Partition == disk.AnyPartition || f.Partition == disk.AutoPartition
@@ -106,9 +103,6 @@ func (c *disks) formats(name deviceName) (disk.Filesystem, bool) {
 // partitioned says whether the document leaves a disk with partitions. The
 // second result is false if the document does not settle that.
 func (c *disks) partitioned(device string) (partitioned, known bool) {
-	if c == nil {
-		return false, false
-	}
 	if i := slices.IndexFunc(c.setup.Tables, func(t disk.Table) bool { return t.Device == device }); i >= 0 {
 		return len(c.setup.Tables[i].Layout) > 0, true
 	}

@@ -1,6 +1,7 @@
 package cloudconfig
 
 import (
+	"cmp"
 	"fmt"
 	"strconv"
 	"strings"
@@ -12,10 +13,10 @@ import (
 func disksModule() module {
 	return module{keys{
 		"device_aliases": mapOf(aText),
-		"disk_setup": mapOf(object(keys{
+		"disk_setup": mapOf(indivisible(object(keys{
 			"table_type": oneOf("mbr", "gpt"), "overwrite": aBool,
 			"layout": either(aBool, oneOf("remove"), listOf(either(aNumber, listOf(aText)))),
-		})),
+		}))),
 		"fs_setup": listOf(object(keys{
 			"device": aText, "filesystem": aText, "label": aText, "partition": either(aNumber, aBool, oneOf("auto", "any", "none")),
 			"overwrite": aBool, "replace_fs": aText, "extra_opts": oneOrMore(aText), "cmd": oneOrMore(aText),
@@ -25,8 +26,10 @@ func disksModule() module {
 
 // disks is what the keys device_aliases, disk_setup and fs_setup ask for.
 type disks struct {
-	aliases map[string]string
-	setup   disk.Setup
+	// aliases holds the last device of each name, and ownAliases that of each part.
+	aliases    map[string]string
+	ownAliases map[partName]string
+	setup      disk.Setup
 	// items has one for each step of the setup.
 	items []diskItem
 	// hasBootcmd is set if commands run first, which may install a tool.
@@ -44,11 +47,13 @@ type diskItem struct {
 }
 
 func readDisks(doc fields) config {
-	c := &disks{aliases: map[string]string{}, hasBootcmd: doc.get("bootcmd").Given()}
+	c := &disks{aliases: map[string]string{}, ownAliases: map[partName]string{}, hasBootcmd: doc.get("bootcmd").Given()}
 	for _, alias := range doc.get("device_aliases").pairs() {
-		device := devicePath(alias.val.OneLine())
-		alias.val.checkDevice(device)
-		c.aliases[alias.key.Raw()] = device
+		for _, v := range alias.val.layers() {
+			device := devicePath(v.OneLine())
+			v.checkDevice(device)
+			c.aliases[alias.key.Raw()], c.ownAliases[partName{v.partIndex(), alias.key.Raw()}] = device, device
+		}
 	}
 	for _, table := range doc.get("disk_setup").pairs() {
 		c.readTable(table.key, table.val)
@@ -71,24 +76,19 @@ type deviceName struct {
 	isAlias, scratch bool
 }
 
-// resolve understands aliases, short names and NAME.N. The receiver may be nil.
-func (c *disks) resolve(name string) deviceName {
-	var aliases map[string]string
-	if c != nil {
-		aliases = c.aliases
-	}
+// resolve understands aliases, short names and NAME.N. An alias in the name's own
+// part comes first, so that a later part cannot turn a format onto another disk.
+func (c *disks) resolve(at value, name string) deviceName {
+	alias := func(name string) string { return cmp.Or(c.ownAliases[partName{at.partIndex(), name}], c.aliases[name]) }
 	var partition uint64
-	if dot := strings.LastIndexByte(name, '.'); dot > 0 && aliases[name] == "" {
+	if dot := strings.LastIndexByte(name, '.'); dot > 0 && alias(name) == "" {
 		stem := name[:dot]
 		number, err := strconv.ParseUint(name[dot+1:], 10, 8)
-		if err == nil && (aliases[stem] != "" || disk.IsScratch(stem) || disk.IsKernelName(devicePath(stem))) {
+		if err == nil && (alias(stem) != "" || disk.IsScratch(stem) || disk.IsKernelName(devicePath(stem))) {
 			name, partition = stem, number
 		}
 	}
-	device, isAlias := aliases[name]
-	if !isAlias {
-		device = devicePath(name)
-	}
+	device, isAlias := cmp.Or(alias(name), devicePath(name)), alias(name) != ""
 	scratch := disk.IsScratch(name) || disk.IsScratch(device)
 	return deviceName{device, int(partition), isAlias || scratch, scratch}
 }
@@ -100,12 +100,13 @@ func (v value) checkDevice(device string) {
 }
 
 func (c *disks) readTable(key, v value) {
-	f, name := v.fields(), c.resolve(key.OneLine())
+	f, name := v.fields(), c.resolve(key, key.OneLine())
 	t := disk.Table{Device: name.device, Type: f.get("table_type").choice(), Overwrite: f.get("overwrite").Bool(false)}
 	if t.Type == "mbr" {
 		t.Type = disk.MBR
 	}
-	if key.checkDevice(name.device); name.partition != 0 {
+	key.checkDevice(name.device)
+	if name.partition != 0 {
 		key.Fail("names a partition, and a partition table needs the whole disk")
 	}
 	switch layout := f.get("layout"); {
@@ -164,7 +165,7 @@ func (c *disks) readFilesystem(v value) {
 	if !f.need(v, "device") {
 		return
 	}
-	name := c.resolve(f.get("device").OneLine())
+	name := c.resolve(v, f.get("device").OneLine())
 	f.get("device").checkDevice(name.device)
 	spec := disk.Filesystem{
 		Device: name.device, Partition: name.partition, Type: f.get("filesystem").filesystemType(),

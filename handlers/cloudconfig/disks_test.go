@@ -105,11 +105,9 @@ bootcmd: ["true"]`)
 
 func TestWhatGrows(t *testing.T) {
 	for doc, want := range map[string]string{
-		"growpart: {mode: auto}":                        "grow / if there is room [",
-		"growpart: {mode: off}":                         "grow / if there is room [",
-		"growpart: {devices: [/data, sdb1]}":            "grow /data if there is room, /dev/sdb1 if there is room, / if",
-		"resize_rootfs: false":                          "leave the root at its size",
-		"{growpart: {mode: false}, resize_rootfs: off}": "leave the root at its size",
+		"growpart: {mode: auto}":             "grow / if there is room [",
+		"growpart: {mode: off}":              "grow / if there is room [",
+		"growpart: {devices: [/data, sdb1]}": "grow /data if there is room, /dev/sdb1 if there is room, / if",
 	} {
 		if got := outline(t, doc); len(got) != 1 || !strings.Contains(got[0], want) {
 			t.Errorf("%s: got %q, want %q", doc, got, want)

@@ -58,7 +58,7 @@ func (w writeFile) fetchAction(p *planner) dispatch.Action {
 		decides = append(append(decides, name), s.header[name]...)
 	}
 	return dispatch.Action{
-		ID: "write_files/" + w.name, Input: provision.Input(decides...), Line: w.at.Line, Drifted: !provision.Present(p.root.Now, w.name),
+		ID: "write_files/" + w.name, Input: provision.Input(decides...), Part: w.at.partIndex(), Line: w.at.Line, Drifted: !provision.Present(p.root.Now, w.name),
 		Summary: "fetch /" + w.name + " from " + cmp.Or(hostOf(s.url), "/"+s.local), Creates: []string{w.name},
 		Run: provision.WithTools(func(t provision.Tools) error {
 			content, err := s.get(t, outside)

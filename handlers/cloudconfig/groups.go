@@ -9,6 +9,8 @@ import (
 
 // A group is an item of the top-level groups.
 type group struct {
+	// at is the key groups in its part.
+	at      value
 	name    string
 	members []member
 }
@@ -27,7 +29,7 @@ func readGroups(v value) []group {
 	for _, item := range items {
 		if item.IsMap() {
 			for _, kv := range item.pairs() {
-				g := group{name: kv.key.accountName()}
+				g := group{at: v, name: kv.key.accountName()}
 				for _, name := range kv.val.commaList() {
 					g.members = append(g.members, member{name, name.accountName()})
 				}
@@ -36,7 +38,7 @@ func readGroups(v value) []group {
 			continue
 		}
 		for _, name := range item.commaList() {
-			groups = append(groups, group{name: name.accountName()})
+			groups = append(groups, group{at: v, name: name.accountName()})
 		}
 	}
 	return groups

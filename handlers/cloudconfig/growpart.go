@@ -77,21 +77,17 @@ func (c growpart) growths() []disk.Growth {
 	return all
 }
 
-// plan always gives a running system an action, even one that does nothing,
-// since that is how the boot knows to leave the policy's boot.grow_root aside.
 func (c growpart) plan(p *planner) {
+	p.claims.Growth = true
 	if c.partitions && !c.ignoreDisabled && provision.Present(p.root.Now, disk.DisabledFile[1:]) {
 		p.warn(c.at, "%s keeps partitions from growing; ignore_growroot_disabled: true overrides it", disk.DisabledFile)
 		c.partitions = false
 	}
 	growths := c.growths()
-	if !p.root.Live && (len(growths) == 0 || !p.live(c.at, "growing")) {
+	if len(growths) == 0 || !p.live(c.at, "growing") {
 		return
 	}
 	action, plans := provision.Grow(p.ctx, p.root, growths...)
-	if len(growths) == 0 {
-		action.Summary = "leave the root at its size"
-	}
 	p.act(c.at, action)
 	report := p.warn
 	if c.needsTools {

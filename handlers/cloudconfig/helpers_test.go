@@ -32,6 +32,8 @@ type machine struct {
 	log bytes.Buffer
 	// effects is what the handler last returned.
 	effects dispatch.Effects
+	// warnings are those of the last plan.
+	warnings []dispatch.Note
 	// plain entries go into every bundle.
 	plain []agenttest.Entry
 }
@@ -41,6 +43,7 @@ func newMachine(t testing.TB, files map[string]string) *machine {
 	t.Helper()
 	m := &machine{t: t, Agent: agenttest.New(t)}
 	m.Output, m.StateDir = &m.log, t.TempDir()
+	Register(m.Handlers) // for the traits
 	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 		var err error
 		m.effects, err = plan(ctx, req)
@@ -57,7 +60,7 @@ func (m *machine) watchAfterwards(e dispatch.Effects) dispatch.Effects {
 	if next := e.Afterwards; next != nil {
 		e.Afterwards = dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 			more, err := next.Plan(ctx, req)
-			m.effects.Files, m.effects.Warnings = slices.Concat(m.effects.Files, more.Files), slices.Concat(m.effects.Warnings, more.Warnings)
+			m.effects.Files = slices.Concat(m.effects.Files, more.Files)
 			return more, err
 		})
 	}
@@ -122,6 +125,7 @@ func (m *machine) bundle(docs ...string) []byte {
 // plan overlooks the lack of privileges, so that any user can test planning.
 func (m *machine) plan(docs ...string) (*dispatch.Plan, error) {
 	plan, err := m.Plan(m.t.Context(), "b.textar", m.bundle(docs...))
+	m.note(plan)
 	problems, refused := errors.AsType[dispatch.Problems](err)
 	other := func(p *dispatch.Problem) bool {
 		return !strings.Contains(p.Message, "takes root") && !strings.Contains(p.Message, "run as root")
@@ -132,13 +136,21 @@ func (m *machine) plan(docs ...string) (*dispatch.Plan, error) {
 	return plan, err
 }
 
+func (m *machine) note(plan *dispatch.Plan) {
+	m.warnings = nil
+	if plan != nil {
+		m.warnings = plan.Warnings
+	}
+}
+
 func (m *machine) tryPlan(docs ...string) error {
 	_, err := m.plan(docs...)
 	return err
 }
 
 func (m *machine) tryApply(docs ...string) error {
-	_, err := m.Apply(m.t.Context(), "b.textar", m.bundle(docs...))
+	plan, err := m.Apply(m.t.Context(), "b.textar", m.bundle(docs...))
+	m.note(plan)
 	return err
 }
 
@@ -187,7 +199,7 @@ func (m *machine) snapshot() map[string]string {
 
 func (m *machine) wantWarning(text string) {
 	m.t.Helper()
-	wantText(m.t, strings.Join(m.effects.Warnings, "\n"), text)
+	wantText(m.t, fmt.Sprint(m.warnings), text)
 }
 
 func wantText(t testing.TB, got string, parts ...string) {

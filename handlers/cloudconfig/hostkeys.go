@@ -56,6 +56,9 @@ func readHostKeys(doc fields) hostKeys {
 
 func readHostKey(kind string, f fields) (key hostKey, ok bool) {
 	private, public, certificate := f.get(kind+"_private"), f.get(kind+"_public"), f.get(kind+"_certificate")
+	// What an earlier part gives belongs to the private key that has been replaced.
+	current := func(v value) bool { return v.partIndex() >= private.partIndex() }
+	public, certificate = public.where(current), certificate.where(current)
 	if !private.Given() {
 		for _, v := range []value{public, certificate} {
 			if v.Given() {
@@ -91,6 +94,7 @@ func readHostKey(kind string, f fields) (key hostKey, ok bool) {
 
 // plan returns what decides the keys that result, for the reload of sshd.
 func (h hostKeys) plan(p *planner) (at value, decides []string) {
+	p.claims.HostKeys = len(h.supplied)+len(h.generate) > 0 || h.deleteKeys.Given()
 	var supplied []string
 	for _, key := range h.supplied {
 		key.plan(p)
@@ -107,7 +111,8 @@ func (h hostKeys) plan(p *planner) (at value, decides []string) {
 	if len(generate) == 0 {
 		return h.at, decides
 	}
-	if at = h.types; replace {
+	at = h.types
+	if replace {
 		at = h.deleteKeys
 	}
 	p.generateHostKeys(at, generate, replace)

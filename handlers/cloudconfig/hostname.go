@@ -2,7 +2,6 @@ package cloudconfig
 
 import (
 	"cmp"
-	"context"
 	"slices"
 	"strings"
 
@@ -28,7 +27,7 @@ func hostnameModule() module {
 	return module{keys{
 		"hostname": aText, "fqdn": aText, "preserve_hostname": aBool, "prefer_fqdn_over_hostname": aBool, "create_hostname_file": aBool,
 		"manage_etc_hosts": either(aBool, oneOf("localhost", "template")),
-	}, dispatch.Network, readHostname} // so that the first DHCP request has the name
+	}, dispatch.Network, readHostname}
 }
 
 // hostname is what the keys that name the machine come to.
@@ -38,8 +37,6 @@ type hostname struct {
 	// preferFQDN is absent where the distribution decides.
 	preferFQDN           value
 	preserve, createFile bool
-	// preserveAt is absent unless preserve is set.
-	preserveAt value
 	// etcHosts is absent if /etc/hosts is to be left alone.
 	etcHosts value
 }
@@ -70,9 +67,6 @@ func readHostname(doc fields) config {
 	if manage, isBool := hosts.AsBool(); manage || !isBool && hosts.Choice("true", "false", "localhost", "template") != "" {
 		h.etcHosts = hosts
 	}
-	if h.preserve {
-		h.preserveAt = doc.get("preserve_hostname")
-	}
 	if h.short == "" && (h.at.Given() || !h.etcHosts.Given() && !h.preserve) {
 		return nil
 	}
@@ -91,13 +85,7 @@ func (h hostname) plan(p *planner) {
 	if name := h.name(p.root.Distro.PrefersFQDN()); name != "" && !h.preserve {
 		h.setName(p, name)
 	}
-	if h.preserve {
-		// The boot looks for this step, and then leaves out the platform's name.
-		p.act(h.preserveAt, dispatch.Action{
-			ID: "preserve_hostname", Input: provision.Input(), Summary: "keep the host name", Phase: dispatch.Early,
-			Run: func(context.Context, *dispatch.Runner) error { return nil },
-		})
-	}
+	p.claims.Hostname, p.claims.KeepHostname = h.short != "" || h.preserve, h.preserve
 	if h.etcHosts.Given() {
 		h.editEtcHosts(p)
 	}
@@ -115,17 +103,29 @@ func (h hostname) setName(p *planner, name string) {
 }
 
 func (h hostname) editEtcHosts(p *planner) {
-	if h.short == "" {
-		h.fqdn = textedit.FirstField(p.root.Read("etc/hostname"))
-		if h.short, _, _ = strings.Cut(h.fqdn, "."); !yamldoc.IsWord(h.fqdn, "-._") {
+	const address = "127.0.1.1"
+	unnamed := h.short == ""
+	if unnamed {
+		if !h.preserve && !p.root.IsAdded("etc/hostname") && p.root.Planned("etc/hostname") == nil {
+			h.fqdn = p.req.PlatformHostname()
+		}
+		h.fqdn = cmp.Or(h.fqdn, textedit.FirstField(p.root.Read("etc/hostname")))
+		h.short, _, _ = strings.Cut(h.fqdn, ".")
+		if !yamldoc.IsWord(h.fqdn, "-._") {
 			p.refuse(h.etcHosts, "the root has no name in /etc/hostname; set hostname or fqdn")
 		}
 	}
-	line := "127.0.1.1 " + strings.Join(slices.Compact([]string{h.fqdn, h.short}), " ")
 	p.edit(h.etcHosts, "etc/hosts", 0o644, func(old string) string {
 		if strings.TrimSpace(old) == "" {
 			old = "127.0.0.1 localhost\n::1 localhost ip6-localhost ip6-loopback\n"
 		}
-		return textedit.SetLines(old, textedit.FirstField, line)
+		fqdn := h.fqdn
+		for line := range strings.Lines(old) {
+			// With no other source for the domain, the one that is there stays.
+			if f := strings.Fields(line); unnamed && fqdn == h.short && len(f) > 1 && f[0] == address && strings.HasPrefix(f[1], h.short+".") {
+				fqdn = f[1]
+			}
+		}
+		return textedit.SetLines(old, textedit.FirstField, address+" "+strings.Join(slices.Compact([]string{fqdn, h.short}), " "))
 	})
 }

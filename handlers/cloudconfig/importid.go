@@ -22,6 +22,7 @@ const maxKeyList = 1 << 20
 
 // An importID names an account whose public keys are to be fetched.
 type importID struct {
+	at            value
 	service, name string // the service is "gh" or "lp"
 }
 
@@ -41,7 +42,7 @@ func (v value) importIDs() (ids []importID) {
 		case service != "gh" && service != "lp", !yamldoc.IsWord(name, "-_.+"), name[0] == '.', len(name) > 100:
 			item.Fail("is not an id; write gh:NAME for GitHub, or lp:NAME for Launchpad")
 		default:
-			ids = append(ids, importID{service, name})
+			ids = append(ids, importID{item, service, name})
 		}
 	}
 	return ids
@@ -57,14 +58,17 @@ type importKeys struct{}
 
 func (importKeys) plan(p *planner) {
 	for _, u := range p.importers {
-		p.importKeys(u)
+		for _, own := range byPart(u.imports, func(id importID) int { return id.at.partIndex() }) {
+			p.importKeys(u, own)
+		}
 	}
 }
 
-func (p *planner) importKeys(u *user) {
+func (p *planner) importKeys(u *user, ids []importID) {
+	at := u.at.near(ids[0].at)
 	var names, hosts []string
 	var marks string
-	for _, id := range u.imports {
+	for _, id := range ids {
 		names, marks = append(names, id.String()), marks+login.ImportMark+id.String()+"\n"
 		if host, _ := p.outside.keyList(id); !slices.Contains(hosts, host) {
 			hosts = append(hosts, host)
@@ -75,7 +79,7 @@ func (p *planner) importKeys(u *user) {
 	var files []dispatch.File
 	creates, forecast := make([]string, 1), make([]dispatch.File, 1)
 	p.afterwards(func(p *planner) {
-		file := p.authorizedKeysFile(u.at, u.Account)
+		file := p.authorizedKeysFile(at, u.Account)
 		files = provision.KeyFiles(p.root, u.Account, file, func(old string) string { return provision.AddKeys(old, fetched) })
 		creates[0], forecast[0] = file.Path[1:], dispatch.File{Path: file.Path[1:], Edit: func(old []byte) ([]byte, error) {
 			return []byte(textedit.EndLine(string(old)) + marks), nil
@@ -83,13 +87,13 @@ func (p *planner) importKeys(u *user) {
 	})
 
 	outside := p.outside
-	p.act(u.at, dispatch.Action{
+	p.act(at, dispatch.Action{
 		ID: "ssh_import_id/" + u.Name, Input: provision.Input(names...), Drifted: u.isNew, Creates: creates, Forecast: forecast,
 		Summary: fmt.Sprintf("fetch the SSH keys of %s from %s, for %s", listed(names), strings.Join(hosts, " and "), u.Name),
 		Run: provision.WithTools(func(t provision.Tools) error {
 			// One id that fails must not keep the others' owners out.
 			var failures error
-			for _, id := range u.imports {
+			for _, id := range ids {
 				keys, err := outside.fetchKeys(t, id)
 				fetched, failures = append(fetched, keys...), errors.Join(failures, err)
 			}

@@ -42,9 +42,8 @@ func trusts(t *testing.T, server *httptest.Server) bool {
 // importingFrom has a machine ask one server in place of GitHub and Launchpad.
 func (m *machine) importingFrom(server *httptest.Server) *machine {
 	host := server.Listener.Addr().String()
-	m.Handlers = &dispatch.Registry{}
-	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-		return planWith(context.Background(), req, services{github: host, launchpadKeys: host, pause: func(int) time.Duration { return 0 }})
+	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+		return planWith(ctx, req, services{github: host, launchpadKeys: host, pause: func(int) time.Duration { return 0 }})
 	}))
 	return m
 }

@@ -88,7 +88,8 @@ func (p *planner) generateLocale(v value, name string) {
 	}
 	list := p.root.EditedFile("etc/locale.gen", 0o644, func(old string) string { return textedit.SetLines(old, key, entry) })
 	var needs []string
-	if list.Line = v.Line; installed {
+	list.Part, list.Line = v.partIndex(), v.Line
+	if installed {
 		needs = []string{"locale-gen"}
 		p.file(v, list)
 	} else {

@@ -9,18 +9,25 @@ import (
 // A pair is one key of a mapping, with its value. Both have the key's line.
 type pair struct{ key, val value }
 
-// pairs reads a mapping whose keys are the user's own.
-func (v value) pairs() []pair {
-	all := v.rawPairs()
-	for _, p := range all {
-		p.val.checkLoss(p.key.Raw())
+// pairs reads a mapping whose keys are the user's own, from every part.
+func (v value) pairs() (all []pair) {
+	index := map[string]int{}
+	for _, layer := range v.layers() {
+		for _, p := range layer.rawPairs() {
+			p.val.checkLoss(p.key.Raw())
+			if i, seen := index[p.key.Raw()]; seen {
+				all[i] = pair{p.key, p.val.over(all[i].val)}
+			} else {
+				index[p.key.Raw()], all = len(all), append(all, p)
+			}
+		}
 	}
 	return all
 }
 
 func (v value) rawPairs() []pair {
 	wrap := func(p yamldoc.Pair) pair {
-		return pair{value{p.Key, v.r, aText}, value{p.Value, v.r, v.orText().entry}}
+		return pair{value{Value: p.Key, r: v.r, shape: aText}, value{Value: p.Value, r: v.r, shape: v.orText().entry}}
 	}
 	var all []pair
 	for _, p := range v.PairsFunc(func(first, again yamldoc.Pair) { wrap(again).repeats(wrap(first).val) }) {
@@ -47,8 +54,16 @@ type fields map[string]value
 // get returns the value of a key, which may be absent.
 func (f fields) get(key string) value { return f[key] }
 
-// fields reads a mapping with the keys of its shape, and deals with any other key.
+// fields reads a mapping with the keys of its shape from every part, and deals with any other key.
 func (v value) fields() fields {
+	f := fields{}
+	for _, layer := range v.layers() {
+		f.merge(layer.ownFields())
+	}
+	return f
+}
+
+func (v value) ownFields() fields {
 	known := v.orText().keys
 	f := fields{}
 	for _, p := range v.rawPairs() {
@@ -80,7 +95,8 @@ func (f fields) need(v value, keys ...string) bool {
 	ok := true
 	for _, key := range keys {
 		if !f.get(key).Given() {
-			if ok = false; v.IsMap() || !v.Given() {
+			ok = false
+			if v.IsMap() || !v.Given() {
 				v.Fail("needs the key %s", key)
 			}
 		}

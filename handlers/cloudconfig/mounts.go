@@ -40,7 +40,7 @@ func fstabKey(line string) string {
 
 func mountsModule() module {
 	return module{keys{
-		"mounts": listOf(listOf(aText)), "mount_default_fields": listOf(aText),
+		"mounts": listOf(listOf(aText)), "mount_default_fields": indivisible(listOf(aText)),
 		"swap": object(keys{"filename": aText, "size": aText, "maxsize": aText}),
 	}, dispatch.Late, readMounts}
 }
@@ -62,7 +62,8 @@ type mountItem struct {
 func readMounts(doc fields) config {
 	defaults := mount{"", "", "auto", "defaults,nofail", "0", "2"}
 	if v := doc.get("mount_default_fields"); v.Given() {
-		if defaults = v.mount(defaults); v.IsList() && len(v.List()) != len(defaults) {
+		defaults = v.mount(defaults)
+		if v.IsList() && len(v.List()) != len(defaults) {
 			v.Fail("must list all 6 fields of fstab")
 		}
 		for i, field := range defaults[:2] {
@@ -106,7 +107,7 @@ func (c mounts) plan(p *planner) {
 	if p.root.Live && !p.root.Imagined {
 		var devices []string
 		for _, item := range c.items {
-			devices = append(devices, p.disks.resolve(item.mount[0]).device)
+			devices = append(devices, p.disks.resolve(item.at, item.mount[0]).device)
 		}
 		new(disk.Machine).AwaitScratch(p.ctx, devices...)
 	}
@@ -165,7 +166,7 @@ func (c mounts) plan(p *planner) {
 // resolve returns the item's line as fstab gets it, and the device that it
 // names. It is false if the machine has no such thing.
 func (m mountItem) resolve(p *planner) (mount, deviceName, bool) {
-	line, name := m.mount, p.disks.resolve(m.mount[0])
+	line, name := m.mount, p.disks.resolve(m.at, m.mount[0])
 	if name.device == "swap" {
 		p.warn(m.at, "is left out, as the cloud's swap device is not known; name it in device_aliases")
 		return line, name, false

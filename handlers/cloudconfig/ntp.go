@@ -130,7 +130,8 @@ func (s *timeSync) plan(p *planner) {
 		if s.client.name == timesyncd {
 			f = provision.WholeFile(name, 0o644, "[Time]\nNTP=\nNTP="+strings.Join(slices.Concat(s.servers, s.pools), " ")+"\n")
 		}
-		if f.Line = s.at.Line; s.installed || s.absent {
+		f.Part, f.Line = s.at.partIndex(), s.at.Line
+		if s.installed || s.absent {
 			p.file(s.at, f)
 		} else {
 			p.afterPackages("ntp/config", "configure "+s.client.name, f)

@@ -13,7 +13,7 @@ func otherKeys() keys {
 	}
 
 	// These only steer cloud-init itself.
-	add("merge_how merge_type", ignored("is ignored; entries apply in order, so their lists add up and a later setting wins"))
+	add("merge_how merge_type", ignored("is ignored; the entries are read together, so their lists add up and a later setting wins"))
 	add("output def_log_file log_cfgs syslog_fix_perms reporting", ignored("is ignored; the output goes to the journal and the agent's log"))
 	add("cloud_init_modules cloud_config_modules cloud_final_modules", ignored("is ignored; every key that is given is carried out, in a fixed order"))
 	add("datasource datasource_list", ignored("is ignored; the policy's boot.sources says where a bundle comes from"))

@@ -25,9 +25,10 @@ func packagesModule() module {
 type packages struct {
 	wanted, snaps []pkg
 	// aptUpgrade is apt-get's command for an upgrade, or "" for the usual one.
-	aptUpgrade string
+	// ownAptUpgrade is the one in the part that asks for the upgrade.
+	aptUpgrade, ownAptUpgrade string
 	// Each of these is the key that asked, or absent.
-	install, update, upgrade, reboot, onlyApt, onlySnap value
+	install, update, upgrade, reboot, onlyApt value
 }
 
 // software is the work of the package manager. Other modules read it to learn
@@ -43,13 +44,18 @@ type software struct {
 
 // add has a package installed on behalf of v.
 func (s *software) add(v value, name string) {
-	s.wanted = append(s.wanted, pkg{name: name})
+	s.wanted = append(s.wanted, pkg{at: v, name: name})
 	if !s.install.Given() {
 		s.install = v.part(name)
 	}
 }
 
-type pkg struct{ name, version string }
+type pkg struct {
+	at            value
+	name, version string
+}
+
+func (p pkg) partIndex() int { return p.at.partIndex() }
 
 func (s *software) installs() bool { return len(s.wanted) > 0 }
 
@@ -69,6 +75,7 @@ func readPackages(doc fields) config {
 		upgrade: doc.get("package_upgrade").ifTrue(), reboot: doc.get("package_reboot_if_required").ifTrue(),
 		aptUpgrade: doc.get("apt_get_upgrade_subcommand").choice(),
 	}
+	c.ownAptUpgrade = doc.get("apt_get_upgrade_subcommand").inPartOf(c.upgrade).Raw()
 	for _, item := range c.install.oneOrMore() {
 		if !item.IsMap() {
 			c.wanted = append(c.wanted, item.pkg())
@@ -76,7 +83,7 @@ func readPackages(doc fields) config {
 		}
 		f := item.fields()
 		for _, snap := range f.get("snap").oneOrMore() {
-			c.onlySnap, c.snaps = f.get("snap"), append(c.snaps, snap.snapPackage())
+			c.snaps = append(c.snaps, snap.snapPackage(f.get("snap")))
 		}
 		if only := f.get("apt"); only.Given() {
 			c.onlyApt = only
@@ -117,7 +124,7 @@ func (v value) pkg() pkg {
 	if name := parts[0]; name.IsScalar() && strings.HasPrefix(name.Raw(), "@") {
 		chars += " " // one of dnf's groups
 	}
-	p := pkg{name: parts[0].Word("a package name", chars)}
+	p := pkg{at: v, name: parts[0].Word("a package name", chars)}
 	if len(parts) == 2 {
 		p.version = parts[1].Word("a version", "+-._:~*^")
 	}
@@ -137,9 +144,6 @@ func (packages) plan(p *planner) {
 		return
 	}
 
-	// An earlier entry's commands may add a repository, so each entry fetches
-	// the index for itself, once.
-	once := "cloud-config index " + strconv.Itoa(p.req.Entry.Line) + " " + p.req.Entry.Name
 	live, outside, with := p.root.Live, p.outside, " with "+m.program
 	if p.root.Imagined {
 		with = ""
@@ -149,7 +153,7 @@ func (packages) plan(p *planner) {
 			ID: id, Input: provision.Input(decides...), Summary: summary + with, Needs: []string{m.program, "sh"},
 			Installs: args != nil,
 			Run: provision.WithTools(func(t provision.Tools) error {
-				err := t.Once(once, func() error { return m.refresh(t, outside) })
+				err := t.Once("cloud-config index", func() error { return m.refresh(t, outside) })
 				if err != nil && id == "packages" && t.Ctx.Err() == nil {
 					// An installation shows by itself whether it had what it needs.
 					t.Logf("the index is incomplete; going on with what there is")
@@ -165,18 +169,25 @@ func (packages) plan(p *planner) {
 	if s.update.Given() {
 		step(s.update, "package_update", "update the package index", s.sources, nil)
 	}
-	if s.upgrade.Given() && s.aptUpgrade != "" && s.uses("apt-get") {
-		step(s.upgrade, "package_upgrade", "upgrade the packages", []string{s.aptUpgrade}, []string{s.aptUpgrade})
-	} else if s.upgrade.Given() {
-		step(s.upgrade, "package_upgrade", "upgrade the packages", nil, m.upgrade)
+	if s.upgrade.Given() {
+		args, decides := m.upgrade, []string(nil)
+		if s.aptUpgrade != "" && s.uses("apt-get") {
+			args, decides = []string{s.aptUpgrade}, strings.Fields(s.ownAptUpgrade)
+		}
+		step(s.upgrade, "package_upgrade", "upgrade the packages", decides, args)
 	}
-	args := m.installArgs(s.wanted)
-	names := args[len(args)-len(s.wanted):]
-	if s.installs() {
-		step(s.install, "packages", "install "+listed(withoutURLs(names)), names, args)
+	var beforeReboot []string
+	for _, own := range byPart(s.wanted, pkg.partIndex) {
+		args := m.installArgs(own)
+		names := args[len(args)-len(own):]
+		step(s.install.near(own[0].at), "packages", "install "+listed(withoutURLs(names)), names, args)
+		if own[0].partIndex() == s.reboot.partIndex() {
+			beforeReboot = names
+		}
 	}
 	if s.reboot.Given() && (s.installs() || s.upgrade.Given()) && p.live(s.reboot, "the reboot") {
-		p.rebootIfRequired(s.reboot, provision.Input(append([]string{strconv.FormatBool(s.upgrade.Given())}, names...)...))
+		upgrades := s.upgrade.inPartOf(s.reboot).Bool(false)
+		p.rebootIfRequired(s.reboot, provision.Input(append([]string{strconv.FormatBool(upgrades)}, beforeReboot...)...))
 	}
 }
 

@@ -13,22 +13,23 @@ import (
 
 // readPassword reads a user's own password keys. They give way to chpasswd, which
 // runs later: if both took effect, each repeat of one would undo the other.
-func (u *user) readPassword(inChpasswd map[string]bool) provision.Password {
+func (u *user) readPassword(inChpasswd bool) provision.Password {
 	get := u.keys.get
 	p := provision.Password{Plain: get("plain_text_passwd").plainPassword(), Hash: get("hashed_passwd").hash(), FirstHash: get("passwd").hash()}
 	if p.Hash != "" {
 		p.Plain = ""
 	}
 	lock := get("lock_passwd")
+	at := u.at.near(cmp.Or(get("hashed_passwd"), get("plain_text_passwd"), get("passwd"), lock))
 	p.Lock, p.Unlock = lock.Bool(p.Plain != "" || p.Hash != ""), lock.IsFalse()
-	if inChpasswd[u.Name] {
+	if inChpasswd {
 		if p.Sets() || p.Lock {
-			u.at.warn("its password keys give way to password or chpasswd, which sets and unlocks the password")
+			at.warn("its password keys give way to password or chpasswd, which sets and unlocks the password")
 		}
 		return provision.Password{}
 	}
 	if p.Sets() && !lock.Given() {
-		u.at.warn("the password is set but locked; add lock_passwd: false to log in with it")
+		at.warn("the password is set but locked; add lock_passwd: false to log in with it")
 	}
 	return p
 }
@@ -80,9 +81,23 @@ func (p *planner) keepsOldPassword(u *user) bool {
 
 // passwordList is what password and chpasswd come to.
 type passwordList struct {
-	items  []passwordItem
-	names  map[string]bool
+	items []passwordItem
+	// index finds a user's item, and byPart also knows those that a later part replaced.
+	index  map[string]int
+	byPart map[partName]bool
 	expire bool
+	// keptBy holds the parts that say expire: false.
+	keptBy map[int]bool
+}
+
+type partName struct {
+	part int
+	name string
+}
+
+func (l *passwordList) has(name string) bool {
+	_, ok := l.index[name]
+	return ok
 }
 
 type passwordItem struct {
@@ -114,16 +129,19 @@ func (l *passwordList) add(at value, name string, secret value, kind string) {
 	if secret.Is("") {
 		at.Fail("the password is empty; give one")
 	}
-	if l.names[name] && name != "" {
+	if l.byPart[partName{at.partIndex(), name}] && name != "" {
 		at.Fail("sets a password for the same user again; keep one")
 	}
-	l.names[name] = true
-	l.items = append(l.items, item)
+	l.byPart[partName{at.partIndex(), name}] = true
+	if l.has(name) {
+		l.items[l.index[name]] = item
+	} else {
+		l.index[name], l.items = len(l.items), append(l.items, item)
+	}
 }
 
-func readPasswords(doc fields, r *userList) passwordList {
-	keys := doc.get("chpasswd").fields()
-	l := passwordList{names: map[string]bool{}, expire: keys.get("expire").Bool(true)}
+// addAll reads the passwords in one part's chpasswd.
+func (l *passwordList) addAll(keys fields) {
 	for _, item := range keys.get("users").list() {
 		f := item.fields()
 		kind := cmp.Or(f.get("type").choice(), "hash")
@@ -151,6 +169,17 @@ func readPasswords(doc fields, r *userList) passwordList {
 			}
 		}
 	}
+}
+
+func readPasswords(doc fields, r *userList) passwordList {
+	l := passwordList{index: map[string]int{}, byPart: map[partName]bool{}, keptBy: map[int]bool{}}
+	var expire value
+	for _, v := range doc.get("chpasswd").layers() {
+		keys := v.fields()
+		expire, l.keptBy[v.partIndex()] = keys.get("expire").over(expire), !keys.get("expire").Bool(true)
+		l.addAll(keys)
+	}
+	l.expire = !expire.IsFalse()
 	if v := doc.get("password"); v.Given() {
 		if len(l.items) > 0 {
 			v.warn("is not applied, because chpasswd lists passwords")
@@ -158,8 +187,8 @@ func readPasswords(doc fields, r *userList) passwordList {
 			l.add(v, u.Name, v, "")
 		}
 	}
-	if v := keys.get("expire"); v.Given() && l.expire && len(l.items) == 0 {
-		v.warn("does nothing, because it covers only the passwords of chpasswd and password")
+	if expire.Given() && l.expire && len(l.items) == 0 {
+		expire.warn("does nothing, because it covers only the passwords of chpasswd and password")
 	}
 	return l
 }
@@ -173,8 +202,9 @@ func (p *planner) setPasswords(l passwordList, r *userList, db provision.Account
 		} else if l.expire {
 			summary, needs = "set and expire the password of ", append(needs, "chage")
 		}
+		input := provision.Input(item.Digestible(), fmt.Sprint(!l.keptBy[item.at.partIndex()]))
 		p.act(item.at, dispatch.Action{
-			ID: "chpasswd/" + item.name, Input: provision.Input(item.Digestible(), fmt.Sprint(l.expire)), Summary: summary + item.name,
+			ID: "chpasswd/" + item.name, Input: input, Summary: summary + item.name,
 			Needs: needs, Drifted: r.creates(item.name, db), Forecast: []dispatch.File{provision.ForecastPassword(item.name, &item.Password, l.expire)},
 			Run: provision.WithTools(func(t provision.Tools) error {
 				if err := item.Apply(t, item.name, false); err != nil || !l.expire {

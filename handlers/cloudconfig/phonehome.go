@@ -19,7 +19,7 @@ func phoneHomeFields() []string {
 }
 
 func phoneHomeModule() module {
-	post := either(oneOf("all"), listOf(oneOf(append(phoneHomeFields(), "pub_key_dsa")...)))
+	post := indivisible(either(oneOf("all"), listOf(oneOf(append(phoneHomeFields(), "pub_key_dsa")...))))
 	return module{keys{"phone_home": object(keys{"url": aText, "post": post, "tries": aNumber})}, dispatch.Final, readPhoneHome}
 }
 
@@ -30,6 +30,8 @@ type phoneHome struct {
 	fqdn  string
 	post  []string
 	tries int
+	// input comes from the last part alone, if that is complete.
+	input []byte
 }
 
 func readPhoneHome(doc fields) config {
@@ -38,20 +40,30 @@ func readPhoneHome(doc fields) config {
 	if !v.Given() || !f.need(v, "url") {
 		return nil
 	}
-	c := phoneHome{at: v, url: f.get("url").OneLine(), post: phoneHomeFields(), tries: cmp.Or(int(f.get("tries").Int(1, 1000)), 10)}
-	if c.fqdn = doc.get("fqdn").Raw(); c.fqdn == "" && strings.Contains(doc.get("hostname").Raw(), ".") {
+	c := phoneHome{at: v, url: f.get("url").OneLine(), post: readPost(f.get("post")), tries: cmp.Or(int(f.get("tries").Int(1, 1000)), 10)}
+	c.fqdn = doc.get("fqdn").Raw()
+	if c.fqdn == "" && strings.Contains(doc.get("hostname").Raw(), ".") {
 		c.fqdn = doc.get("hostname").Raw()
 	}
 	if err := fetch.CheckURL(c.address("id")); err != nil && f.get("url").IsScalar() {
 		f.get("url").Fail("%v", err)
 	}
-	if post := f.get("post"); post.Given() && !post.Is("all") {
-		c.post = nil
-		for _, item := range post.list() {
-			c.post = append(c.post, item.choice())
-		}
+	posted := c.post
+	if f.get("post").partIndex() != v.partIndex() && f.get("url").partIndex() == v.partIndex() {
+		posted = phoneHomeFields()
 	}
+	c.input = provision.Input(append([]string{c.url}, posted...)...)
 	return c
+}
+
+func readPost(v value) (names []string) {
+	if !v.Given() || v.Is("all") {
+		return phoneHomeFields()
+	}
+	for _, item := range v.list() {
+		names = append(names, item.choice())
+	}
+	return names
 }
 
 func (c phoneHome) address(instance string) string {
@@ -64,7 +76,7 @@ func (c phoneHome) plan(p *planner) {
 	}
 	outside := p.outside
 	p.act(c.at, dispatch.Action{
-		ID: "phone_home", Input: provision.Input(append([]string{c.url}, c.post...)...), Summary: "post " + listed(c.post) + " to " + hostOf(c.address("ID")),
+		ID: "phone_home", Input: c.input, Summary: "post " + listed(c.post) + " to " + hostOf(c.address("ID")),
 		Run: provision.WithTools(func(t provision.Tools) error {
 			_, err := outside.download(t, c.address(t.InstanceID()), fetch.Options{
 				Method: http.MethodPost, Body: []byte(c.form(t).Encode()), Tries: c.tries, MaxSize: 1 << 20, Backoff: fetch.Backoff,

@@ -23,6 +23,8 @@ type planner struct {
 	// stage is that of the module that is being planned.
 	stage   dispatch.Phase
 	effects dispatch.Effects
+	// claims hold even for a module that has a problem.
+	claims dispatch.Claims
 
 	// The rest is what modules tell one another.
 	software software
@@ -30,14 +32,13 @@ type planner struct {
 	// homes holds the home directories of the document's users.
 	homes []string
 	// importers are the users who have an ssh_import_id.
-	importers []*user
-	// disks is nil unless the document names or sets up a disk.
+	importers  []*user
 	disks      *disks
 	lateMounts lateMounts
 }
 
 func newPlanner(ctx context.Context, req *dispatch.Request, f *findings, outside services) *planner {
-	p := &planner{findings: f, req: req, ctx: ctx, root: provision.NewRoot(req), outside: outside}
+	p := &planner{findings: f, disks: &disks{}, req: req, ctx: ctx, root: provision.NewRoot(req), outside: outside}
 	p.software.manager = p.findManager()
 	return p
 }
@@ -56,21 +57,21 @@ func (p *planner) plan(tasks []*task) dispatch.Effects {
 			p.effects, p.later = effects, later
 		}
 	}
+	p.effects.Claims = p.claims
 	return p.effects
 }
 
 // refuse reports that v cannot be carried out in this root.
 func (p *planner) refuse(v value, format string, args ...any) {
 	if !p.root.Imagined {
-		p.add(p.req.Refuse(v.Line, "%s", v.Describe(format, args...)))
+		p.add(p.req.Parts[v.partIndex()].Refuse(v.Line, "%s", v.Describe(format, args...)))
 	}
 }
 
 // warn reports something about v that depends on the root.
 func (p *planner) warn(v value, format string, args ...any) {
 	if !p.root.Imagined {
-		warning := v.Describe(format, args...)
-		p.warnings, p.positions[warning] = append(p.warnings, warning), dispatch.Position{Line: v.Line, Column: v.Column}
+		p.req.Parts[v.partIndex()].Warn(v.position(), "%s", v.Describe(format, args...))
 	}
 }
 
@@ -87,7 +88,7 @@ func (p *planner) lacks(v value, format string, args ...any) {
 // file plans files on behalf of v.
 func (p *planner) file(v value, files ...dispatch.File) {
 	for _, f := range files {
-		f.Line = v.Line
+		f.Part, f.Line = v.partIndex(), v.Line
 		p.effects.Files = append(p.effects.Files, f)
 		p.root.Add(f)
 	}
@@ -105,15 +106,15 @@ func (p *planner) edit(v value, name string, mode fs.FileMode, change func(old s
 
 // act plans a on behalf of v, in the module's stage unless it names another.
 func (p *planner) act(v value, a dispatch.Action) {
-	a.Line, a.Phase = v.Line, cmp.Or(a.Phase, p.stage)
+	a.Part, a.Line, a.Phase = v.partIndex(), v.Line, cmp.Or(a.Phase, p.stage)
 	p.effects.Actions = append(p.effects.Actions, a)
 }
 
 // afterPackages plans files as a transaction of their own, at this point of
-// the late phase.
+// the late stage. Each part's files make one.
 func (p *planner) afterPackages(id, summary string, files ...dispatch.File) {
-	if len(files) > 0 {
-		p.effects.Actions = append(p.effects.Actions, dispatch.Action{ID: id, Summary: summary, Files: files, Line: files[0].Line})
+	for _, own := range byPart(files, func(f dispatch.File) int { return f.Part }) {
+		p.effects.Actions = append(p.effects.Actions, dispatch.Action{ID: id, Summary: summary, Files: own, Part: own[0].Part, Line: own[0].Line})
 	}
 }
 

@@ -16,6 +16,8 @@ func powerStateModule() module {
 type powerState struct {
 	at                             value
 	mode, when, message, condition string
+	// input comes from the last part alone, if that is complete.
+	input []byte
 }
 
 func readPowerState(doc fields) config {
@@ -23,9 +25,22 @@ func readPowerState(doc fields) config {
 	if !v.Given() {
 		return nil
 	}
+	s, wanted := readPower(v)
+	if s.mode == "" || !wanted {
+		return nil
+	}
+	var own powerState
+	if !v.quietly(func() { own, _ = readPower(v.alone()) }) {
+		own = s
+	}
+	s.input = provision.Input(own.mode, own.when, own.condition)
+	return s
+}
+
+func readPower(v value) (s powerState, wanted bool) {
 	f := v.fields()
 	f.need(v, "mode")
-	s := powerState{at: v, mode: f.get("mode").choice(), when: "now", message: f.get("message").Text()}
+	s = powerState{at: v, mode: f.get("mode").choice(), when: "now", message: f.get("message").Text()}
 	if delay := f.get("delay"); !delay.Is("now") {
 		if minutes := delay.Int(0, 1<<20); minutes > 0 {
 			s.when = "+" + strconv.FormatInt(minutes, 10)
@@ -37,10 +52,7 @@ func readPowerState(doc fields) config {
 	if !isBool {
 		wanted, s.condition = true, f.get("condition").shellCommand()
 	}
-	if s.mode == "" || !wanted {
-		return nil
-	}
-	return s
+	return s, wanted
 }
 
 func (s powerState) plan(p *planner) {
@@ -63,7 +75,7 @@ func (s powerState) plan(p *planner) {
 		summary += ", if the condition holds"
 	}
 	p.act(s.at, dispatch.Action{
-		ID: "power_state", Input: provision.Input(mode, when, condition), Summary: summary, Needs: args[:1],
+		ID: "power_state", Input: s.input, Summary: summary, Needs: args[:1],
 		Run: provision.WithTools(func(t provision.Tools) error {
 			if condition != "" {
 				err := t.Exec(t.Ctx, dispatch.Command{Script: shellScript(condition)})

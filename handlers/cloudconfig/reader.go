@@ -1,7 +1,7 @@
 package cloudconfig
 
 import (
-	"regexp"
+	"fmt"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
@@ -24,36 +24,19 @@ const (
 	maxProblems = 100
 )
 
-// findings collects the problems and warnings of both passes.
+// findings collects the problems of both passes, in every part.
 type findings struct {
-	malformedAt func(at dispatch.Position, format string, args ...any) error
-	problems    []error
-	warnings    []string
-	// positions holds the places of the warnings about the document itself.
-	positions map[string]dispatch.Position
+	problems []error
 	// count goes on where problems stops.
 	count int
 }
 
-func (f *findings) malformed(line int, format string, args ...any) error {
-	return f.malformedAt(dispatch.Position{Line: line}, format, args...)
-}
-
 func (f *findings) add(problem error) {
-	switch f.count++; {
-	case f.count <= maxProblems:
+	f.count++
+	if f.count <= maxProblems {
 		f.problems = append(f.problems, problem)
-	case f.count == maxProblems+1:
-		f.problems = append(f.problems, f.malformed(0, "more problems follow; fix the first %d and try again", maxProblems))
-	}
-}
-
-func (f *findings) warn(at dispatch.Position, warning string) {
-	switch {
-	case len(f.warnings) < maxProblems:
-		f.warnings, f.positions[warning] = append(f.warnings, warning), at
-	case len(f.warnings) == maxProblems:
-		f.warnings = append(f.warnings, "more warnings follow")
+	} else if f.count == maxProblems+1 {
+		f.problems = append(f.problems, fmt.Errorf("more problems follow; fix the first %d and try again", maxProblems))
 	}
 }
 
@@ -64,66 +47,74 @@ func (f *findings) fails(step func()) bool {
 	return f.count > before
 }
 
-// A budget is what the policy's limits leave for unpacking.
-type budget interface {
+// A source is the request for one part, without its ways to the root.
+type source interface {
+	MalformedAt(at dispatch.Position, format string, args ...any) error
+	Warn(at dispatch.Position, format string, args ...any)
 	Remaining() (bytes int64, entries int)
 	Spend(bytes int64, entries int) error
 }
 
-// A reader is the first pass over a document. It has no way to reach the root.
+// A reader is the first pass over one part. The limits on a document hold for each.
 type reader struct {
 	*findings
-	budget budget
+	source
+	part int
 	// defaultUser is the policy's handlers.default_user.
 	defaultUser string
 	// top is the shape of the document.
 	top *shape
 
-	// overLimit is set once gzip data has passed the budget.
-	overLimit bool
-	// These count toward maxNames and maxUnknownKeys.
-	names, unknownKeys int
-	// sudoRule is compiled when it is first needed.
-	sudoRule *regexp.Regexp
+	// quiet is set while something is read for a second time.
+	quiet bool
+	// These count toward maxNames, maxUnknownKeys and maxProblems.
+	names, unknownKeys, warnings int
 }
 
-func newReader(req *dispatch.Request) *reader {
-	r := &reader{findings: &findings{malformedAt: req.MalformedAt, positions: map[string]dispatch.Position{}}, budget: req, defaultUser: req.DefaultUser}
-	if req.NoRoot && r.defaultUser == "" {
-		r.defaultUser = "default" // the machine's policy may name one
-	}
-	return r
-}
-
-// read returns a task for each module that the document gives work to.
-func (r *reader) read(entry *textar.Entry, table []module) (tasks []*task) {
-	r.top = documentShape(table)
-	doc := value{r.parse(entry), r, r.top}.fields()
-	if len(doc) == 0 {
-		return nil
-	}
-	for _, m := range table {
-		t := &task{stage: m.stage}
-		if t.failed = r.fails(func() { t.config = m.read(doc) }); t.config != nil {
-			tasks = append(tasks, t)
+// readDocument returns the top level of all the parts together.
+func readDocument(req *dispatch.Request, top *shape, found *findings) fields {
+	doc := fields{}
+	for i, part := range req.Parts {
+		r := &reader{findings: found, source: part, part: i, defaultUser: req.DefaultUser, top: top}
+		if req.NoRoot && r.defaultUser == "" {
+			r.defaultUser = "default" // the machine's policy may name one
 		}
+		doc.merge(value{Value: r.parse(part.Entry), r: r, shape: top}.fields())
 	}
-	return tasks
+	return doc
+}
+
+func (r *reader) malformed(at dispatch.Position, format string, args ...any) {
+	if !r.quiet {
+		r.add(r.MalformedAt(at, format, args...))
+	}
+}
+
+func (r *reader) warn(at dispatch.Position, warning string) {
+	if r.quiet {
+		return
+	}
+	r.warnings++
+	if r.warnings <= maxProblems {
+		r.Warn(at, "%s", warning)
+	} else if r.warnings == maxProblems+1 {
+		r.Warn(dispatch.Position{}, "more warnings follow")
+	}
 }
 
 // parse returns the document's top value, which is absent after a problem.
 func (r *reader) parse(entry *textar.Entry) yamldoc.Value {
 	if entry.Size() > maxDocument {
-		r.add(r.malformed(0, "the cloud-config is over %d MiB; put large files in the bundle as entries of their own", maxDocument>>20))
+		r.malformed(dispatch.Position{}, "the cloud-config is over %d MiB; put large files in the bundle as entries of their own", maxDocument>>20)
 		return yamldoc.Value{}
 	}
 	text := savedtext.UTF8(entry.Bytes())
 	if isTemplate(string(text[:min(len(text), 1024)])) {
-		r.add(r.malformed(1, `"## template: jinja" counts only as the very first line; move it there`))
+		r.malformed(dispatch.Position{Line: 1}, `"## template: jinja" counts only as the very first line; move it there`)
 		return yamldoc.Value{}
 	}
 	return yamldoc.Parse(text, yamldoc.Limits{Indicators: maxIndicators, Expansion: maxExpansion}, func(p yamldoc.Problem) {
-		r.add(r.malformedAt(dispatch.Position{Line: p.Line, Column: p.Column}, "%s", p.Message))
+		r.malformed(dispatch.Position{Line: p.Line, Column: p.Column}, "%s", p.Message)
 	})
 }
 

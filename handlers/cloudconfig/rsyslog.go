@@ -25,7 +25,7 @@ func rsyslogModule() module {
 type rsyslog struct {
 	at value
 	// files holds the content of each file, by its path.
-	files           map[string]string
+	files           map[string][]string
 	reload, program string
 	// packages is empty unless they are to be installed.
 	packages []string
@@ -33,11 +33,15 @@ type rsyslog struct {
 
 func readRsyslog(doc fields) config {
 	v := doc.get("rsyslog")
-	f := fields{"configs": v} // the older form is this list alone
-	if !v.IsList() {
-		f = v.fields()
+	f := fields{}
+	for _, layer := range v.layers() {
+		if layer.IsList() {
+			f.merge(fields{"configs": layer}) // the older form is this list alone
+		} else {
+			f.merge(layer.fields())
+		}
 	}
-	c := rsyslog{at: v, files: map[string]string{}, program: cmp.Or(f.get("check_exe").Word("a program", "-_./"), "rsyslogd")}
+	c := rsyslog{at: v, files: map[string][]string{}, program: cmp.Or(f.get("check_exe").Word("a program", "-_./"), "rsyslogd")}
 	dir, usual := cmp.Or(f.get("config_dir").rootPath(), "etc/rsyslog.d"), f.get("config_filename")
 	add := func(name value, content string) {
 		file := cmp.Or(name.Word("a file name", "-_./"), "20-cloud-config.conf")
@@ -45,7 +49,7 @@ func readRsyslog(doc fields) config {
 			file = dir + "/" + file
 		}
 		if file = v.part(file).rootPath(); file != "" {
-			c.files[file] += textedit.EndLine(content)
+			c.files[file] = append(c.files[file], textedit.EndLine(content))
 		}
 	}
 	for _, item := range f.get("configs").list() {
@@ -105,13 +109,14 @@ func (c rsyslog) prepare(p *planner) {
 func (c rsyslog) plan(p *planner) {
 	decides := []string{c.reload}
 	for _, name := range slices.Sorted(maps.Keys(c.files)) {
-		f, lower := provision.WholeFile(name, 0o644, c.files[name]), strings.ToLower(c.files[name])
+		text := strings.Join(c.files[name], "")
+		f, lower := provision.WholeFile(name, 0o644, text), strings.ToLower(text)
 		// rsyslog reads its configuration while it is still root.
 		if strings.Contains(lower, "pwd") || strings.Contains(lower, "password") {
 			f.Mode, f.Secret = 0o600, true
 		}
 		p.file(c.at, f)
-		decides = append(decides, name, c.files[name])
+		decides = append(decides, name, text)
 	}
 	switch {
 	case len(c.files) == 0:

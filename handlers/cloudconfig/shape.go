@@ -19,6 +19,9 @@ type shape struct {
 	keys  keys   // of a mapping with fixed keys, if one is allowed
 	entry *shape // of the values of a mapping whose keys are the user's own
 
+	// indivisible says that a later part replaces a list or mapping, and does not add to it.
+	indivisible bool
+
 	// At most one of these is set, for a key that is not read under its own name.
 	sameAs  string // the key that it is another name for
 	warning string // why it is passed over
@@ -56,6 +59,13 @@ func either(shapes ...*shape) *shape {
 		}
 	}
 	return &all
+}
+
+// indivisible is a list or a mapping that makes sense only as a whole, such as a command's arguments.
+func indivisible(s *shape) *shape {
+	whole := *s
+	whole.indivisible = true
+	return &whole
 }
 
 // sameAs is a key that is another name for one beside it.

@@ -3,6 +3,7 @@ package cloudconfig
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sort"
 	"strconv"
 	"strings"
@@ -15,17 +16,28 @@ import (
 func snapModule() module {
 	return module{keys{"snap": object(keys{
 		"assertions": either(listOf(aText), mapOf(aText)), "commands": either(listOf(aCommand()), mapOf(aCommand())),
-	})}, dispatch.Late, readSnap}
+	})}, dispatch.Late, readSnaps}
 }
+
+// snaps holds the work of each part.
+type snaps []snap
 
 type snap struct {
 	at                   value
 	assertions, commands []string
 }
 
-// readSnap returns a config even for no key, since packages may list snaps.
-func readSnap(doc fields) config {
-	s := &snap{at: doc.get("snap")}
+// readSnaps returns a config even for no key, since packages may list snaps.
+func readSnaps(doc fields) config {
+	var all snaps
+	for _, v := range doc.get("snap").where(value.Given).layers() {
+		all = append(all, readSnap(v))
+	}
+	return &all
+}
+
+func readSnap(v value) snap {
+	s := snap{at: v}
 	f := s.at.fields()
 	for _, item := range f.get("assertions").listOrSorted() {
 		s.assertions = append(s.assertions, textedit.EndLine(item.Text()))
@@ -68,7 +80,7 @@ func (v value) listOrSorted() []value {
 }
 
 // snapPackage reads a snap's name, or a list of its name and an option such as --classic.
-func (v value) snapPackage() pkg {
+func (v value) snapPackage(list value) pkg {
 	parts := v.oneOrMore()
 	if len(parts) == 0 || len(parts) > 2 {
 		v.Fail("must be a name, or [name, option]")
@@ -78,28 +90,34 @@ func (v value) snapPackage() pkg {
 	if len(parts) == 2 {
 		option = parts[1].OneLine()
 	}
-	return pkg{name, option}
+	return pkg{list, name, option}
 }
 
-func (s *snap) prepare(p *planner) {
-	var installs []string
+func (all *snaps) prepare(p *planner) {
 	for _, wanted := range p.software.snaps {
 		command := "snap install " + shellQuote(wanted.name)
 		if wanted.version != "" {
 			command += " " + shellQuote(wanted.version)
 		}
-		installs = append(installs, command)
+		*all = append(*all, snap{at: wanted.at, commands: []string{command}})
 	}
-	if s.commands = append(s.commands, installs...); !s.at.Given() {
-		s.at = p.software.onlySnap
-	}
-	if len(s.assertions)+len(s.commands) > 0 && p.root.Live && !p.root.Has("snap") && !p.software.lists("snapd") {
-		p.software.add(s.at, "snapd")
+	*all = slices.DeleteFunc(*all, func(s snap) bool { return len(s.assertions)+len(s.commands) == 0 })
+	if len(*all) > 0 && p.root.Live && !p.root.Has("snap") && !p.software.lists("snapd") {
+		p.software.add((*all)[0].at, "snapd")
 	}
 }
 
-func (s *snap) plan(p *planner) {
-	if len(s.assertions)+len(s.commands) == 0 || !p.live(s.at, "running snap") {
+func (all *snaps) plan(p *planner) {
+	for _, own := range byPart(*all, func(s snap) int { return s.at.partIndex() }) {
+		for _, install := range own[1:] {
+			own[0].commands = append(own[0].commands, install.commands...)
+		}
+		own[0].plan(p)
+	}
+}
+
+func (s snap) plan(p *planner) {
+	if !p.live(s.at, "running snap") {
 		return
 	}
 	assertions, systemd := strings.Join(s.assertions, "\n"), p.root.BootedWithSystemd()

@@ -39,20 +39,17 @@ type sshServer struct {
 	passwords, root             value
 	allowPasswords, disableRoot bool
 	hostKeys                    hostKeys
-	// noPlatformKeys is absent unless allow_public_ssh_keys is false.
-	noPlatformKeys value
+	// noPlatformKeys says that allow_public_ssh_keys is false.
+	noPlatformKeys bool
 }
 
 func readSSHServer(doc fields) config {
 	s := sshServer{root: doc.get("disable_root"), hostKeys: readHostKeys(doc)}
 	// With disable_root_opts, it is the options on root's keys that restrict it.
 	s.disableRoot = s.root.Bool(false) && !restrictsRootKeys(doc)
-	if v := doc.get("ssh_pwauth"); !v.Is("unchanged") {
-		s.passwords, s.allowPasswords = v, v.Bool(false)
-	}
-	if v := doc.get("allow_public_ssh_keys"); !v.Bool(true) {
-		s.noPlatformKeys = v
-	}
+	s.passwords = doc.get("ssh_pwauth").where(func(v value) bool { return !v.Is("unchanged") })
+	s.allowPasswords = s.passwords.Bool(false)
+	s.noPlatformKeys = !doc.get("allow_public_ssh_keys").Bool(true)
 	const misplaced = "is a key of Ubuntu's installer, which cloud-init ignores; the key is ssh_pwauth, at the top level"
 	if v := doc.get("ssh").fields().get("allow_pw"); !v.Bool(true) && !s.passwords.IsFalse() {
 		v.Fail(misplaced)
@@ -86,12 +83,7 @@ func (s sshServer) plan(p *planner) {
 	if v, decides := s.hostKeys.plan(p); len(decides) > 0 {
 		at, changes = v, append(changes, decides...)
 	}
-	if s.noPlatformKeys.Given() {
-		// The boot looks for this step before it installs the platform's keys.
-		p.act(s.noPlatformKeys, dispatch.Action{
-			ID: "allow_public_ssh_keys", Input: provision.Input(), Summary: "leave out the platform's SSH keys", Run: provision.WithTools(func(provision.Tools) error { return nil }),
-		})
-	}
+	p.claims.SSHKeys = s.noPlatformKeys
 	if len(changes) > 0 && p.root.Live {
 		p.reloadSSHD(at, changes)
 	}

@@ -5,6 +5,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/provision"
@@ -13,7 +14,9 @@ import (
 
 // sudoRule is the part of sudoers(5) that follows a user's name. It catches
 // slips at planning, when visudo may not run or be installed yet.
-const sudoRule = `^` + sudoHosts + `=` + sudoCommand + `(,` + sudoCommand + `|:` + sudoHosts + `=` + sudoCommand + `)*(#.*)?$`
+var sudoRule = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`^` + sudoHosts + `=` + sudoCommand + `(,` + sudoCommand + `|:` + sudoHosts + `=` + sudoCommand + `)*(#.*)?$`)
+})
 
 const (
 	sudoHosts   = ` *!* *[^ ,=()#\\]+( *, *!* *[^ ,=()#\\]+)* *`
@@ -59,15 +62,12 @@ func (p *planner) sudo(u *user) {
 
 func (v value) sudoRules() (rules []string) {
 	for _, item := range v.oneOrMore() {
-		if v.r.sudoRule == nil {
-			v.r.sudoRule = regexp.MustCompile(sudoRule)
-		}
 		rule := strings.TrimSpace(item.OneLine())
 		if rule == "" {
 			continue
 		}
 		// A last backslash would join the next rule to this one.
-		if !v.r.sudoRule.MatchString(rule) || strings.HasSuffix(rule, `\`) {
+		if !sudoRule().MatchString(rule) || strings.HasSuffix(rule, `\`) {
 			item.Fail(`is not a sudo rule; write what follows the user's name in sudoers, such as "ALL=(ALL) NOPASSWD:ALL"`)
 		}
 		rules = append(rules, rule)

@@ -3,13 +3,14 @@
 package cloudconfig
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 )
 
 func TestKeysThatPassWithAWarning(t *testing.T) {
 	for doc, want := range map[string]string{
-		"merge_how: [{name: list, settings: [SECRET]}]":     "merge_how: is ignored; entries apply in order",
+		"merge_how: [{name: list, settings: [SECRET]}]":     "merge_how: is ignored; the entries are read together",
 		"output: {all: SECRET}":                             "output: is ignored",
 		"cloud_final_modules: [SECRET]":                     "fixed order",
 		"local-hostname: SECRET":                            "the key here is hostname",
@@ -32,7 +33,7 @@ func TestKeysThatPassWithAWarning(t *testing.T) {
 			t.Errorf("%q: %v", doc, err)
 		}
 		m.wantWarning(want)
-		if all := strings.Join(m.effects.Warnings, "\n"); strings.Contains(all, "SECRET") {
+		if all := fmt.Sprint(m.warnings); strings.Contains(all, "SECRET") {
 			t.Errorf("%q is quoted in %q", doc, all)
 		}
 	}

@@ -33,19 +33,29 @@ func (p *planner) makeUser(u *user, db provision.Accounts, listedGroups []group)
 		switch {
 		case db.HasGroup(g):
 		case isDigits(g):
-			p.refuse(u.at, "names a group by a number that the root does not have; use a name")
+			p.refuse(u.at.near(u.keys.get("groups")), "names a group by a number that the root does not have; use a name")
 		case !slices.Contains(a.Groups, g) && !slices.ContainsFunc(listedGroups, func(listed group) bool { return listed.name == g }):
-			p.refuse(u.at, "names a group that the root does not have; list it under groups, or remove create_groups")
+			p.refuse(u.at.near(u.keys.get("groups")), "names a group that the root does not have; list it under groups, or remove create_groups")
 		}
 	}
 	shown := pw
 	if p.keepsOldPassword(u) {
 		shown.FirstHash = ""
 	}
-	a.Summary += details(u.Account, shown)
+	described := details(u.Account, shown)
+	a.Summary += described
 	p.homes = append(p.homes, u.Home[1:])
 	p.file(u.at, files...)
-	p.act(u.at, a)
+	if len(u.shares) == 0 {
+		p.act(u.at, a)
+	}
+	// Each part's action sets up the whole account, and runs again when that part changes.
+	for _, share := range u.shares {
+		share.Home = u.Home
+		a.Input = share.Input(share.password)
+		p.act(share.at, a)
+		a.Summary, a.Forecast = "update the user "+u.Name+described, nil
+	}
 }
 
 // details is for the plan: " (uid 1500; groups adm, ops; password set)".

@@ -1,7 +1,9 @@
 package cloudconfig
 
 import (
+	"bytes"
 	"cmp"
+	"maps"
 	"math"
 	"path"
 	"slices"
@@ -10,6 +12,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/login"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 	"github.com/textaragent/textar-agent/internal/provision"
 )
 
@@ -24,7 +27,7 @@ func userKeys() keys {
 		"no_create_home": aBool, "no_log_init": aBool, "no_user_group": aBool,
 		"expiredate": aText, "inactive": aNumber, "selinux_user": aText,
 		"passwd": aText, "hashed_passwd": aText, "plain_text_passwd": aText, "lock_passwd": aBool,
-		"ssh_authorized_keys": oneOrMore(aText), "sudo": oneOrMore(aText), "doas": oneOrMore(aText),
+		"ssh_authorized_keys": oneOrMore(aText), "sudo": indivisible(oneOrMore(aText)), "doas": oneOrMore(aText),
 		"ssh_import_id": oneOrMore(aText), "ssh_redirect_user": aBool,
 		"snapuser": unsupported("run snap create-user from runcmd"),
 	}
@@ -32,23 +35,33 @@ func userKeys() keys {
 
 // A user is an account, and what else the document says of it.
 type user struct {
-	at   value
-	keys fields
+	at value
+	// mentions are the places that name the user, and keys is what they come to.
+	mentions []mention
+	keys     fields
+	// shares holds the account as each part describes it, if it says more than the name.
+	shares []*user
 	provision.Account
 	isDefault bool
 	// isNew says that the root lacks the user. Planning sets it.
 	isNew    bool
 	password provision.Password
 	// authorized holds the lines for authorized_keys.
-	authorized []string
+	authorized []keyLine
 	imports    []importID
 	// sudoAt is absent if the document says nothing of the user's sudo rules.
 	sudoAt               value
 	sudoRules, doasRules []string
 }
 
+// A mention is a place that names a user, with the keys that it gives.
+type mention struct {
+	at   value
+	keys fields
+}
+
 // A userList gathers the users of a document, in order. A user who is named
-// again has the keys of both places, and the later ones win.
+// again has the keys of both places, and within a part the later ones win.
 type userList struct {
 	users  []*user
 	byName map[string]*user
@@ -56,8 +69,8 @@ type userList struct {
 	namedDefault string
 	// needDefault holds the keys that ask for a default user where there is none.
 	needDefault []value
-	// defaults are the keys of system_info.default_user.
-	defaults fields
+	// defaults are the mentions in system_info.default_user.
+	defaults []mention
 	// defaultLeftOut says that the document lists its users, and not the default one.
 	defaultLeftOut bool
 }
@@ -65,39 +78,29 @@ type userList struct {
 func readUsers(doc fields) *userList {
 	r := &userList{byName: map[string]*user{}}
 	described := doc.get("system_info").fields().get("default_user")
-	r.defaults = described.fields()
-	r.nameDefault(r.defaults.get("name"))
-	if v := doc.get("user"); v.Given() {
+	var names []value
+	for _, v := range described.layers() {
+		keys := v.fields()
+		r.defaults, names = append(r.defaults, mention{v, keys}), append(names, keys.get("name"))
+	}
+	var own []mention
+	for _, v := range doc.get("user").where(value.Given).layers() {
 		keys := fields{"name": v}
 		if !v.IsScalar() {
 			keys = v.fields()
 		}
-		r.nameDefault(keys.get("name"))
-		r.add(v, value{}, keys)
+		own, names = append(own, mention{v, keys}), append(names, keys.get("name"))
 	}
-
-	switch v := doc.get("users"); {
-	case v.IsMap():
-		for _, kv := range v.pairs() {
-			if kv.val.IsMap() {
-				r.add(kv.val, kv.key, kv.val.fields())
-			} else if kv.val.Bool(true) {
-				r.add(kv.val, kv.key, nil)
-			}
+	for _, name := range joined(names...).layers() {
+		if name.Given() && !name.Is("default") {
+			r.namedDefault = cmp.Or(name.accountName(), "default")
 		}
-	default:
-		for _, item := range v.oneOrMore() {
-			if item.IsMap() {
-				keys := item.fields()
-				if keys.need(item, "name") {
-					r.add(item, keys.get("name"), keys)
-				}
-				continue
-			}
-			for _, name := range item.commaList() {
-				r.add(name, name, nil)
-			}
-		}
+	}
+	for _, m := range own {
+		r.add(m.at, value{}, m.keys)
+	}
+	for _, v := range doc.get("users").layers() {
+		r.readList(v)
 	}
 
 	r.defaultLeftOut = doc.get("users").Present() && !slices.ContainsFunc(r.users, func(u *user) bool { return u.isDefault })
@@ -109,9 +112,26 @@ func readUsers(doc fields) *userList {
 	return r
 }
 
-func (r *userList) nameDefault(name value) {
-	if name.Given() && !name.Is("default") {
-		r.namedDefault = cmp.Or(name.accountName(), "default")
+// readList reads one part's key users.
+func (r *userList) readList(v value) {
+	if v.IsMap() {
+		for _, kv := range v.pairs() {
+			if kv.val.IsMap() {
+				r.add(kv.val, kv.key, kv.val.fields())
+			} else if kv.val.Bool(true) {
+				r.add(kv.val, kv.key, nil)
+			}
+		}
+		return
+	}
+	for _, item := range v.oneOrMore() {
+		if !item.IsMap() {
+			for _, name := range item.commaList() {
+				r.add(name, name, nil)
+			}
+		} else if keys := item.fields(); keys.need(item, "name") {
+			r.add(item, keys.get("name"), keys)
+		}
 	}
 }
 
@@ -123,16 +143,14 @@ func (r *userList) add(at, name value, keys fields) {
 	} else {
 		u = r.user(at, name.accountName())
 	}
-	for key, v := range keys {
-		u.keys[key] = v
-	}
+	u.mentions = append(u.mentions, mention{at, keys})
 }
 
 // user finds or adds a user. One with a bad name is kept, to be checked too.
 func (r *userList) user(at value, name string) *user {
 	u := r.byName[name]
 	if u == nil || name == "" {
-		u = &user{at: at, keys: fields{}, Account: provision.Account{Name: name}}
+		u = &user{at: at, Account: provision.Account{Name: name}}
 		r.byName[name] = u
 		r.users = append(r.users, u)
 	}
@@ -151,11 +169,8 @@ func (r *userList) defaultUser(at value) *user {
 		name = at.part(name).accountName()
 	}
 	u := r.user(at, name)
-	u.isDefault = true
-	for key, v := range r.defaults {
-		if _, own := u.keys[key]; !own {
-			u.keys[key] = v
-		}
+	if !u.isDefault {
+		u.isDefault, u.mentions = true, slices.Concat(r.defaults, u.mentions)
 	}
 	return u
 }
@@ -171,7 +186,7 @@ func (r *userList) recipient(at value) *user {
 		return nil
 	case listed == nil:
 		at.warn("also makes the default user, with sudo, although users does not list it; add default there, or move this into an item of users")
-	case !listed.isDefault && !listed.keys.get("sudo").Present() && name != "root":
+	case !listed.isDefault && !slices.ContainsFunc(listed.mentions, func(m mention) bool { return m.keys.get("sudo").Present() }) && name != "root":
 		at.warn("is for the default user, who then also gets sudo; give that user sudo: false if that is not meant")
 	}
 	return r.defaultUser(at)
@@ -215,8 +230,36 @@ func (v value) absolutePath() string {
 	return path.Clean(s)
 }
 
-// read fills in the user from its keys.
-func (u *user) read(inChpasswd map[string]bool) {
+// read fills in the user from its mentions.
+func (u *user) read(passwords passwordList) {
+	u.keys = fields{}
+	for _, mentions := range byPart(u.mentions, func(m mention) int { return m.at.partIndex() }) {
+		share := &user{at: u.at.near(mentions[0].at), keys: fields{}, Account: provision.Account{Name: u.Name}}
+		for _, m := range mentions {
+			maps.Copy(share.keys, m.keys)
+		}
+		if share.keys.get("plain_text_passwd").Given() {
+			delete(u.keys, "hashed_passwd") // or the earlier part's hash would win
+		}
+		u.keys.merge(share.keys)
+		share.at.quietly(func() { share.readAccount(passwords.byPart[partName{share.at.partIndex(), u.Name}]) })
+		if !bytes.Equal(share.Input(share.password), provision.Account{CreateGroups: true}.Input(provision.Password{})) {
+			u.shares = append(u.shares, share)
+		}
+	}
+	u.readAccount(passwords.has(u.Name))
+	get := u.keys.get
+	u.authorized = get("ssh_authorized_keys").authorizedKeys()
+	u.imports = get("ssh_import_id").importIDs()
+	if v := get("ssh_redirect_user"); v.Bool(false) {
+		v.Fail("is not supported; remove it, as the platform's keys go only to the default user")
+	}
+	u.readSudo()
+	u.readDoas()
+}
+
+// readAccount reads the keys that go to the account tools.
+func (u *user) readAccount(inChpasswd bool) {
 	get := u.keys.get
 	u.Gecos, u.Home, u.Shell = get("gecos").passwdField(), get("homedir").absolutePath(), get("shell").absolutePath()
 	u.PrimaryGroup, u.SELinux = get("primary_group").groupRef(), get("selinux_user").Word("an SELinux user", "_.-")
@@ -228,33 +271,44 @@ func (u *user) read(inChpasswd map[string]bool) {
 	if v := get("inactive"); v.Given() && (!v.IsFalse() || v.Is("0")) {
 		u.Inactive = strconv.FormatInt(v.Int(-1, math.MaxInt32), 10)
 	}
-	if u.ExpireDate = get("expiredate").OneLine(); u.ExpireDate != "" {
+	u.ExpireDate = get("expiredate").OneLine()
+	if u.ExpireDate != "" {
 		if _, err := time.Parse(time.DateOnly, u.ExpireDate); err != nil {
 			get("expiredate").Fail("must be a date, written YYYY-MM-DD")
 		}
 	}
 
-	var groups []value
-	if v := get("groups"); v.IsMap() {
-		for _, kv := range v.pairs() {
-			if groups = append(groups, kv.key); kv.val.Given() {
-				kv.val.Fail("takes no value; write the groups as a list")
-			}
-		}
-	} else {
-		groups = v.commaList()
-	}
-	for _, g := range groups {
-		u.Groups = append(u.Groups, g.groupRef())
-	}
-	u.authorized = get("ssh_authorized_keys").authorizedKeys()
-	u.imports = get("ssh_import_id").importIDs()
-	if v := get("ssh_redirect_user"); v.Bool(false) {
-		v.Fail("is not supported; remove it, as the platform's keys go only to the default user")
+	for _, v := range get("groups").layers() {
+		u.Groups = append(u.Groups, readMemberships(v)...)
 	}
 	u.password = u.readPassword(inChpasswd)
-	u.readSudo()
-	u.readDoas()
+}
+
+func readMemberships(v value) (groups []string) {
+	if !v.IsMap() {
+		for _, g := range v.commaList() {
+			groups = append(groups, g.groupRef())
+		}
+		return groups
+	}
+	for _, kv := range v.pairs() {
+		if kv.val.Given() {
+			kv.val.Fail("takes no value; write the groups as a list")
+		}
+		groups = append(groups, kv.key.groupRef())
+	}
+	return groups
+}
+
+// isPlain reports whether the document gives the user no more than a password and keys without options.
+func (u *user) isPlain() bool {
+	plain := []string{"name", "ssh_authorized_keys", "ssh_import_id", "passwd", "hashed_passwd", "plain_text_passwd", "lock_passwd"}
+	for key := range u.keys {
+		if !slices.Contains(plain, key) {
+			return false
+		}
+	}
+	return !slices.ContainsFunc(u.authorized, func(line keyLine) bool { return sshd.SplitKey(line.text).Options != "" })
 }
 
 // settleDefaults decides the shell and the home, which planning must know to

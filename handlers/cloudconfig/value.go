@@ -17,17 +17,23 @@ type value struct {
 	yamldoc.Value
 	r     *reader
 	shape *shape
+	// earlier is what the parts before this one state at the same place.
+	earlier *value
 }
 
 func (v value) warn(format string, args ...any) {
-	v.r.warn(dispatch.Position{Line: v.Line, Column: v.Column}, v.Describe(format, args...))
+	v.r.warn(v.position(), v.Describe(format, args...))
 }
 
-func (v value) list() []value {
-	var items []value
-	for _, item := range v.List() {
-		items = append(items, value{item, v.r, v.orText().item})
-		items[len(items)-1].checkLoss("")
+func (v value) position() dispatch.Position { return dispatch.Position{Line: v.Line, Column: v.Column} }
+
+// list returns the items of a list, from every part.
+func (v value) list() (items []value) {
+	for _, layer := range v.layers() {
+		for _, item := range layer.List() {
+			items = append(items, value{Value: item, r: layer.r, shape: layer.orText().item})
+			items[len(items)-1].checkLoss("")
+		}
 	}
 	return items
 }
@@ -41,17 +47,21 @@ func (v value) orText() *shape {
 	return v.shape
 }
 
-// oneOrMore returns the items of a list that are not null, or a lone scalar.
-func (v value) oneOrMore() []value {
-	if v.IsScalar() {
-		return []value{v}
+// oneOrMore returns the items of a list that are not null. A scalar is a list of one.
+func (v value) oneOrMore() (items []value) {
+	for _, layer := range v.layers() {
+		if layer.IsScalar() {
+			items = append(items, layer)
+		} else {
+			items = append(items, layer.list()...)
+		}
 	}
-	return slices.DeleteFunc(v.list(), func(item value) bool { return !item.Given() })
+	return slices.DeleteFunc(items, func(item value) bool { return !item.Given() })
 }
 
 // part returns a piece of a scalar as a value of its own.
 func (v value) part(text string) value {
-	v.Value = v.Part(text)
+	v.Value, v.earlier = v.Part(text), nil
 	return v
 }
 

@@ -73,16 +73,17 @@ func readWriteFiles(doc fields) config {
 	// All gzip data is measured before any is kept, so that a bomb costs no memory.
 	items := doc.get("write_files").list()
 	allKeys, bodies := make([]fields, len(items)), make([]body, len(items))
+	var z inflater
 	for i, item := range items {
 		allKeys[i] = item.fields()
 		allKeys[i].need(item, "path")
-		bodies[i] = readContent(allKeys[i])
+		bodies[i] = z.readContent(allKeys[i])
 	}
 	var all writeFiles
 	for i, item := range items {
 		get := allKeys[i].get
 		w := writeFile{
-			at: item, name: get("path").rootPath(), content: item.r.inflate(bodies[i]),
+			at: item, name: get("path").rootPath(), content: z.inflate(bodies[i]),
 			append: get("append").Bool(false), deferred: get("defer").Bool(false),
 		}
 		if w.hasMode = get("permissions").Given(); w.hasMode {
@@ -121,7 +122,7 @@ func (all writeFiles) plan(p *planner) {
 		if w.hasMode {
 			f.Mode, f.HasMode = w.mode, true
 		}
-		f.Owner, f.Group, f.Line = w.owner, w.group, w.at.Line
+		f.Owner, f.Group, f.Part, f.Line = w.owner, w.group, w.at.partIndex(), w.at.Line
 		f.Secret = bytes.Contains(w.content, []byte("PRIVATE KEY"))
 		if w.deferred {
 			seenDeferred[w.name] = true
@@ -139,7 +140,10 @@ type body struct {
 	size   int64
 }
 
-func readContent(f fields) body {
+// An inflater keeps gzip data within the policy's limit.
+type inflater struct{ overLimit bool }
+
+func (z *inflater) readContent(f fields) body {
 	v, encoding := f.get("content"), f.get("encoding")
 	content := []byte(v.Text())
 	var b64, gz bool
@@ -165,25 +169,25 @@ func readContent(f fields) body {
 		}
 	}
 	if gz {
-		return v.r.measure(v, content)
+		return z.measure(v, content)
 	}
 	return body{data: content}
 }
 
 // measure counts what gzip data inflates to toward the policy's limit.
-func (r *reader) measure(v value, packed []byte) body {
-	if r.overLimit {
+func (z *inflater) measure(v value, packed []byte) body {
+	if z.overLimit {
 		return body{}
 	}
-	limit, _ := r.budget.Remaining()
+	limit, _ := v.r.Remaining()
 	var size int64
 	zr, err := gzip.NewReader(bytes.NewReader(packed))
 	if err == nil {
 		size, err = io.Copy(io.Discard, io.LimitReader(zr, limit+1))
 	}
 	// Damaged data is paid for too, or many such items would cost time without bound.
-	if err := r.budget.Spend(size, 0); err != nil {
-		r.overLimit = true
+	if err := v.r.Spend(size, 0); err != nil {
+		z.overLimit = true
 		v.Fail("%v", err)
 		return body{}
 	}
@@ -195,11 +199,11 @@ func (r *reader) measure(v value, packed []byte) body {
 }
 
 // inflate returns the content, or nothing if the document is past the limit.
-func (r *reader) inflate(b body) []byte {
+func (z *inflater) inflate(b body) []byte {
 	if !b.packed {
 		return b.data
 	}
-	if r.overLimit {
+	if z.overLimit {
 		return nil
 	}
 	// Neither step can fail on data that has been measured.

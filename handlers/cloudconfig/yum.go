@@ -6,6 +6,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func yumModule() module {
@@ -28,27 +29,35 @@ func readYum(doc fields) config {
 	c := yumRepos{at: doc.get("yum_repos"), dir: doc.get("yum_repo_dir").rootPath()}
 	for _, repo := range c.at.pairs() {
 		id := repo.key.part(strings.ReplaceAll(repo.key.Text(), " ", "-")).Word("a repository id", "_.:-")
-		var options strings.Builder
-		seen := map[string]bool{}
-		for _, kv := range repo.val.pairs() {
-			name := strings.ToLower(strings.ReplaceAll(kv.key.Word("an option", "_-"), "-", "_"))
-			if seen[name] {
-				kv.key.Fail("is given twice, in two spellings; keep one")
-			}
-			if kv.val.Given() {
-				seen[name] = true
-				options.WriteString(name + "=" + kv.val.yumValue() + "\n")
-			}
-		}
+		options, seen := readYumOptions(repo.val)
 		if !seen["baseurl"] && !seen["metalink"] && !seen["mirrorlist"] && (repo.val.IsMap() || !repo.val.Given()) {
 			repo.val.Fail("needs one of the keys baseurl, metalink and mirrorlist")
 		}
-		c.repos = append(c.repos, yumRepo{repo.val, id, "[" + id + "]\n" + options.String(), seen["password"] || seen["proxy_password"]})
+		c.repos = append(c.repos, yumRepo{repo.val, id, "[" + id + "]\n" + options, seen["password"] || seen["proxy_password"]})
 	}
 	if len(c.repos) == 0 {
 		return nil
 	}
 	return c
+}
+
+// readYumOptions returns the lines of a repository, and the names of its options.
+func readYumOptions(v value) (text string, seen map[string]bool) {
+	var lines []string
+	seen = map[string]bool{}
+	for _, layer := range v.layers() {
+		own := map[string]bool{}
+		for _, kv := range layer.pairs() {
+			name := strings.ToLower(strings.ReplaceAll(kv.key.Word("an option", "_-"), "-", "_"))
+			if own[name] {
+				kv.key.Fail("is given twice, in two spellings; keep one")
+			}
+			if kv.val.Given() {
+				own[name], seen[name], lines = true, true, append(lines, name+"="+kv.val.yumValue())
+			}
+		}
+	}
+	return textedit.SetLines("", textedit.VariableName, lines...), seen
 }
 
 func (c yumRepos) plan(p *planner) {

@@ -106,7 +106,7 @@ func (a Account) Plan(root *Root, db Accounts, pw *Password, hasKeys bool) (disp
 	}
 	slices.Sort(needs)
 	return dispatch.Action{
-		ID: "users/" + a.Name, Input: Input(a.digestible(), pw.Digestible()), Summary: summary + a.Name, Phase: dispatch.Early,
+		ID: "users/" + a.Name, Input: a.Input(*pw), Summary: summary + a.Name, Phase: dispatch.Early,
 		Needs: slices.Compact(needs), Users: []string{a.Name}, Groups: made, Drifted: !exists, Forecast: a.forecast(root, pw, db),
 		Run: WithTools(func(t Tools) error { return a.apply(t, bb, *pw, hasKeys) }),
 	}, files
@@ -139,11 +139,12 @@ func (a Account) apply(t Tools, bb BusyBox, pw Password, hasKeys bool) error {
 	return pw.Apply(t, a.Name, !exists)
 }
 
-// digestible lists the fields one by one, because what goes into the state
-// must outlast changes to the struct.
-func (a Account) digestible() string {
-	return string(Input(a.UID, a.Gecos, a.Home, a.Shell, a.PrimaryGroup, strings.Join(a.Groups, ","), a.ExpireDate, a.Inactive, a.SELinux,
-		fmt.Sprint(a.System, a.NoHome, a.NoLog, a.NoGroup, a.CreateGroups)))
+// Input returns the Input of the account's action. It lists the fields one by
+// one, because what goes into the state must outlast changes to the struct.
+func (a Account) Input(pw Password) []byte {
+	fields := Input(a.UID, a.Gecos, a.Home, a.Shell, a.PrimaryGroup, strings.Join(a.Groups, ","), a.ExpireDate, a.Inactive, a.SELinux,
+		fmt.Sprint(a.System, a.NoHome, a.NoLog, a.NoGroup, a.CreateGroups))
+	return Input(string(fields), pw.Digestible())
 }
 
 // WantedGroups returns the groups that the account names, with the primary one.
