@@ -42,6 +42,9 @@ type Limits struct {
 	// Plain is for a document with no secrets that must be simple to review. It
 	// refuses merge keys (<<), and every tag but !!str.
 	Plain bool
+	// Lax is for another program's document, of which only a few keys are read. It
+	// passes over unknown tags, and over all that follows the first document.
+	Lax bool
 }
 
 // maxUnsignedDepth is about twice what any platform's document needs.
@@ -78,7 +81,7 @@ func Parse(data []byte, limits Limits, report func(Problem)) Value {
 	}
 
 	var top *yaml.Node
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); top == nil || !limits.Lax; {
 		var doc yaml.Node
 		err := decoder.Decode(&doc)
 		if errors.Is(err, io.EOF) {
@@ -105,7 +108,7 @@ func Parse(data []byte, limits Limits, report func(Problem)) Value {
 		none.child(top, "", top).Fail("the document is nested more than %d deep", maxUnsignedDepth)
 		return none
 	}
-	check := treeCheck{top: none, limit: limits.Expansion, sizes: map[*yaml.Node]int{}, cursor: cursor{text, 1, 1}}
+	check := treeCheck{top: none, limit: limits.Expansion, lax: limits.Lax, sizes: map[*yaml.Node]int{}, cursor: cursor{text, 1, 1}}
 	check.size(top)
 	if none.Problems() > 0 {
 		return none
@@ -143,6 +146,7 @@ type treeCheck struct {
 	sizes           map[*yaml.Node]int // of the anchors whose end has been reached
 	expanded, limit int
 	cursor          cursor
+	lax             bool
 }
 
 func (c *treeCheck) fail(n *yaml.Node, format string, args ...any) {
@@ -171,7 +175,7 @@ func (c *treeCheck) size(n *yaml.Node) int {
 	}
 	if tagged := n.Style&yaml.TaggedStyle != 0; tagged && c.top.doc.plain && n.Tag != "!!str" {
 		c.fail(n, "YAML tags are not supported; put a value that starts with ! in quotes")
-	} else if tagged {
+	} else if tagged && !c.lax {
 		switch n.Tag {
 		case "!!str", "!!int", "!!float", "!!bool", "!!null", "!!binary", "!!timestamp", "!!map", "!!seq", "!!merge":
 		default:

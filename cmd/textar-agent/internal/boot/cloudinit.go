@@ -48,7 +48,7 @@ func cloudInitSettings(root fs.FS) cloudInitInputs {
 	dropIns, _ := fs.Glob(root, "etc/cloud/cloud.cfg.d/*.cfg") // the pattern is good
 	for _, name := range append([]string{"etc/cloud/cloud.cfg"}, dropIns...) {
 		data, _ := fs.ReadFile(root, name)
-		limits := yamldoc.Limits{Indicators: 1 << 20, Expansion: 1 << 20}
+		limits := yamldoc.Limits{Indicators: 1 << 20, Expansion: 1 << 20, Lax: true}
 		config := yamldoc.Parse(data, limits, func(yamldoc.Problem) {}).Map() // what can be read still counts
 		for setting, given := range map[*bool]yamldoc.Value{
 			&runs.userData:    config["allow_userdata"],

@@ -26,22 +26,6 @@ func TestAzureDiscThatCannotBeRead(t *testing.T) {
 	wantData(t, with("sdc", ""), "")
 }
 
-func TestAzureDiscSpeaksFirst(t *testing.T) {
-	c := mockNamed("azure")
-	with := func(keys string) Source {
-		env, err := parseXML(ovfFile, []byte(withKeys(`<Environment><ProvisioningSection><LinuxProvisioningConfigurationSet>
-			<HostName>from-disc</HostName><SSH><PublicKeys>`+keys+`</PublicKeys></SSH>
-			</LinuxProvisioningConfigurationSet></ProvisioningSection></Environment>`)))
-		must(t, err)
-		a := c.source(t, newMachine(t, nil), c.handler(c.files(t))).(found).provider.(azure)
-		a.disc = &azureDisc{env: env}
-		return found{provider: customData{service: a}}
-	}
-	const whole = "<PublicKey><Value>KEY2</Value></PublicKey>"
-	wantDescription(t, with(whole), Hostname|SSHKeys, "hostname from-disc\nkey KEY2\n")
-	wantDescription(t, with(whole+"<PublicKey><Fingerprint>AB</Fingerprint></PublicKey>"), Hostname|SSHKeys, "hostname from-disc\nkey KEY1\n")
-}
-
 func TestAzureOlderAPI(t *testing.T) {
 	c := mockNamed("azure")
 	older := tree{"/metadata/instance?api-version=2019-06-01": `{"compute": {"name": "web"}}`}

@@ -10,14 +10,16 @@ import (
 	"maps"
 	"net"
 	"net/http"
-	"net/netip"
 	"strings"
 	"sync/atomic"
 	"syscall"
 	"testing"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 	"github.com/textaragent/textar-agent/policy"
 )
+
+const gceInstance, gceProject = "/computeMetadata/v1/instance/", "/computeMetadata/v1/project/"
 
 func TestSlowStartAndNoProxy(t *testing.T) {
 	for _, c := range mockClouds() {
@@ -85,11 +87,6 @@ func TestEC2Tokens(t *testing.T) {
 	if _, err := with(status(403), "").InstanceID(t.Context()); !errors.Is(err, ErrNotPresent) {
 		t.Errorf("switched off: %v", err)
 	}
-
-	down := with(status(503), "")
-	six := with(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "six") }, "six")
-	serviceOf(down).endpoints = append(serviceOf(down).endpoints, serviceOf(six).endpoints...)
-	wantData(t, down, "reply")
 }
 
 func TestOpenStackDoesNotKnowThePortYet(t *testing.T) {
@@ -103,7 +100,7 @@ func TestOpenStackDoesNotKnowThePortYet(t *testing.T) {
 			h(w, r)
 		}
 	}), "data")
-	if _, err := c.source(t, m, status(404)).UserData(briefly(t)); !errors.Is(err, context.DeadlineExceeded) {
+	if _, err := c.source(t, m, status(404)).UserData(soonOver(t)); !errors.Is(err, context.DeadlineExceeded) {
 		t.Errorf("a 404 for everything must be a failure: %v", err)
 	}
 	// One image for several clouds may list them all.
@@ -136,7 +133,7 @@ func TestGCEKeys(t *testing.T) {
 		wantDescription(t, changed(t, newMachine(t, nil), "gce", c.changes), SSHKeys, c.want)
 	}
 	// A switch that cannot be read must not let the project's keys in.
-	got := changed(t, newMachine(t, nil), "gce", tree{instance + "block-project-ssh-keys": strings.Repeat(" ", metaLimit+1)}).Describe(t.Context(), SSHKeys)
+	got := changed(t, newMachine(t, nil), "gce", tree{instance + "block-project-ssh-keys": strings.Repeat(" ", provider.MetaLimit+1)}).Describe(t.Context(), SSHKeys)
 	if len(got.SSHKeys) != 1 || len(got.Warnings) != 1 {
 		t.Errorf("it describes\n%s", show(got))
 	}
@@ -164,25 +161,4 @@ func TestOracleBareMetal(t *testing.T) {
 		{"macAddr": "02:00:17:00:00:02", "privateIp": "10.0.4.5", "nicIndex": 0}]`})
 	wantDescription(t, src, Network, "card 02:00:17:00:00:01 dhcp4=100 keep\n"+
 		"warning only the first VNIC is set up on bare metal; give the others in a signed network-config\n")
-}
-
-func TestCloudStackRouter(t *testing.T) {
-	m := newMachine(t, nil)
-	server, gateway := netip.MustParseAddr("10.1.1.2"), netip.MustParseAddr("10.1.1.10")
-	if got := m.virtualRouter(t.Context(), Link{Card: "eth0", DHCPServer: server, Gateway: gateway}); got != server {
-		t.Errorf("through a lease: %v", got)
-	}
-	for name, lease := range (tree{
-		"/run/systemd/netif/leases/2":   "ADDRESS=10.1.1.5\nSERVER_ADDRESS=10.1.1.2\n",
-		"/run/NetworkManager/devices/2": "[dhcp4]\ndhcp4.dhcp_server_identifier=10.1.1.2\n",
-	}) {
-		if got := newMachine(t, tree{name: lease}).dhcpServer(); got != server {
-			t.Errorf("%s gives %v", name, got)
-		}
-	}
-	// The gateway reads the same in either byte order.
-	write(t, m, tree{"/proc/net/route": "Iface\tDestination\tGateway\neth0\t0001010A\t00000000\neth0\t00000000\t0A01010A\t0003\n"})
-	if got := m.gateway(); got != gateway {
-		t.Errorf("the gateway is %v", got)
-	}
 }

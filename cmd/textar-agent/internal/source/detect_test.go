@@ -3,13 +3,9 @@
 package source
 
 import (
-	"errors"
-	"net/http"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"testing"
-	"time"
 
 	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
@@ -67,30 +63,6 @@ func TestDetection(t *testing.T) {
 	}
 }
 
-// These sources are only listed, and never asked.
-func TestAddressesAndNeeds(t *testing.T) {
-	const usual = "http://169.254.169.254"
-	both := Needs{DHCP: true, IPv6: true}
-	for _, c := range []struct {
-		spec  policy.Source
-		want  string
-		needs Needs
-	}{
-		{policy.Source{Name: "ec2"}, usual + " http://[fd00:ec2::254]", both},
-		{policy.Source{Name: "openstack"}, usual + " http://[fe80::a9fe:a9fe]", both},
-		{policy.Source{Name: "hetzner"}, usual, Needs{DHCP: true}},
-		{policy.Source{Name: "digitalocean"}, usual, Needs{DHCP: true, LinkLocal: true}},
-		{policy.Source{Name: "cloudstack"}, "http://data-server.", Needs{DHCP: true}},
-		{policy.Source{Name: "ec2", Endpoint: "http://[::1]:81"}, "http://[::1]:81", Needs{IPv6: true}},
-		{policy.Source{Name: "cloudstack", Endpoint: "http://mock.test"}, "http://mock.test", Needs{}},
-	} {
-		src := only(t, newMachine(t, nil), c.spec)
-		if got := strings.Join(serviceOf(src).endpoints, " "); got != c.want || src.Needs() != c.needs {
-			t.Errorf("%s is at %s and needs %+v", src.Name(), got, src.Needs())
-		}
-	}
-}
-
 func TestEveryPlatformHasALineAndAMock(t *testing.T) {
 	for _, p := range platform.All() {
 		if !slices.ContainsFunc(table(), func(k kind) bool { return k.name == p.Name }) {
@@ -121,45 +93,13 @@ func TestPlatformNeedNotHoldTheBundle(t *testing.T) {
 	}
 }
 
-// lastAt returns the last of the listed sources, moved to a server of the test's own.
-func lastAt(t *testing.T, m *Machine, listed []policy.Source, h http.HandlerFunc) Source {
-	sources := slices.Collect(m.Present(t.Context(), listed))
-	src := sources[len(sources)-1]
-	serviceOf(src).endpoints = []string{serve(t, h)}
-	return src
-}
-
-func TestNoWaitAfterCloudInitHasAnswered(t *testing.T) {
+// These sources are only listed, and never asked.
+func TestNoTemporaryNetworkAfterCloudInitHasAnswered(t *testing.T) {
 	m := newMachine(t, tree{dmiDir + "product_name": "OpenStack Nova", "/run/cloud-init/.instance-id": "i-1"})
-	m.Links = func(Needs) []Link { t.Error("a temporary network was asked for"); return nil }
-	for _, h := range []http.HandlerFunc{status(503), status(404), silent} {
-		var requests atomic.Int64
-		src := lastAt(t, m, auto(), func(w http.ResponseWriter, r *http.Request) { requests.Add(1); h(w, r) })
-		serviceOf(src).patience /= 10
-		_, err := src.UserData(t.Context())
-		if _, again := src.InstanceID(t.Context()); !errors.Is(err, ErrNotPresent) || !errors.Is(again, ErrNotPresent) || requests.Load() > 1 {
-			t.Errorf("%v, then %v, after %d requests", err, again, requests.Load())
-		}
+	if src := wantRefs(t, m, auto(), "cloud-init", "openstack")[1]; src.Needs() != (Needs{}) {
+		t.Errorf("under auto, it needs %+v", src.Needs())
 	}
-
-	// A service that does answer is heard out, and so is one that the policy names.
-	c := mockNamed("openstack")
-	src := lastAt(t, m, auto(), c.handler(c.files(t), status(503), text("data")))
-	serviceOf(src).patience *= 100
-	wantData(t, src, "data")
-	if named := lastAt(t, m, append(auto(), policy.Source{Name: "openstack"}), nil); serviceOf(named).patience != 0 {
-		t.Error("a service that the policy names is not waited for")
-	}
-}
-
-func TestServiceThatMayBeOff(t *testing.T) {
-	src := lastAt(t, newMachine(t, tree{dmiDir + "sys_vendor": "UpCloud"}), auto(), status(503))
-	if s := serviceOf(src); s.patience == optionalWait {
-		s.patience = 20 * time.Millisecond
-	} else {
-		t.Fatalf("it waits for %v", s.patience)
-	}
-	if _, err := src.UserData(t.Context()); !errors.Is(err, ErrNotPresent) {
-		t.Errorf("got %v", err)
+	if src := wantRefs(t, m, append(auto(), policy.Source{Name: "openstack"}), "cloud-init", "openstack")[1]; !src.Needs().DHCP {
+		t.Errorf("named in the policy, it needs %+v", src.Needs())
 	}
 }

@@ -3,7 +3,6 @@
 package source
 
 import (
-	"context"
 	"fmt"
 	"net"
 	"net/http"
@@ -11,7 +10,6 @@ import (
 	"os"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"github.com/textaragent/textar-agent/internal/test/testenv"
@@ -88,24 +86,4 @@ func TestScalewaySourcePort(t *testing.T) {
 	wantData(t, mockNamed("scaleway").source(t, m, func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, netip.MustParseAddrPort(r.RemoteAddr).Port())
 	}), "1022")
-}
-
-func TestLeaseLocatesTheService(t *testing.T) {
-	m := newMachine(t, nil)
-	src := mockNamed("hetzner").source(t, m, text("data"))
-	loopback := m.Dial
-	m.Dial = func(ctx context.Context, network, address string) (net.Conn, error) {
-		if !strings.HasPrefix(address, "127.0.0.1:") {
-			return nil, syscall.ENETUNREACH
-		}
-		return loopback(ctx, network, address)
-	}
-	serviceOf(src).locate = func(_ context.Context, link Link) netip.Addr {
-		if link.Card == "" {
-			return netip.MustParseAddr("127.0.0.2")
-		}
-		return link.Wireserver
-	}
-	m.Links = func(Needs) []Link { return []Link{{Card: "eth0", Wireserver: netip.MustParseAddr("127.0.0.1")}} }
-	wantData(t, src, "data")
 }

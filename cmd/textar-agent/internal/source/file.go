@@ -7,15 +7,30 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/seed"
 	"github.com/textaragent/textar-agent/policy"
 )
 
-// file is user-data in a file, with the machine's own id.
-type file struct {
-	label
-	m         *Machine
-	dir, name string
+// fileSource returns the source for name under dir, if there is such a file.
+func fileSource(s *seed.Search, src provider.Source, dir, name string) []provider.Source {
+	if !provider.ExistsIn(dir, name) {
+		return nil
+	}
+	src.InstanceID = s.OwnID
+	src.UserData = func(context.Context) ([]byte, error) {
+		data, err := provider.ReadIn(dir, name, s.MaxSize)
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil, fmt.Errorf("%s is gone: %w", name, provider.ErrNotPresent)
+		}
+		return provider.OrNone(data, err)
+	}
+	return []provider.Source{src}
 }
 
 // bundleFiles are the places in an image where the source named file looks.
@@ -23,33 +38,48 @@ func bundleFiles() []string {
 	return []string{"/etc/textar-agent/bundle.textar", "/boot/textar/bundle.textar", "/boot/firmware/bundle.textar"}
 }
 
-func findFiles(_ context.Context, s *search, _ policy.Source) []provider {
-	var found []provider
+func findFiles(_ context.Context, s *seed.Search, _ policy.Source) []provider.Source {
+	var found []provider.Source
 	for _, name := range bundleFiles() {
-		found = append(found, s.file(label{ref: "file " + name}, s.root(), name)...)
+		found = append(found, fileSource(s, provider.Source{Ref: "file " + name}, s.Dir(), name)...)
 	}
 	return found
 }
 
 // findListedFile finds {file: PATH}. Like every path in a policy, it is the host's.
-func findListedFile(_ context.Context, s *search, spec policy.Source) []provider {
-	return s.file(label{ref: "file " + spec.File}, "/", spec.File)
+func findListedFile(_ context.Context, s *seed.Search, spec policy.Source) []provider.Source {
+	return fileSource(s, provider.Source{Ref: "file " + spec.File}, "/", spec.File)
 }
 
-// file returns the source for name under dir, if there is such a file.
-func (m *Machine) file(l label, dir, name string) []provider {
-	if !existsIn(dir, name) {
-		return nil
+// findCredential finds the systemd credential: the unit's own copy, or else the
+// system's, which a run from a shell can read too.
+func findCredential(_ context.Context, s *seed.Search, _ policy.Source) []provider.Source {
+	const name = "textar.bundle"
+	if s.Credentials != "" {
+		if found := fileSource(s, provider.Source{Ref: "credential"}, "/", filepath.Join(s.Credentials, name)); found != nil {
+			return found
+		}
 	}
-	return []provider{file{l, m, dir, name}}
+	return fileSource(s, provider.Source{Ref: "credential"}, s.Dir(), "/run/credentials/@system/"+name)
 }
 
-func (f file) InstanceID(context.Context) (string, error) { return f.m.Identity().OwnID(), nil }
+const fwCfgDir = "/sys/firmware/qemu_fw_cfg"
 
-func (f file) UserData(context.Context) ([]byte, error) {
-	data, err := readIn(f.dir, f.name, f.m.MaxSize)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%s is gone: %w", f.name, ErrNotPresent)
+func findFwCfg(ctx context.Context, s *seed.Search, _ policy.Source) []provider.Source {
+	// The directory appears before its entries do, so udev may be halfway
+	// through loading the module. modprobe waits for that to finish.
+	const name = fwCfgDir + "/by_name/opt/textar/bundle/raw"
+	if !s.Exists(name) && hasFwCfgDevice(s.Machine) {
+		s.Modprobe(ctx, "qemu_fw_cfg")
 	}
-	return orNone(data, err)
+	return fileSource(s, provider.Source{Ref: "fw_cfg"}, s.Dir(), name)
+}
+
+// hasFwCfgDevice spares other machines a run of modprobe. ACPI calls the device
+// QEMU0002, and a device tree calls it fw-cfg.
+func hasFwCfgDevice(m *provider.Machine) bool {
+	devices, _ := os.ReadDir(m.Path("/sys/bus/platform/devices"))
+	return slices.ContainsFunc(devices, func(d os.DirEntry) bool {
+		return strings.HasPrefix(d.Name(), "QEMU0002") || strings.HasSuffix(d.Name(), "fw-cfg")
+	})
 }

@@ -138,3 +138,6 @@ func site(t *testing.T, files tree) string {
 		fmt.Fprint(w, body)
 	})
 }
+
+func (m *Machine) path(name string) string { return m.shared().Path(name) }
+func (m *Machine) text(name string) string { return m.shared().Text(name) }

@@ -4,10 +4,13 @@ package source
 
 import (
 	"context"
-	"errors"
+	"io"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
+	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 	"github.com/textaragent/textar-agent/policy"
 )
@@ -18,16 +21,16 @@ func TestHostnames(t *testing.T) {
 		"a b": "", "a\nb": "", "a_b": "", "-a": "", "a-": "", "a..b": "", "../a": "", "é": "",
 		strings.Repeat("a", 64): "", strings.Repeat("a.", 127) + "a": "",
 	} {
-		d := description{want: Hostname}
-		if d.setHostname(name); d.Hostname != want || (want == "") != (len(d.Warnings) == 1) {
+		d := provider.Description{Want: Hostname}
+		if d.SetHostname(name); d.Hostname != want || (want == "") != (len(d.Warnings) == 1) {
 			t.Errorf("%q gives %q and %q", name, d.Hostname, d.Warnings)
 		}
 	}
 }
 
 func TestKeys(t *testing.T) {
-	d := description{want: SSHKeys}
-	d.addKeys("# a comment\r\n"+key1+" SECRET \x1b\r\n", `command="SECRET" `+key2, "ssh-rsa SECRET", key1)
+	d := provider.Description{Want: SSHKeys}
+	d.AddKeys("# a comment\r\n"+key1+" SECRET \x1b\r\n", `command="SECRET" `+key2, "ssh-rsa SECRET", key1)
 	got := show(d.Instance)
 	if !strings.HasPrefix(got, "key "+key1+"\nwarning the SSH key SHA256:") || len(d.Warnings) != 2 || strings.Contains(got, "SECRET") {
 		t.Errorf("got\n%s", got)
@@ -54,7 +57,7 @@ func TestSeedDescriptions(t *testing.T) {
 		{tree{seedFiles + "meta-data": "seedfrom: /b", seedFiles + "network-config": static, "/b/meta-data": "local-hostname: b"},
 			"hostname b\ncard eth0 10.0.0.5/24\n"},
 		{tree{seedFiles + "meta-data": "instance-id: 1\nlocal-hostname: caf\xe9"},
-			"warning meta-data:2: the text is not UTF-8; save the file as UTF-8\n"},
+			"warning meta-data:2: is not UTF-8; save it as UTF-8\n"},
 	} {
 		wantDescription(t, only(t, newMachine(t, c.files)), Hostname|SSHKeys|Network, c.want)
 	}
@@ -62,7 +65,7 @@ func TestSeedDescriptions(t *testing.T) {
 
 func TestMetaDataInACodePage(t *testing.T) {
 	_, err := only(t, newMachine(t, tree{seedFiles + "meta-data": "instance-id: 1\n# caf\xe9 SECRET"})).InstanceID(t.Context())
-	wantError(t, err, "meta-data:2: the text is not UTF-8; save the file as UTF-8")
+	wantError(t, err, "meta-data:2: is not UTF-8; save it as UTF-8")
 }
 
 func TestNoCloudEndpointComesAfterLocalSeeds(t *testing.T) {
@@ -77,11 +80,6 @@ func TestCloudInitDescribes(t *testing.T) {
 	m := newMachine(t, tree{"/run/cloud-init/.instance-id": "i-1", "/run/cloud-init/instance-data.json": withKeys(`{"v1": {
 		"local_hostname": "web", "public_ssh_keys": ["KEY1 a"], "cloud_name": "aws", "platform": "ec2", "region": "eu-west-1", "availability_zone": null}}`)})
 	wantDescription(t, only(t, m), everything, "hostname web\nkey KEY1\nplatform ec2 aws\nplace eu-west-1 -\naddresses - - -\n")
-}
-
-// anyFile answers every name with the same content.
-func anyFile(data []byte) readFunc {
-	return func(context.Context, string, int64) ([]byte, error) { return data, nil }
 }
 
 // checkDescription holds a description to what Instance promises.
@@ -116,21 +114,6 @@ func FuzzDescribe(f *testing.F) {
 	})
 }
 
-func FuzzXML(f *testing.F) {
-	f.Add([]byte(goalState))
-	f.Add([]byte(ovfEnvironment(tree{"hostname": "a", "public-keys": key1, "network-config": "e30="})))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		if report, err := azureHealth(data, errors.New(string(data))); err == nil {
-			if health, err := parseXML("report", report); err != nil || health.text(healthPath+"State") != "NotReady" {
-				t.Errorf("%v in %s", err, report)
-			}
-		}
-		for _, p := range new(Machine).ovfSource(label{}, data, nil) {
-			checkDescription(t, found{provider: p}.Describe(t.Context(), everything))
-		}
-	})
-}
-
 // Every key would carry the whole path to it, which takes gigabytes at the parser's own limit.
 func TestDeeplyNestedMetaDataIsLeftOut(t *testing.T) {
 	m := newMachine(t, tree{seedFiles + "meta-data": "public-keys: " + strings.Repeat("[", 100) + key1 + strings.Repeat("]", 100)})
@@ -142,4 +125,20 @@ func TestSeedfromAddsNoLineToASourcesName(t *testing.T) {
 	if name := only(t, m).Name(); strings.Contains(name, "\n") {
 		t.Errorf("the name is %q", name)
 	}
+}
+
+func FuzzOVF(f *testing.F) {
+	f.Add(ovfEnvironment(tree{"hostname": "a", "public-keys": key1, "network-config": "e30="}))
+	f.Fuzz(func(t *testing.T, environment string) {
+		m := newMachine(t, nil)
+		m.RunTool = func(_ context.Context, tool proc.Tool) (err error) {
+			if slices.Contains(tool.Args, "info-get guestinfo.ovfEnv") {
+				_, err = io.WriteString(tool.Stdout, environment)
+			}
+			return err
+		}
+		for src := range m.Present(t.Context(), []policy.Source{{Name: "vmware"}}) {
+			checkDescription(t, src.Describe(t.Context(), everything))
+		}
+	})
 }

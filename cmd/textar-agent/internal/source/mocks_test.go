@@ -172,12 +172,6 @@ func cutShort(w http.ResponseWriter, _ *http.Request) {
 
 func silent(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }
 
-func (s *service) self() *service { return s }
-
-func serviceOf(src Source) *service {
-	return src.(found).provider.(interface{ self() *service }).self()
-}
-
 const everything = Hostname | SSHKeys | Facts | Network
 
 func wantDescription(t *testing.T, src Source, parts Parts, want string) {

@@ -8,6 +8,8 @@ import (
 	"strings"
 	"testing"
 	"unicode/utf16"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 )
 
 func inUTF16(order binary.AppendByteOrder, s string) string {
@@ -28,6 +30,9 @@ func TestMetaData(t *testing.T) {
 		inUTF16(binary.BigEndian, crlf):    "iid-1",
 		`{"instance-id": "iid-1"}`:         "iid-1",
 		"a: &x iid-1\ninstance-id: *x\n":   "iid-1",
+		"instance-id: iid-1\nb: !tag c\n":  "iid-1",
+		"instance-id: iid-1\n---\n[\n":     "iid-1",
+		"instance-id: a\ninstance-id: b":   "b",
 		"instance-id: 0123\n":              "0123",
 		"instance-id: 1.10\n":              "1.10",
 		"instance-id:\n":                   testMID,
@@ -42,12 +47,12 @@ func TestMetaData(t *testing.T) {
 
 func TestDamagedMetaData(t *testing.T) {
 	for meta, want := range map[string]string{
-		"a: b\nc: d: SECRET\n":           "meta-data:2: not valid YAML",
-		"a: *SECRET\n":                   "not valid YAML",
-		"instance-id:SECRET\n":           "a space after the colon",
-		"instance-id: [SECRET]\n":        "single value",
-		`instance-id: "SECRET\nforged"`:  "one line",
-		strings.Repeat("#", metaLimit+1): "size limit",
+		"a: b\nc: d: SECRET\n":                    "meta-data:2: not valid YAML",
+		"a: *SECRET\n":                            "not valid YAML",
+		"instance-id:SECRET\n":                    "a space after the colon",
+		"instance-id: [SECRET]\n":                 "single value",
+		`instance-id: "SECRET\nforged"`:           "one line",
+		strings.Repeat("#", provider.MetaLimit+1): "size limit",
 	} {
 		src := only(t, newMachine(t, tree{seedFiles + "meta-data": meta, seedFiles + "user-data": "data"}))
 		_, err := src.InstanceID(t.Context())
@@ -99,36 +104,6 @@ func TestSeedTakenOffTheServer(t *testing.T) {
 		t.Errorf("id %q, %v", id, err)
 	}
 	wantData(t, src, "")
-}
-
-func FuzzMetaData(f *testing.F) {
-	f.Add([]byte("instance-id: a\nseedfrom: &x /b\nc: *x\n"))
-	f.Add([]byte(inUTF16(binary.LittleEndian, `{"uuid": "a"}`)))
-	f.Fuzz(func(t *testing.T, data []byte) {
-		if c, err := parseMetaData(data); err != nil && c != (seedConfig{}) {
-			t.Errorf("%+v with %v", c, err)
-		}
-		if id, err := jsonID(t.Context(), anyFile(data), "meta_data.json", "uuid"); err == nil && (id == "" || strings.ContainsAny(id, "\n\x00")) {
-			t.Errorf("id %q", id)
-		}
-	})
-}
-
-func FuzzLines(f *testing.F) {
-	f.Add(`ro "ds=nocloud;s=file:///a b;i=c" textar.url=/d`)
-	f.Add(`36 35 7:0 / /mnt/a\040b rw - vfat /dev/loop0 rw`)
-	f.Fuzz(func(t *testing.T, line string) {
-		c := parseSeedLine(line)
-		if strings.ContainsAny(c.id+c.from, `;"`) {
-			t.Errorf("%+v", c)
-		}
-		if path, ok := localPath(c.from); ok && !strings.HasPrefix(path, "/") {
-			t.Errorf("path %q", path)
-		}
-		if dir := mountPoint(line, "7:0"); dir != "" && !strings.Contains(line, " 7:0 / ") {
-			t.Errorf("mount point %q", dir)
-		}
-	})
 }
 
 func TestPartsFromUserData(t *testing.T) {

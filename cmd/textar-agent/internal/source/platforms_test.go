@@ -12,6 +12,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 )
 
 // forEachCloud runs a test for every platform that answers over HTTP.
@@ -26,7 +28,8 @@ func forEachCloud(t *testing.T, test func(t *testing.T, c mockCloud, m *Machine)
 	}
 }
 
-func briefly(t *testing.T) context.Context {
+// soonOver returns a context for waiting on a service that is down.
+func soonOver(t *testing.T) context.Context {
 	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	t.Cleanup(cancel)
 	return ctx
@@ -73,7 +76,7 @@ func TestReplies(t *testing.T) {
 				t.Errorf("%s: got %q, %v", row.name, data, err)
 			}
 		}
-		if _, err := with(status(503)).UserData(briefly(t)); !errors.Is(err, context.DeadlineExceeded) {
+		if _, err := with(status(503)).UserData(soonOver(t)); !errors.Is(err, context.DeadlineExceeded) {
 			t.Errorf("an outage must be a failure: %v", err)
 		}
 		// A seed is on the user's own server, which may redirect.
@@ -139,7 +142,7 @@ func TestDamagedDocuments(t *testing.T) {
 				strings.HasSuffix(name, "-number") || strings.HasSuffix(name, "/mac") || c.name == "alibaba" && strings.HasSuffix(name, "ipv6s") {
 				continue
 			}
-			for _, damage := range []string{"<SECRET>\n[Match]\n\x1b", strings.Repeat("SECRET", metaLimit/5)} {
+			for _, damage := range []string{"<SECRET>\n[Match]\n\x1b", strings.Repeat("SECRET", provider.MetaLimit/5)} {
 				damaged := maps.Clone(files)
 				damaged[name] = damage
 				got := c.source(t, m, c.handler(damaged)).Describe(t.Context(), everything)
@@ -153,7 +156,7 @@ func TestDamagedDocuments(t *testing.T) {
 
 func TestOutageIsOneWarning(t *testing.T) {
 	forEachCloud(t, func(t *testing.T, c mockCloud, m *Machine) {
-		got := c.source(t, m, status(503)).Describe(briefly(t), Hostname|SSHKeys|Network)
+		got := c.source(t, m, status(503)).Describe(soonOver(t), Hostname|SSHKeys|Network)
 		if got.Hostname != "" || got.Network != nil || len(got.Warnings) != 1 || !got.TimedOut {
 			t.Errorf("it describes\n%s", show(got))
 		}

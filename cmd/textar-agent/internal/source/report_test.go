@@ -3,6 +3,7 @@
 package source
 
 import (
+	"encoding/xml"
 	"errors"
 	"io"
 	"net/http"
@@ -22,8 +23,6 @@ const goalState = `<?xml version="1.0" encoding="utf-8"?>
     <RoleInstanceList><RoleInstance><InstanceId>r&amp;1._web</InstanceId></RoleInstance></RoleInstanceList>
   </Container>
 </GoalState>`
-
-const healthPath = "Container/RoleInstanceList/Role/Health/"
 
 // wireserver is busy at first, and then moves on to a second goal state while
 // the report is on its way. It passes on the report that it accepts.
@@ -64,10 +63,15 @@ func TestAzureReport(t *testing.T) {
 
 	listed, reports = wireserver(t)
 	must(t, newMachine(t, nil).Report(t.Context(), listed, errors.New("</Description>\nis \x1b"+strings.Repeat("é", 600))))
-	health, err := parseXML("report", []byte(testenv.Receive(t, reports)))
-	must(t, err)
-	cause := health.text(healthPath + "Details/Description")
-	if health.text(healthPath+"State") != "NotReady" || health.text(healthPath+"Details/SubStatus") != "ProvisioningFailed" ||
+	var report struct {
+		Health struct {
+			State   string
+			Details struct{ SubStatus, Description string }
+		} `xml:"Container>RoleInstanceList>Role>Health"`
+	}
+	must(t, xml.Unmarshal([]byte(testenv.Receive(t, reports)), &report))
+	cause := report.Health.Details.Description
+	if report.Health.State != "NotReady" || report.Health.Details.SubStatus != "ProvisioningFailed" ||
 		!strings.HasPrefix(cause, `</Description> is \x1bé`) || len([]rune(cause)) != 512 {
 		t.Errorf("the cause is %q", cause)
 	}

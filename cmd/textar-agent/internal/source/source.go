@@ -4,43 +4,56 @@
 // platform says about it: on a seed drive, in firmware, in a file or at a
 // cloud's metadata service.
 //
-// To add a platform, name it in internal/text/platform, write its file here and give
-// it a line in table.
+// To add a platform, name it in internal/text/platform, write its file in package
+// cloud and give it a line in table.
 package source
 
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"iter"
 	"slices"
 	"strings"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/seed"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 
+// What callers use is defined in package provider, which every kind of source imports.
+type (
+	// Machine is what the sources look at.
+	Machine provider.Machine
+	// Instance is what a platform says about the machine.
+	Instance = provider.Instance
+	// Parts selects the parts of an [Instance] to fetch.
+	Parts = provider.Parts
+	// Needs says what would let a machine with no network reach a source.
+	Needs = provider.Needs
+	// Link is a network card that has a temporary address.
+	Link = provider.Link
+)
+
+// The parts of an [Instance].
+const (
+	Hostname = provider.Hostname
+	SSHKeys  = provider.SSHKeys
+	Facts    = provider.Facts
+	Network  = provider.Network
+)
+
+// The errors that callers tell from others.
 var (
-	// ErrNotPresent means that a source is not there to ask: its drive was
-	// removed, or its service is switched off. It says nothing about the instance.
-	ErrNotPresent = errors.New("the source is not present")
-	// ErrTooLarge means that the user-data is past Machine.MaxSize.
-	ErrTooLarge = fetch.ErrTooLarge
+	ErrNotPresent = provider.ErrNotPresent
+	ErrTooLarge   = provider.ErrTooLarge
 )
 
 // Source is one place that user-data can come from. A network source retries
 // until the context ends. No method is safe for concurrent use.
 type Source interface {
-	basics
-	// Describe fetches the wanted parts of what the platform says about the
-	// machine. What goes wrong is in the result's Warnings.
-	Describe(ctx context.Context, want Parts) Instance
-}
-
-// basics is the part of a Source that each kind implements as it stands.
-type basics interface {
 	// Name describes the source to people. It holds no credentials.
 	Name() string
 	// Ref is what to store so that Machine.Find finds the source at a later
@@ -56,32 +69,39 @@ type basics interface {
 	InstanceID(ctx context.Context) (string, error)
 	// UserData returns the user-data, or nil and no error when there is none.
 	UserData(ctx context.Context) ([]byte, error)
+	// Describe fetches the wanted parts of what the platform says about the
+	// machine. What goes wrong is in the result's Warnings.
+	Describe(ctx context.Context, want Parts) Instance
 }
 
-// provider is what a kind of source implements.
-type provider interface {
-	basics
-	describe(context.Context, *description)
-}
-
-// found makes a Source of a provider.
+// found makes a Source of what a kind has found. Ref is numbered where src's is not unique.
 type found struct {
-	provider
+	src       provider.Source
 	ref, kind string
 }
 
-func (f found) Ref() string { return f.ref }
+func (f *found) Name() string                                   { return f.src.Name() }
+func (f *found) Ref() string                                    { return f.ref }
+func (f *found) Network() bool                                  { return f.src.Network }
+func (f *found) Needs() Needs                                   { return f.src.Needs }
+func (f *found) InstanceID(ctx context.Context) (string, error) { return f.src.InstanceID(ctx) }
+func (f *found) UserData(ctx context.Context) ([]byte, error)   { return f.src.UserData(ctx) }
 
-func (f found) Describe(ctx context.Context, want Parts) Instance {
-	d := &description{source: f.Name(), want: want}
-	if p, ok := platform.Named(f.kind); ok && d.wants(Facts) {
+func (f *found) Describe(ctx context.Context, want Parts) Instance {
+	d := &provider.Description{Source: f.Name(), Want: want}
+	if p, ok := platform.Named(f.kind); ok && d.Wants(Facts) {
 		d.Platform, d.Cloud = p.Name, cmp.Or(p.Cloud, p.Name)
 	}
-	if want != 0 {
-		f.describe(ctx, d)
+	if want != 0 && f.src.Describe != nil {
+		f.src.Describe(ctx, d)
 	}
 	return d.Instance
 }
+
+func (m *Machine) shared() *provider.Machine { return (*provider.Machine)(m) }
+
+// Identity returns what tells the machine from its clones.
+func (m *Machine) Identity() platform.Identity { return m.shared().Identity() }
 
 // Present yields the sources that the policy lists and this machine has, in
 // order and each once. It looks for a source only when the loop gets that far,
@@ -158,11 +178,8 @@ func (m *Machine) Platform(ctx context.Context, listed []policy.Source) Source {
 		return ok
 	}
 	for src := range m.present(ctx, listed, isPlatform) {
-		// Azure's disc has its user-data at hand, but describing the machine takes the service.
-		if disc, ok := src.(found).provider.(customData); ok {
-			disc.network = true
-			return found{disc, src.Ref(), platform.Azure}
-		}
+		f := src.(*found)
+		f.src.Network = f.src.Network || f.src.DescribesOverNetwork
 		return src
 	}
 	return nil
@@ -174,8 +191,8 @@ func (m *Machine) Platform(ctx context.Context, listed []policy.Source) Source {
 func (m *Machine) Report(ctx context.Context, listed []policy.Source, failure error) error {
 	for _, e := range m.expand(listed) {
 		if k := kindOf(e.Source); k.report != nil {
-			s := &search{Machine: m, detected: e.detected}
-			if err := k.report(ctx, s.newService(e.Source), failure); err != nil {
+			s := &seed.Search{Machine: m.shared(), Detected: e.detected}
+			if err := k.report(ctx, s, e.Source, failure); err != nil {
 				return fmt.Errorf("report to %s: %w", k.name, err)
 			}
 		}
@@ -186,16 +203,16 @@ func (m *Machine) Report(ctx context.Context, listed []policy.Source, failure er
 // present is Present, narrowed to the kinds that are wanted.
 func (m *Machine) present(ctx context.Context, listed []policy.Source, wanted func(kind) bool) iter.Seq[Source] {
 	return func(yield func(Source) bool) {
-		s := &search{Machine: m}
+		s := &seed.Search{Machine: m.shared(), OnOtherCloud: m.onOtherCloud}
 		refs := numbering{}
 		for _, e := range m.expand(listed) {
 			k := kindOf(e.Source)
 			if !wanted(k) {
 				continue
 			}
-			s.detected = e.detected
+			s.Detected = e.detected
 			for _, p := range k.find(ctx, s, e.Source) {
-				if !yield(found{p, refs.next(p.Ref()), k.name}) {
+				if !yield(&found{p, refs.next(p.Ref), k.name}) {
 					return
 				}
 			}
@@ -223,48 +240,10 @@ func (m *Machine) expand(listed []policy.Source) []entry {
 			continue
 		}
 		for _, k := range table() {
-			if k.detect == nil || k.detect(m) {
+			if k.detect == nil || k.detect(m.shared()) {
 				add(policy.Source{Name: k.name})
 			}
 		}
 	}
 	return entries
 }
-
-// search is one pass over the table. Its sources share one scan of the drives.
-type search struct {
-	*Machine
-	scanned bool
-	drives  []drive
-	scanErr error
-
-	// detected is set while looking for a kind that only `auto` lists.
-	detected bool
-	// answered is set once a seed drive or cloud-init has spoken for the platform.
-	answered bool
-}
-
-// label gives a source its names. A ref starts with the name of its kind.
-// Detail is for what may differ between boots, such as a device name.
-type label struct {
-	ref, detail string
-	network     bool
-}
-
-func (l label) Ref() string   { return l.ref }
-func (l label) Network() bool { return l.network }
-func (l label) Name() string  { return strings.TrimSpace(l.ref + " " + l.detail) }
-
-// A source needs nothing and describes nothing unless it has these methods itself.
-func (label) Needs() Needs                           { return Needs{} }
-func (label) describe(context.Context, *description) {}
-
-// broken is a source that cannot be used, which must not pass for an absent one.
-type broken struct {
-	label
-	err error
-}
-
-func (b broken) InstanceID(context.Context) (string, error) { return "", b.err }
-func (b broken) UserData(context.Context) ([]byte, error)   { return nil, b.err }
-func (b broken) describe(_ context.Context, d *description) { d.warn("%v", b.err) }

@@ -4,59 +4,50 @@ package source
 
 import (
 	"context"
-	"io/fs"
+	"errors"
 	"net/http"
-	"slices"
-	"time"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/seed"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/policy"
 )
 
-// remote is user-data on the user's own web server, with the machine's own id.
-type remote struct {
-	label
-	m   *Machine
-	url string
-}
-
-func findListedURL(_ context.Context, s *search, spec policy.Source) []provider {
-	return []provider{remote{label{ref: "url " + fetch.Redact(spec.URL), network: true}, s.Machine, spec.URL}}
-}
-
-func (r remote) InstanceID(context.Context) (string, error) { return r.m.Identity().OwnID(), nil }
-
-func (r remote) UserData(ctx context.Context) ([]byte, error) {
-	data, err := r.m.get(ctx, r.url, fetch.Options{MaxSize: r.m.MaxSize})
-	if fetch.Status(err) == http.StatusNotFound {
-		// Unlike a cloud's 404, this one is often a typing mistake.
-		r.m.logf("no user-data: %v", err)
-	}
-	return orNone(data, err)
-}
-
-// get downloads with the machine's settings. A final 404 is fs.ErrNotExist.
-func (m *Machine) get(ctx context.Context, url string, opt fetch.Options) ([]byte, error) {
-	if opt.Backoff = m.Backoff; opt.Dial == nil {
-		opt.Dial = m.Dial
-	}
-	if m.Stall != 0 {
-		opt.Stall = m.Stall
-	}
-	retries := 0
-	opt.OnRetry = func(cause error, _ time.Duration) {
-		// Ever more rarely, so that a long outage does not flood the console.
-		if retries++; retries&(retries-1) == 0 {
-			m.logf("%s: %v; trying again", fetch.Redact(url), cause)
+// urlSource returns the source for user-data on the user's own web server.
+func urlSource(s *seed.Search, src provider.Source, url string) []provider.Source {
+	src.Network, src.InstanceID = true, s.OwnID
+	src.UserData = func(ctx context.Context) ([]byte, error) {
+		data, err := s.Get(ctx, url, fetch.Options{MaxSize: s.MaxSize})
+		if fetch.Status(err) == http.StatusNotFound {
+			// Unlike a cloud's 404, this one is often a typing mistake.
+			s.Logf("no user-data: %v", err)
 		}
+		return provider.OrNone(data, err)
 	}
-	data, err := fetch.Get(ctx, url, opt)
-	if fetch.Status(err) == http.StatusNotFound && !slices.Contains(opt.RetryStatus, http.StatusNotFound) {
-		return nil, notFound{err}
-	}
-	return data, err
+	return []provider.Source{src}
 }
 
-type notFound struct{ error }
+func findListedURL(_ context.Context, s *seed.Search, spec policy.Source) []provider.Source {
+	return urlSource(s, provider.Source{Ref: "url " + fetch.Redact(spec.URL)}, spec.URL)
+}
 
-func (e notFound) Unwrap() []error { return []error{e.error, fs.ErrNotExist} }
+// findCmdline finds the URL or the file that the kernel command line names.
+func findCmdline(_ context.Context, s *seed.Search, _ policy.Source) []provider.Source {
+	const ref = "cmdline"
+	value := seed.Parameter(s.Text("/proc/cmdline"), "textar.url")
+	if value == "" {
+		return nil
+	}
+	if fetch.IsURL(value) {
+		return urlSource(s, provider.Source{Ref: ref, Detail: fetch.Redact(value)}, value)
+	}
+	path, ok := seed.LocalPath(value)
+	if !ok {
+		return provider.Broken(ref, "", errors.New("textar.url on the kernel command line must be an http(s) URL or an absolute path"))
+	}
+	found := fileSource(s, provider.Source{Ref: ref, Detail: path}, s.Dir(), path)
+	if found == nil {
+		s.Logf("textar.url on the kernel command line names %q, which does not exist", path)
+	}
+	return found
+}

@@ -5,12 +5,16 @@ package source
 import (
 	"bytes"
 	"compress/gzip"
+	"context"
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"html"
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 func inBase64(s string) string { return base64.StdEncoding.EncodeToString([]byte(s)) }
@@ -27,12 +31,12 @@ func ovfEnvironment(properties tree) string {
 	text := `<?xml version="1.0"?><Environment xmlns="http://schemas.dmtf.org/ovf/environment/1"
 		xmlns:oe="http://schemas.dmtf.org/ovf/environment/1"><PropertySection>`
 	for key, value := range properties {
-		text += fmt.Sprintf(`<Property oe:key="%s" oe:value="%s"/>`, key, escapeXML(value))
+		text += fmt.Sprintf(`<Property oe:key="%s" oe:value="%s"/>`, key, strings.ReplaceAll(html.EscapeString(value), "\n", "&#10;"))
 	}
 	return text + "</PropertySection></Environment>"
 }
 
-// vmwareGuest has stand-ins for the guest tools, and no other programs, on its PATH.
+// vmwareGuest has stand-ins for the guest tools.
 func vmwareGuest(t *testing.T, variables tree) *Machine {
 	m := newMachine(t, tree{dmiDir + "product_name": "VMware20,1", dmiDir + "product_uuid": testUUID})
 	for key, value := range variables {
@@ -46,7 +50,10 @@ func vmwareGuest(t *testing.T, variables tree) *Machine {
 		write(t, m, tree{"/bin/" + tool: "#!/bin/sh\n" + script + "\n"})
 		must(t, os.Chmod(m.path("/bin/"+tool), 0o755))
 	}
-	t.Setenv("PATH", m.path("/bin"))
+	m.RunTool = func(ctx context.Context, tool proc.Tool) error {
+		tool.Args[0] = m.path("/bin/" + tool.Args[0])
+		return proc.RunTool(ctx, tool)
+	}
 	return m
 }
 
@@ -101,4 +108,27 @@ func TestOVF(t *testing.T) {
 	wantRefs(t, with(tree{"licence": "1"}), auto())
 	_, err := only(t, vmwareGuest(t, tree{"ovfEnv": "<a>\n<SECRET></a>"})).UserData(t.Context())
 	wantError(t, err, "ovf-env.xml:2: not valid XML")
+}
+
+func TestOnlyGuestToolsThatFailAreLogged(t *testing.T) {
+	m := vmwareGuest(t, tree{"userdata": "data"})
+	var log string
+	m.Log = func(format string, args ...any) { log += fmt.Sprintf(format, args...) }
+	must(t, os.Remove(m.path("/bin/vmtoolsd")))
+	wantRefs(t, m, auto())
+	if !strings.Contains(log, "vmware-rpctool: exit status 2") {
+		t.Errorf("logged %q", log)
+	}
+	log = ""
+	must(t, os.Remove(m.path("/bin/vmware-rpctool")))
+	wantRefs(t, m, auto())
+	if log != "" {
+		t.Errorf("with no tools, logged %q", log)
+	}
+}
+
+// Refusing the repeats would take memory by their square.
+func TestRepeatedKeysBesideTheNetworkAreNotCompared(t *testing.T) {
+	src := only(t, vmwareGuest(t, tree{"metadata": "network: " + staticV2 + "\n" + strings.Repeat("a: 1\n", 500)}))
+	wantDescription(t, src, Network, "card ens192 10.0.0.5/24\n")
 }
