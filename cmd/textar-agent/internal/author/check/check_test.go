@@ -110,7 +110,7 @@ handlers: {allow: [text/x-unheard-of]}
 
 func TestFindingsOfWhatWasPackedAreInItsFiles(t *testing.T) {
 	for name, c := range map[string]struct{ content, want string }{
-		"text":               {"#cloud-config\n\nusers:\n  - nmae: a\n    name: a\n", "c.yaml:4:5: users…name"},
+		"text":               {"#cloud-config\n\nusers:\n  - shel: a\n    name: a\n", "c.yaml:4:5: users…shell"},
 		"stored with base64": {"#cloud-config\n\nruncmds: [a]", "c.yaml:3…runcmd"},
 	} {
 		t.Run(name, func(t *testing.T) {
