@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/proc"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 var diskTools = []string{"sfdisk", "wipefs", "blkid", "mkfs.ext4", "mkswap"}
@@ -47,6 +48,7 @@ func TestSetUpOnceAndThenKeep(t *testing.T) {
 
 // The run is stopped at each command that writes, on a disk that is full of old data.
 func TestEveryInterruptionHeals(t *testing.T) {
+	testenv.NeedLong(t)
 	for cut, cutShort := 0, true; cutShort; cut++ {
 		f := newFake(t, diskTools...)
 		f.attach("nvme0n1", 32*mib)

@@ -77,7 +77,8 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 		// mkfs.xfs writes its signature early, with a flag that it clears at the end.
 		const inProgress = 126
 		flag := []byte{0}
-		if _, err = f.ReadAt(flag, inProgress); flag[0] != 0 {
+		_, err = f.ReadAt(flag, inProgress)
+		if flag[0] != 0 {
 			d.signatures, d.unfinished = nil, true
 		}
 	}

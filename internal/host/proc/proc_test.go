@@ -12,6 +12,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 func shell(t *testing.T, script string) Spec {
@@ -87,6 +89,7 @@ func (c cancelling) Write(p []byte) (int, error) {
 }
 
 func TestCancellingKillsAGroupThatIgnoresSIGTERM(t *testing.T) {
+	testenv.NeedLong(t)
 	ctx, cancel := context.WithCancelCause(t.Context())
 	defer cancel(nil)
 	cause := errors.New("time is up")

@@ -16,16 +16,20 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 )
 
-// forEachCloud runs a test for every platform that answers over HTTP.
+// forEachCloud runs a test for every platform that answers over HTTP. They mostly
+// wait, so all run at once, where t.Parallel would run one for each core.
 func forEachCloud(t *testing.T, test func(t *testing.T, c mockCloud, m *Machine)) {
+	var running sync.WaitGroup
 	for _, c := range mockClouds() {
-		t.Run(c.name, func(t *testing.T) {
-			t.Parallel()
-			m := newMachine(t, tree{dmiDir + "product_uuid": strings.ToUpper(testUUID)})
-			m.Log = nil
-			test(t, c, m)
+		running.Go(func() {
+			t.Run(c.name, func(t *testing.T) {
+				m := newMachine(t, tree{dmiDir + "product_uuid": strings.ToUpper(testUUID)})
+				m.Log = nil
+				test(t, c, m)
+			})
 		})
 	}
+	running.Wait()
 }
 
 // soonOver returns a context for waiting on a service that is down.

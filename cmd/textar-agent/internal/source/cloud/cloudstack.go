@@ -20,7 +20,7 @@ import (
 const cloudStackHost = "data-server."
 
 // CloudStack serves from the network's virtual router, which a network need not have.
-func CloudStack() Platform {
+func CloudStack() Platform { //nolint:revive // it is the product's name
 	p := cloudStackLayout("CloudStack", "/latest/")
 	p.endpoints, p.optional = []string{"http://" + cloudStackHost}, true
 	p.setUp = func(s *service) {

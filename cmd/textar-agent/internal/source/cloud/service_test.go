@@ -125,7 +125,7 @@ func TestNoWaitAfterThePlatformHasAnswered(t *testing.T) {
 
 	// Once a service has answered, its failures are retried.
 	var requests atomic.Int64
-	s := newService(Hetzner(), search, serve(t, func(w http.ResponseWriter, r *http.Request) {
+	s := newService(Hetzner(), search, serve(t, func(w http.ResponseWriter, _ *http.Request) {
 		if requests.Add(1) == 2 {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		}
