@@ -193,3 +193,11 @@ func TestATildeInAuthorizedKeysFileIsRootsHome(t *testing.T) {
 	got := newMachine(t, files).report("users: [{name: a, ssh_authorized_keys: [KEY]}, {name: root, ssh_authorized_keys: [KEY]}]")
 	wantText(t, got, "AuthorizedKeysFile does not list", "\nroot: SSH with 1 key\n")
 }
+
+func TestNewHostKeysLeaveTheLoginsCertain(t *testing.T) {
+	plan, err := newMachine(t, withSSHD()).plan("{ssh_deletekeys: true, users: [a]}")
+	must(t, err)
+	if len(plan.Logins.Caveats) > 0 {
+		t.Errorf("the caveats are %q", plan.Logins.Caveats)
+	}
+}
