@@ -111,15 +111,6 @@ func TestNamingAnExistingDefaultUserGivesItNoSudo(t *testing.T) {
 	wantText(t, m.report("chpasswd: {list: 'old:x', expire: false}"), "steps: chpasswd/old\n", "console with a password\n")
 }
 
-func TestSetKeys(t *testing.T) {
-	const old = "# ssh-rsa A\nssh-rsa A open\nssh-rsa B\nfrom=\"c\" ssh-rsa A\n"
-	const want = "# ssh-rsa A\nfrom=\"a\" ssh-rsa A last\nfrom=\"b\" ssh-rsa A\nssh-rsa B\nssh-rsa C\n"
-	lines := []string{`from="a" ssh-rsa A first`, "ssh-rsa C", `from="b" ssh-rsa A`, `from="a" ssh-rsa A last`}
-	if got := setKeys(old, lines); got != want || setKeys(got, lines) != want {
-		t.Errorf("got\n%s", got)
-	}
-}
-
 func TestABlockOfKeys(t *testing.T) {
 	one, _ := testKey(t, 1)
 	two, _ := testKey(t, 2)

@@ -3,7 +3,6 @@
 package cloudconfig
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
@@ -23,14 +22,15 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
 )
 
 // use makes the machine's actions reach the given servers, with no pause between
 // tries. With live, the handler takes the root for the running system, though
 // every tool still runs under chroot.
-func (m *machine) use(outside services, live bool) {
-	if outside.pause == nil {
-		outside.pause = func(int) time.Duration { return 0 }
+func (m *machine) use(outside module.Services, live bool) {
+	if outside.Pause == nil {
+		outside.Pause = func(int) time.Duration { return 0 }
 	}
 	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 		var err error
@@ -98,7 +98,7 @@ func (m *machine) pretendRelease(release string) {
 
 func TestAptKeyIsFetchedAndChecked(t *testing.T) {
 	m, key, other := newDebian(t), newPGPKey(t), newPGPKey(t)
-	m.use(services{}, false)
+	m.use(module.Services{}, false)
 	repo := serve(t, m.signedRepo(key, "stable"))
 	var requests atomic.Int32
 	reply := armored(t, other, key)
@@ -126,43 +126,6 @@ func TestAptKeyIsFetchedAndChecked(t *testing.T) {
 	m.wantSh("dpkg-query -W hello; stat -c %a /etc/apt/keyrings/a.asc", "hello\t1\n644")
 }
 
-func TestSelectKey(t *testing.T) {
-	key, other := newPGPKey(t), newPGPKey(t)
-	must(t, key.AddSigningSubkey(&packet.Config{Algorithm: packet.PubKeyAlgoEdDSA}))
-	var binary, secret bytes.Buffer
-	must(t, key.Serialize(&binary))
-	must(t, key.SerializePrivate(&secret, nil))
-	subkey := func(i int) string { return fmt.Sprintf("%X", key.Subkeys[i].PublicKey.Fingerprint) }
-	for _, c := range []struct {
-		what, reply, id string
-		found           bool
-	}{
-		{"binary", binary.String(), key.id(), true},
-		{"in a page", "<pre>\n" + armored(t, other) + armored(t, key) + "</pre>", key.id()[32:], true},
-		{"a signing subkey", armored(t, other, key), subkey(1), true},
-		{"a subkey that anyone can attach", armored(t, key), subkey(0), false},
-		{"a short id twice", armored(t, key, key), key.id()[32:], false},
-		{"a secret key", secret.String(), key.id(), false},
-		{"no key", "<html>", key.id(), false},
-	} {
-		got, err := selectKey([]byte(c.reply), c.id)
-		ring, _ := openpgp.ReadArmoredKeyRing(bytes.NewReader(got))
-		if (err == nil) != c.found || c.found && (len(ring) != 1 || pgpKey{ring[0]}.id() != key.id()) {
-			t.Errorf("%s: %d keys, error %v", c.what, len(ring), err)
-		}
-	}
-}
-
-func FuzzSelectKey(f *testing.F) {
-	f.Add([]byte(armoredKey))
-	f.Add([]byte("\xc6\x03\x04ab\xcd\x01a"))
-	f.Fuzz(func(t *testing.T, reply []byte) {
-		if _, err := selectKey(reply, strings.Repeat("AB", 20)); err == nil {
-			t.Error("a key was found by chance")
-		}
-	})
-}
-
 func TestKeyserverAddresses(t *testing.T) {
 	for server, want := range map[string]string{
 		"": "keyserver.ubuntu.com", "keyserver.ubuntu.com": "keyserver.ubuntu.com", "hkp://keyserver.ubuntu.com:80": "keyserver.ubuntu.com:80",
@@ -188,7 +151,7 @@ func TestPPA(t *testing.T) {
 	reply := armored(t, key)
 	mux.HandleFunc("/pks/lookup", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, reply) })
 	address := serve(t, mux.ServeHTTP)
-	m.use(services{launchpad: address, ppas: address, keyserver: address}, false)
+	m.use(module.Services{Launchpad: address, PPAs: address, Keyserver: address}, false)
 	wantError(t, m.tryApply("apt_sources: [{source: 'ppa:team'}]"), "no signing key yet")
 	m.applyTwice("apt_sources: [{source: 'ppa:team/tools'}]\npackages: [hello]")
 	m.wantSh("dpkg-query -W hello", "hello\t1")
@@ -226,7 +189,7 @@ func withoutComments(text string) string {
 
 func TestAptPasswordsStayPrivate(t *testing.T) {
 	m, key := newDebian(t), newPGPKey(t)
-	m.use(services{}, false)
+	m.use(module.Services{}, false)
 	repo := m.signedRepo(key, "stable")
 	basic := func(login string) string { return "Basic " + base64.StdEncoding.EncodeToString([]byte(login)) }
 	// This proxy answers for the repository itself.
@@ -257,7 +220,7 @@ func TestMirrors(t *testing.T) {
 		"deb http://127.0.0.1:1/debian trixie-backports main\ndeb http://127.0.0.1:1/security trixie-security main\n"
 	for file, old := range map[string]string{"etc/apt/sources.list.d/debian.sources": stanzas, "etc/apt/sources.list": lines} {
 		m, key := newDebian(t), newPGPKey(t)
-		m.use(services{}, false)
+		m.use(module.Services{}, false)
 		m.pretendRelease(release)
 		m.write(file, old)
 		repo := serve(t, m.signedRepo(key, "trixie", "trixie-updates"))
@@ -304,7 +267,7 @@ func TestAMirrorThatIsDownIsAFailure(t *testing.T) {
 	} {
 		t.Run(id, func(t *testing.T) {
 			m := newDebian(t)
-			m.use(services{}, false)
+			m.use(module.Services{}, false)
 			m.pretendToBe(id)
 			m.write("etc/dnf/vars/releasever", "1\n")
 			wantError(t, m.tryApply(sources+"\npackage_upgrade: true"), "could not be updated in 6 tries")
@@ -322,13 +285,13 @@ func TestAMirrorThatComesUpLate(t *testing.T) {
 		}
 		repo(w, r)
 	})
-	m.use(services{pause: func(n int) time.Duration { up.Store(n > 1); return 0 }}, false)
+	m.use(module.Services{Pause: func(n int) time.Duration { up.Store(n > 1); return 0 }}, false)
 	m.apply(fmt.Sprintf("packages: [hello]\napt: {sources: {a: {key: %q, source: 'deb %s stable main'}}}", armored(t, key), address))
 	m.wantSh("dpkg-query -W hello", "hello\t1")
 
 	// With only packages asked for, one dead source does not stop what the others have.
 	m.write("etc/apt/sources.list", "deb http://127.0.0.1:1/ stable main\n")
-	m.use(services{}, false)
+	m.use(module.Services{}, false)
 	m.apply("packages: [hello=1]")
 }
 
@@ -361,21 +324,6 @@ func TestBadAptKeys(t *testing.T) {
 		"{apt: {proxy: 'http://a'}, apt_proxy: 'http://SECRET'}":             "older name of apt.proxy",
 		"apt_pipelining: SECRET":                                             "whole number",
 	})
-}
-
-func TestAFetchedKeyHoldsOnlyAKeysPackets(t *testing.T) {
-	key, other := newPGPKey(t), newPGPKey(t)
-	var alone, reply, inner bytes.Buffer
-	must(t, key.Serialize(&alone))
-	must(t, key.Serialize(&reply))
-	must(t, other.Serialize(&inner))
-	// gpg looks inside a compressed packet, and this one is stored as it is.
-	must(t, (&packet.OpaquePacket{Tag: 8, Contents: append([]byte{0}, inner.Bytes()...)}).Serialize(&reply))
-	want, err := selectKey(alone.Bytes(), key.id())
-	must(t, err)
-	if got, err := selectKey(reply.Bytes(), key.id()); err != nil || !bytes.Equal(got, want) {
-		t.Errorf("the other key came along, or the error is %v", err)
-	}
 }
 
 func TestKeyFileInLowerCase(t *testing.T) {

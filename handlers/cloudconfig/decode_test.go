@@ -205,7 +205,7 @@ func TestLimits(t *testing.T) {
 	}
 	m := newMachine(t, nil)
 	wantError(t, m.tryPlan(laughs), "aliases expand")
-	wantError(t, m.tryPlan("runcmd: ["+strings.Repeat("a,\n", maxIndicators)+"]"), "items and punctuation")
+	wantError(t, m.tryPlan("runcmd: ["+strings.Repeat("a,\n", 500_000)+"]"), "items and punctuation")
 	wantError(t, m.tryPlan("groups: [&a '"+strings.Repeat("a,", 1000)+"'"+strings.Repeat(", *a", 1000)+"]"), "users and groups")
 	wantError(t, m.tryPlan("runcmd: "+strings.Repeat("[", 20000)), "depth")
 	wantError(t, m.tryPlan("runcmd: ["+strings.Repeat("{a: b},", 500)+"]"), "more problems follow")
@@ -214,7 +214,7 @@ func TestLimits(t *testing.T) {
 func TestManualListsEveryKey(t *testing.T) {
 	manual, err := os.ReadFile("../../docs/cloud-init.md")
 	must(t, err)
-	for _, key := range slices.Concat(slices.Collect(maps.Keys(documentShape(modules()).keys)), userKeys().read()) {
+	for _, key := range slices.Concat(slices.Collect(maps.Keys(documentShape(modules()).Keys)), documentShape(modules()).Keys["user"].Keys.Read()) {
 		if strings.HasPrefix(key, "apt_") {
 			continue
 		}
@@ -227,10 +227,10 @@ func TestManualListsEveryKey(t *testing.T) {
 // A key that is listed but never read would be silently ignored.
 func TestEveryKeyIsRead(t *testing.T) {
 	m := newMachine(t, equipped())
-	for _, key := range documentShape(modules()).keys.read() {
+	for _, key := range documentShape(modules()).Keys.Read() {
 		wantError(t, m.tryPlan(key+": [[[{a: b}]]]"), key)
 	}
-	for _, key := range userKeys().read() {
+	for _, key := range documentShape(modules()).Keys["user"].Keys.Read() {
 		wantError(t, m.tryPlan("user: {<<: {name: a}, "+key+": [[{a: b}]]}"), "user."+key)
 	}
 }

@@ -16,7 +16,6 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
-	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 func gzip64(t *testing.T, text string) string {
@@ -225,14 +224,6 @@ mounts:
 	m.wantWarning("mounts[0]: unless it is mounted already")
 }
 
-func TestSuggestSwap(t *testing.T) {
-	for _, c := range [][4]int64{{2, 100, 0, 2}, {8, 100, 0, 4}, {64, 100, 0, 8}, {8, 8, 0, 2}, {8, 100, 1, 1}} {
-		if got := suggestSwap(c[0]*gib, c[1]*gib, c[2]*gib); got != c[3]*gib {
-			t.Errorf("%v GiB: got %d", c, got)
-		}
-	}
-}
-
 const armoredKey = "-----BEGIN PGP PUBLIC KEY BLOCK-----\n\nAAAA\n-----END PGP PUBLIC KEY BLOCK-----\n"
 
 func TestRepositories(t *testing.T) {
@@ -330,13 +321,5 @@ func TestWhereAuthorizedKeysGo(t *testing.T) {
 		if got := m.effects.Files[len(m.effects.Files)-1]; got.Path != c.want {
 			t.Errorf("with %q the keys go to %s, want %s", c.content, got.Path, c.want)
 		}
-	}
-}
-
-func TestKeyTakesItsOldPlace(t *testing.T) {
-	old := "# ssh-rsa A\nfrom=\"a ssh-rsa B\" ssh-rsa A old\nssh-rsa C\r\nssh-rsa A again"
-	want := "# ssh-rsa A\nssh-rsa A new\nssh-rsa C\r\nssh-rsa B\n"
-	if got := textedit.SetLines(old, keyMaterial, "ssh-rsa B", "ssh-rsa A new"); got != want {
-		t.Errorf("got %q", got)
 	}
 }

@@ -6,33 +6,36 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/provision"
 	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
-func finalMessageModule() module {
-	return module{keys{"final_message": aText}, dispatch.Final, readFinalMessage}
+func finalMessageModule() module.Module {
+	return module.New(shape.Keys{"final_message": shape.Text}, dispatch.Final, readFinalMessage)
 }
 
 type finalMessage struct {
-	at   value
+	at   document.Value
 	text string
 }
 
-func readFinalMessage(doc fields) config {
-	v := doc.get("final_message")
+func readFinalMessage(doc document.Fields) module.Config {
+	v := doc.Get("final_message")
 	text := strings.TrimRight(v.Text(), "\n")
 	if text == "" {
 		return nil
 	}
-	if isTemplate(text) {
+	if document.IsTemplate(text) {
 		v.Fail(`"## template: jinja" is not supported; use $UPTIME and $TIMESTAMP`)
 	}
 	return finalMessage{v, text}
 }
 
-func (m finalMessage) plan(p *planner) {
-	p.act(m.at, dispatch.Action{
+func (m finalMessage) Plan(p *module.Plan) {
+	p.Act(m.at, dispatch.Action{
 		ID: "final_message", Input: provision.Input(m.text), Summary: "log the final message",
 		Run: provision.WithTools(func(t provision.Tools) error {
 			uptime, _ := fs.ReadFile(t.Root(), "proc/uptime")
@@ -40,7 +43,7 @@ func (m finalMessage) plan(p *planner) {
 				"uptime": textedit.FirstField(string(uptime) + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
 				"version": "textar-agent", "datasource": "textar",
 			}
-			t.Logf("%s", expand(m.text, func(name string) (string, bool) {
+			t.Logf("%s", module.Expand(m.text, func(name string) (string, bool) {
 				with, ok := known[strings.ToLower(name)]
 				return with, ok
 			}))

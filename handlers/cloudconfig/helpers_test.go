@@ -21,8 +21,17 @@ import (
 	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
+	"github.com/textaragent/textar-agent/internal/provision"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 	"github.com/textaragent/textar-agent/textar"
+)
+
+const (
+	sshdMain   = sshd.MainFile
+	sshdDropIn = provision.SSHDDropIn
+	// sshdMark is in the files that releases wrote, so it must never change.
+	sshdMark = "# Set by textar-agent. sshd keeps the first value that it reads."
 )
 
 // A machine is an agent with a root of its own.

@@ -16,6 +16,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/textar"
@@ -43,7 +44,7 @@ func trusts(t *testing.T, server *httptest.Server) bool {
 func (m *machine) importingFrom(server *httptest.Server) *machine {
 	host := server.Listener.Addr().String()
 	m.Handlers.Register("text/cloud-config", dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-		return planWith(ctx, req, services{github: host, launchpadKeys: host, pause: func(int) time.Duration { return 0 }})
+		return planWith(ctx, req, module.Services{GitHub: host, LaunchpadKeys: host, Pause: func(int) time.Duration { return 0 }})
 	}))
 	return m
 }

@@ -12,6 +12,8 @@ import (
 	"testing"
 
 	"gopkg.in/yaml.v3"
+
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 )
 
 // parityDir holds the documents that "make parity" gives to cloud-init and to the agent.
@@ -31,22 +33,22 @@ type keyOf struct {
 	name    string
 }
 
-func (k keys) id(name string) keyOf { return keyOf{reflect.ValueOf(k).Pointer(), name} }
+func keyIn(k shape.Keys, name string) keyOf { return keyOf{reflect.ValueOf(k).Pointer(), name} }
 
-func markUsed(n *yaml.Node, s *shape, used map[keyOf]bool) {
+func markUsed(n *yaml.Node, s *shape.Shape, used map[keyOf]bool) {
 	for i, child := range n.Content {
 		switch {
 		case s == nil:
 		case n.Kind == yaml.DocumentNode:
 			markUsed(child, s, used)
 		case n.Kind == yaml.SequenceNode:
-			markUsed(child, s.item, used)
-		case i%2 == 1 && s.keys != nil:
+			markUsed(child, s.Item, used)
+		case i%2 == 1 && s.Keys != nil:
 			name := n.Content[i-1].Value
-			used[s.keys.id(name)] = true
-			markUsed(child, s.keys[name], used)
+			used[keyIn(s.Keys, name)] = true
+			markUsed(child, s.Keys[name], used)
 		case i%2 == 1:
-			markUsed(child, s.entry, used)
+			markUsed(child, s.Entry, used)
 		}
 	}
 }
@@ -72,22 +74,22 @@ func TestParityCoversEveryKey(t *testing.T) {
 	}
 
 	excused := notCompared()
-	var check func(path string, s *shape)
-	check = func(path string, s *shape) {
+	var check func(path string, s *shape.Shape)
+	check = func(path string, s *shape.Shape) {
 		if s == nil {
 			return
 		}
-		for _, name := range s.keys.read() {
-			if id := s.keys.id(name); !used[id] && excused[path+name] == "" {
+		for _, name := range s.Keys.Read() {
+			if id := keyIn(s.Keys, name); !used[id] && excused[path+name] == "" {
 				t.Errorf("no document in %s has %s", parityDir, path+name)
 			}
-			used[s.keys.id(name)] = true // one report is enough
-			check(path+name+".", s.keys[name])
+			used[keyIn(s.Keys, name)] = true // one report is enough
+			check(path+name+".", s.Keys[name])
 		}
-		check(path, s.item)
-		check(path, s.entry)
+		check(path, s.Item)
+		check(path, s.Entry)
 	}
-	check("users.", top.keys["users"])
+	check("users.", top.Keys["users"])
 	check("", top)
 }
 

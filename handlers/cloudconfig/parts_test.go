@@ -13,6 +13,8 @@ import (
 	"gopkg.in/yaml.v3"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/software"
 	"github.com/textaragent/textar-agent/internal/provision"
 )
 
@@ -109,14 +111,14 @@ func TestMessagesKeepTheirPart(t *testing.T) {
 
 func TestEachPartHasTheLimitsOfADocument(t *testing.T) {
 	m := newMachine(t, equipped())
-	most := "groups: '" + strings.Repeat("root,", maxNames-1) + "'"
+	most := "groups: '" + strings.Repeat("root,", 9_999) + "'"
 	must(t, m.tryPlan(most, most))
 	wantError(t, m.tryPlan("runcmd: [a]", most[:len(most)-1]+"a,b'"), "config1", "users and groups")
 }
 
 // identities returns what the state would know each action by, for a running system.
 func identities(m *machine, parts ...string) (all []string) {
-	m.use(services{}, true)
+	m.use(module.Services{}, true)
 	must(m.t, m.tryPlan(parts...))
 	for _, a := range m.effects.Actions {
 		all = append(all, fmt.Sprintf("%d %s %q", a.Part, a.ID, a.Input))
@@ -155,7 +157,7 @@ power_state: {mode: poweroff}
 runcmd: [b]
 `}
 	m := newMachine(t, withSSHD())
-	for tool := range strings.FieldsSeq("snap shutdown reboot " + debconfSet) {
+	for tool := range strings.FieldsSeq("snap shutdown reboot " + software.DebconfSet) {
 		m.write("usr/bin/"+tool, "#!/bin/sh\n")
 	}
 	alone := slices.Concat(identities(m, parts[0]), identities(m, "", parts[1]))
@@ -314,7 +316,7 @@ func TestADocumentInPartsPlansAsTheWhole(t *testing.T) {
 	for _, tool := range []string{"mount", "shutdown"} {
 		m.write("usr/bin/"+tool, "#!/bin/sh\n")
 	}
-	m.use(services{}, true)
+	m.use(module.Services{}, true)
 	want := outcome(m, []*yaml.Node{whole})
 	wantText(t, want, "[a b=1 c chrony]", "\nruncmd: d\n'e' 'f'\ng\n", "\npower_state: reboot +5")
 	for seed := range uint64(40) {

@@ -10,6 +10,9 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/provision"
 )
@@ -18,13 +21,13 @@ func phoneHomeFields() []string {
 	return []string{"pub_key_rsa", "pub_key_ecdsa", "pub_key_ed25519", "instance_id", "hostname", "fqdn"}
 }
 
-func phoneHomeModule() module {
-	post := indivisible(either(oneOf("all"), listOf(oneOf(append(phoneHomeFields(), "pub_key_dsa")...))))
-	return module{keys{"phone_home": object(keys{"url": aText, "post": post, "tries": aNumber})}, dispatch.Final, readPhoneHome}
+func phoneHomeModule() module.Module {
+	post := shape.Indivisible(shape.Either(shape.OneOf("all"), shape.ListOf(shape.OneOf(append(phoneHomeFields(), "pub_key_dsa")...))))
+	return module.New(shape.Keys{"phone_home": shape.Object(shape.Keys{"url": shape.Text, "post": post, "tries": shape.Number})}, dispatch.Final, readPhoneHome)
 }
 
 type phoneHome struct {
-	at  value
+	at  document.Value
 	url string
 	// fqdn is the document's, if it gives one.
 	fqdn  string
@@ -34,51 +37,51 @@ type phoneHome struct {
 	input []byte
 }
 
-func readPhoneHome(doc fields) config {
-	v := doc.get("phone_home")
-	f := v.fields()
-	if !v.Given() || !f.need(v, "url") {
+func readPhoneHome(doc document.Fields) module.Config {
+	v := doc.Get("phone_home")
+	f := v.Fields()
+	if !v.Given() || !f.Need(v, "url") {
 		return nil
 	}
-	c := phoneHome{at: v, url: f.get("url").OneLine(), post: readPost(f.get("post")), tries: cmp.Or(int(f.get("tries").Int(1, 1000)), 10)}
-	c.fqdn = doc.get("fqdn").Raw()
-	if c.fqdn == "" && strings.Contains(doc.get("hostname").Raw(), ".") {
-		c.fqdn = doc.get("hostname").Raw()
+	c := phoneHome{at: v, url: f.Get("url").OneLine(), post: readPost(f.Get("post")), tries: cmp.Or(int(f.Get("tries").Int(1, 1000)), 10)}
+	c.fqdn = doc.Get("fqdn").Raw()
+	if c.fqdn == "" && strings.Contains(doc.Get("hostname").Raw(), ".") {
+		c.fqdn = doc.Get("hostname").Raw()
 	}
-	if err := fetch.CheckURL(c.address("id")); err != nil && f.get("url").IsScalar() {
-		f.get("url").Fail("%v", err)
+	if err := fetch.CheckURL(c.address("id")); err != nil && f.Get("url").IsScalar() {
+		f.Get("url").Fail("%v", err)
 	}
 	posted := c.post
-	if f.get("post").partIndex() != v.partIndex() && f.get("url").partIndex() == v.partIndex() {
+	if f.Get("post").PartIndex() != v.PartIndex() && f.Get("url").PartIndex() == v.PartIndex() {
 		posted = phoneHomeFields()
 	}
 	c.input = provision.Input(append([]string{c.url}, posted...)...)
 	return c
 }
 
-func readPost(v value) (names []string) {
+func readPost(v document.Value) (names []string) {
 	if !v.Given() || v.Is("all") {
 		return phoneHomeFields()
 	}
-	for _, item := range v.list() {
-		names = append(names, item.choice())
+	for _, item := range v.Items() {
+		names = append(names, item.Chosen())
 	}
 	return names
 }
 
 func (c phoneHome) address(instance string) string {
-	return expand(c.url, func(name string) (string, bool) { return url.PathEscape(instance), name == "INSTANCE_ID" })
+	return module.Expand(c.url, func(name string) (string, bool) { return url.PathEscape(instance), name == "INSTANCE_ID" })
 }
 
-func (c phoneHome) plan(p *planner) {
-	if !p.live(c.at, "phoning home") {
+func (c phoneHome) Plan(p *module.Plan) {
+	if !p.Live(c.at, "phoning home") {
 		return
 	}
-	outside := p.outside
-	p.act(c.at, dispatch.Action{
-		ID: "phone_home", Input: c.input, Summary: "post " + listed(c.post) + " to " + hostOf(c.address("ID")),
+	outside := p.Outside
+	p.Act(c.at, dispatch.Action{
+		ID: "phone_home", Input: c.input, Summary: "post " + module.Listed(c.post) + " to " + module.HostOf(c.address("ID")),
 		Run: provision.WithTools(func(t provision.Tools) error {
-			_, err := outside.download(t, c.address(t.InstanceID()), fetch.Options{
+			_, err := outside.Download(t, c.address(t.InstanceID()), fetch.Options{
 				Method: http.MethodPost, Body: []byte(c.form(t).Encode()), Tries: c.tries, MaxSize: 1 << 20, Backoff: fetch.Backoff,
 				Header: http.Header{"Content-Type": {"application/x-www-form-urlencoded"}},
 			})

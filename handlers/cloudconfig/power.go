@@ -4,24 +4,27 @@ import (
 	"strconv"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/provision"
 )
 
-func powerStateModule() module {
-	return module{keys{"power_state": object(keys{
-		"mode": oneOf("poweroff", "reboot", "halt"), "delay": aText, "message": aText, "timeout": aNumber, "condition": aCommand(),
-	})}, dispatch.Final, readPowerState}
+func powerStateModule() module.Module {
+	return module.New(shape.Keys{"power_state": shape.Object(shape.Keys{
+		"mode": shape.OneOf("poweroff", "reboot", "halt"), "delay": shape.Text, "message": shape.Text, "timeout": shape.Number, "condition": module.CommandShape(),
+	})}, dispatch.Final, readPowerState)
 }
 
 type powerState struct {
-	at                             value
+	at                             document.Value
 	mode, when, message, condition string
 	// input comes from the last part alone, if that is complete.
 	input []byte
 }
 
-func readPowerState(doc fields) config {
-	v := doc.get("power_state")
+func readPowerState(doc document.Fields) module.Config {
+	v := doc.Get("power_state")
 	if !v.Given() {
 		return nil
 	}
@@ -30,41 +33,41 @@ func readPowerState(doc fields) config {
 		return nil
 	}
 	var own powerState
-	if !v.quietly(func() { own, _ = readPower(v.alone()) }) {
+	if !v.Quietly(func() { own, _ = readPower(v.Alone()) }) {
 		own = s
 	}
 	s.input = provision.Input(own.mode, own.when, own.condition)
 	return s
 }
 
-func readPower(v value) (s powerState, wanted bool) {
-	f := v.fields()
-	f.need(v, "mode")
-	s = powerState{at: v, mode: f.get("mode").choice(), when: "now", message: f.get("message").Text()}
-	if delay := f.get("delay"); !delay.Is("now") {
+func readPower(v document.Value) (s powerState, wanted bool) {
+	f := v.Fields()
+	f.Need(v, "mode")
+	s = powerState{at: v, mode: f.Get("mode").Chosen(), when: "now", message: f.Get("message").Text()}
+	if delay := f.Get("delay"); !delay.Is("now") {
 		if minutes := delay.Int(0, 1<<20); minutes > 0 {
 			s.when = "+" + strconv.FormatInt(minutes, 10)
 		}
 	}
 	// The timeout bounds a wait for the other steps, and they have all ended by then.
-	f.get("timeout").Int(0, 1<<31)
-	wanted, isBool := f.get("condition").AsBool()
+	f.Get("timeout").Int(0, 1<<31)
+	wanted, isBool := f.Get("condition").AsBool()
 	if !isBool {
-		wanted, s.condition = true, f.get("condition").shellCommand()
+		wanted, s.condition = true, module.ReadCommand(f.Get("condition"))
 	}
 	return s, wanted
 }
 
-func (s powerState) plan(p *planner) {
+func (s powerState) Plan(p *module.Plan) {
 	mode, when, message, condition := s.mode, s.when, s.message, s.condition
-	if !p.live(s.at, mode) {
+	if !p.Live(s.at, mode) {
 		return
 	}
 	args := []string{"shutdown", map[string]string{"poweroff": "-P", "reboot": "-r", "halt": "-H"}[mode], "--", when}
 	if message != "" {
 		args = append(args, message)
 	}
-	if !p.root.Has("shutdown") && when == "now" && message == "" {
+	if !p.Root.Has("shutdown") && when == "now" && message == "" {
 		args = []string{mode} // all that BusyBox has
 	}
 	summary := mode + " " + when
@@ -74,11 +77,11 @@ func (s powerState) plan(p *planner) {
 	if condition != "" {
 		summary += ", if the condition holds"
 	}
-	p.act(s.at, dispatch.Action{
+	p.Act(s.at, dispatch.Action{
 		ID: "power_state", Input: s.input, Summary: summary, Needs: args[:1],
 		Run: provision.WithTools(func(t provision.Tools) error {
 			if condition != "" {
-				err := t.Exec(t.Ctx, dispatch.Command{Script: shellScript(condition)})
+				err := t.Exec(t.Ctx, dispatch.Command{Script: module.ShellScript(condition)})
 				if provision.ExitCode(err) > 0 {
 					t.Logf("power_state: the condition does not hold")
 					return nil

@@ -9,6 +9,8 @@ import (
 
 	"github.com/santhosh-tekuri/jsonschema/v6"
 	"gopkg.in/yaml.v3"
+
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 )
 
 const schemaPath = "../../docs/cloud-config.schema.json"
@@ -43,12 +45,12 @@ func definition(name string) *schema { return &schema{Ref: "#/definitions/" + na
 
 // schemaOf describes a shape. The pointer is where the result will stand, for
 // the keys that refer to one beside them. Null is allowed everywhere.
-func schemaOf(s *shape, pointer string) *schema {
+func schemaOf(s *shape.Shape, pointer string) *schema {
 	switch {
-	case s.warning != "":
-		return &schema{Description: "This key " + s.warning + "."}
-	case s.refusal != "":
-		return &schema{Description: "Refused: " + s.refusal, Not: &schema{}}
+	case s.Warning != "":
+		return &schema{Description: "This key " + s.Warning + "."}
+	case s.Refusal != "":
+		return &schema{Description: "Refused: " + s.Refusal, Not: &schema{}}
 	}
 	var choices []func(pointer string) *schema
 	add := func(applies bool, choice func(pointer string) *schema) {
@@ -56,12 +58,12 @@ func schemaOf(s *shape, pointer string) *schema {
 			choices = append(choices, choice)
 		}
 	}
-	add(s.text, func(string) *schema { return definition("text") })
-	add(s.boolean, func(string) *schema { return definition("boolean") })
-	add(s.number, func(string) *schema { return definition("number") })
-	add(s.words != nil, func(string) *schema {
+	add(s.Text, func(string) *schema { return definition("text") })
+	add(s.Boolean, func(string) *schema { return definition("boolean") })
+	add(s.Number, func(string) *schema { return definition("number") })
+	add(s.Words != nil, func(string) *schema {
 		words := &schema{}
-		for _, word := range s.words {
+		for _, word := range s.Words {
 			if word == "true" || word == "false" {
 				words.Enum = append(words.Enum, json.RawMessage(word))
 			}
@@ -70,13 +72,13 @@ func schemaOf(s *shape, pointer string) *schema {
 		words.Enum = append(words.Enum, json.RawMessage("null"))
 		return words
 	})
-	add(s.item != nil, func(pointer string) *schema {
-		return &schema{Type: []string{"array", "null"}, Items: schemaOf(s.item, pointer+"/items")}
+	add(s.Item != nil, func(pointer string) *schema {
+		return &schema{Type: []string{"array", "null"}, Items: schemaOf(s.Item, pointer+"/items")}
 	})
-	add(s.entry != nil, func(pointer string) *schema {
-		return &schema{Type: []string{"object", "null"}, Others: asJSON(schemaOf(s.entry, pointer+"/additionalProperties"))}
+	add(s.Entry != nil, func(pointer string) *schema {
+		return &schema{Type: []string{"object", "null"}, Others: asJSON(schemaOf(s.Entry, pointer+"/additionalProperties"))}
 	})
-	add(s.keys != nil, func(pointer string) *schema { return objectSchema(s.keys, pointer) })
+	add(s.Keys != nil, func(pointer string) *schema { return objectSchema(s.Keys, pointer) })
 	if len(choices) == 1 {
 		return choices[0](pointer)
 	}
@@ -87,11 +89,11 @@ func schemaOf(s *shape, pointer string) *schema {
 	return all
 }
 
-func objectSchema(k keys, pointer string) *schema {
+func objectSchema(k shape.Keys, pointer string) *schema {
 	o := &schema{Type: []string{"object", "null"}, Properties: map[string]*schema{}, Patterns: map[string]*schema{}, Others: asJSON(false)}
 	for name, s := range k {
-		if s.sameAs != "" {
-			o.Properties[name] = &schema{Ref: pointer + "/properties/" + s.sameAs}
+		if s.SameAs != "" {
+			o.Properties[name] = &schema{Ref: pointer + "/properties/" + s.SameAs}
 		} else {
 			o.Properties[name] = schemaOf(s, pointer+"/properties/"+name)
 		}

@@ -11,13 +11,14 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
 )
 
 // newLiveDebian returns a Debian root that the handler takes for a running system
 // with systemd, which is a stand-in.
 func newLiveDebian(t *testing.T) *machine {
 	m := newDebian(t)
-	m.use(services{}, true)
+	m.use(module.Services{}, true)
 	m.record("", "systemctl")
 	m.sh("mkdir -p /run/systemd/system")
 	return m
@@ -25,7 +26,7 @@ func newLiveDebian(t *testing.T) *machine {
 
 func TestWriteFilesFromASource(t *testing.T) {
 	m := newDebian(t)
-	m.use(services{}, false)
+	m.use(module.Services{}, false)
 	var requests atomic.Int32
 	address := serve(t, func(w http.ResponseWriter, r *http.Request) {
 		switch {
@@ -72,7 +73,7 @@ func TestPhoneHome(t *testing.T) {
 	m.apply(doc)
 	m.wantWarning("phoning home is left out")
 
-	m.use(services{}, true)
+	m.use(module.Services{}, true)
 	m.Boot = &dispatch.Boot{InstanceID: "i-1"}
 	m.loseState()
 	m.apply(doc)

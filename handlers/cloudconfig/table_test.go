@@ -7,7 +7,7 @@ import "testing"
 func TestNoTwoModulesShareAKey(t *testing.T) {
 	seen := map[string]bool{}
 	for _, m := range modules() {
-		for key := range m.keys {
+		for key := range m.Keys {
 			if seen[key] {
 				t.Errorf("two modules have the key %s", key)
 			}

@@ -9,55 +9,27 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/access"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
-func writeFilesModule() module {
-	return module{keys{"write_files": listOf(object(keys{
-		"path": aText, "content": aText, "encoding": aText, "owner": aText, "permissions": aText, "append": aBool, "defer": aBool,
-		"source": object(keys{"uri": aText, "headers": mapOf(aText)}),
-		"mode":   refused("did you mean permissions?"), "perms": refused("did you mean permissions?"),
-	}))}, dispatch.Late, readWriteFiles}
-}
-
-// laterFiles is the part of write_files that waits for other modules. The two
-// rows of the table below have no keys of their own, and give it its places.
-type laterFiles struct {
-	// fetched waits for the name servers and the trust store.
-	fetched []dispatch.Action
-	// These wait for the packages.
-	deferred        []dispatch.File
-	deferredFetched []dispatch.Action
-}
-
-func fetchedFilesModule() module {
-	return module{nil, dispatch.Late, func(fields) config { return fetchedFiles{} }}
-}
-
-func deferredFilesModule() module {
-	return module{nil, dispatch.Late, func(fields) config { return deferredFiles{} }}
-}
-
-type (
-	fetchedFiles  struct{}
-	deferredFiles struct{}
-)
-
-func (fetchedFiles) plan(p *planner) {
-	p.effects.Actions = append(p.effects.Actions, p.later.fetched...)
-}
-
-func (deferredFiles) plan(p *planner) {
-	p.afterPackages("write_files", "write the deferred files", p.later.deferred...)
-	p.effects.Actions = append(p.effects.Actions, p.later.deferredFetched...)
+func writeFilesModule() module.Module {
+	return module.New(shape.Keys{"write_files": shape.ListOf(shape.Object(shape.Keys{
+		"path": shape.Text, "content": shape.Text, "encoding": shape.Text, "owner": shape.Text, "permissions": shape.Text, "append": shape.Bool, "defer": shape.Bool,
+		"source": shape.Object(shape.Keys{"uri": shape.Text, "headers": shape.MapOf(shape.Text)}),
+		"mode":   shape.Refused("did you mean permissions?"), "perms": shape.Refused("did you mean permissions?"),
+	}))}, dispatch.Late, readWriteFiles)
 }
 
 type writeFiles []writeFile
 
 // A writeFile is one item of write_files.
 type writeFile struct {
-	at               value
+	at               document.Value
 	name             string
 	content          []byte
 	mode             fs.FileMode
@@ -69,66 +41,75 @@ type writeFile struct {
 	hasContent bool
 }
 
-func readWriteFiles(doc fields) config {
+func readWriteFiles(doc document.Fields) module.Config {
 	// All gzip data is measured before any is kept, so that a bomb costs no memory.
-	items := doc.get("write_files").list()
-	allKeys, bodies := make([]fields, len(items)), make([]body, len(items))
+	items := doc.Get("write_files").Items()
+	allKeys, bodies := make([]document.Fields, len(items)), make([]body, len(items))
 	var z inflater
 	for i, item := range items {
-		allKeys[i] = item.fields()
-		allKeys[i].need(item, "path")
+		allKeys[i] = item.Fields()
+		allKeys[i].Need(item, "path")
 		bodies[i] = z.readContent(allKeys[i])
 	}
 	var all writeFiles
 	for i, item := range items {
-		get := allKeys[i].get
+		get := allKeys[i].Get
 		w := writeFile{
-			at: item, name: get("path").rootPath(), content: z.inflate(bodies[i]),
+			at: item, name: get("path").RootPath(), content: z.inflate(bodies[i]),
 			append: get("append").Bool(false), deferred: get("defer").Bool(false),
 		}
-		if w.hasMode = get("permissions").Given(); w.hasMode {
-			w.mode = get("permissions").permissions()
+		w.hasMode = get("permissions").Given()
+		if w.hasMode {
+			w.mode = readPermissions(get("permissions"))
 		}
 		w.source, w.hasContent = readFileSource(get("source")), get("content").Given()
 		if w.source != nil && w.mode&^fs.ModePerm != 0 {
 			get("permissions").Fail("cannot have a set-id or sticky bit together with source; put the file in the bundle")
 		}
-		if w.owner, w.group = get("owner").owner(); w.name != "" {
+		w.owner, w.group = readOwner(get("owner"))
+		if w.name != "" {
 			all = append(all, w)
 		}
 	}
 	return all
 }
 
-func (all writeFiles) plan(p *planner) {
+func (all writeFiles) Plan(p *module.Plan) {
+	var deferred []dispatch.File
+	p.Postpone(module.DeferredFiles, func() { p.AfterPackages("write_files", "write the deferred files", deferred...) })
 	seenDeferred := map[string]bool{}
 	for _, w := range all {
-		if w.source != nil && w.deferred {
-			p.later.deferredFetched = append(p.later.deferredFetched, w.fetchAction(p))
-			continue
-		} else if w.source != nil {
-			p.later.fetched = append(p.later.fetched, w.fetchAction(p))
+		if w.source != nil {
+			until := module.FetchFiles
+			if w.deferred {
+				until = module.DeferredFiles
+			}
+			p.Postpone(until, func() { p.Act(w.at, w.fetchAction(p)) })
 			continue
 		}
 		f := dispatch.File{Path: w.name, Content: dispatch.Bytes(w.content), Mode: 0o644, HasMode: true, Override: true}
 		if w.append {
-			f = p.root.EditedFile(w.name, 0o644, func(old string) string { return textedit.AppendOnce(old, string(w.content)) })
+			f = p.Root.EditedFile(w.name, 0o644, func(old string) string { return textedit.AppendOnce(old, string(w.content)) })
 			f.Append = w.content // the edit only shows the file to the other modules
 			// By then a package, or an item before this one, may have set the mode.
-			if w.deferred && (p.software.installs() || seenDeferred[w.name]) {
+			if w.deferred && (len(p.Software) > 0 || seenDeferred[w.name]) {
 				f.Mode, f.HasMode = 0, false
 			}
 		}
 		if w.hasMode {
 			f.Mode, f.HasMode = w.mode, true
 		}
-		f.Owner, f.Group, f.Part, f.Line = w.owner, w.group, w.at.partIndex(), w.at.Line
+		f.Owner, f.Group, f.Part, f.Line = w.owner, w.group, w.at.PartIndex(), w.at.Line
 		f.Secret = bytes.Contains(w.content, []byte("PRIVATE KEY"))
+		// The owner of a deferred file may come with a package.
+		if !w.deferred || len(p.Software) == 0 {
+			p.FileOwners[w.owner] = true
+		}
 		if w.deferred {
 			seenDeferred[w.name] = true
-			p.later.deferred = append(p.later.deferred, f)
+			deferred = append(deferred, f)
 		} else {
-			p.file(w.at, f)
+			p.File(w.at, f)
 		}
 	}
 }
@@ -143,8 +124,8 @@ type body struct {
 // An inflater keeps gzip data within the policy's limit.
 type inflater struct{ overLimit bool }
 
-func (z *inflater) readContent(f fields) body {
-	v, encoding := f.get("content"), f.get("encoding")
+func (z *inflater) readContent(f document.Fields) body {
+	v, encoding := f.Get("content"), f.Get("encoding")
 	content := []byte(v.Text())
 	var b64, gz bool
 	switch strings.ToLower(strings.TrimSpace(encoding.Text())) {
@@ -175,18 +156,18 @@ func (z *inflater) readContent(f fields) body {
 }
 
 // measure counts what gzip data inflates to toward the policy's limit.
-func (z *inflater) measure(v value, packed []byte) body {
+func (z *inflater) measure(v document.Value, packed []byte) body {
 	if z.overLimit {
 		return body{}
 	}
-	limit, _ := v.r.Remaining()
+	limit, _ := v.Limits().Remaining()
 	var size int64
 	zr, err := gzip.NewReader(bytes.NewReader(packed))
 	if err == nil {
 		size, err = io.Copy(io.Discard, io.LimitReader(zr, limit+1))
 	}
 	// Damaged data is paid for too, or many such items would cost time without bound.
-	if err := v.r.Spend(size, 0); err != nil {
+	if err := v.Limits().Spend(size, 0); err != nil {
 		z.overLimit = true
 		v.Fail("%v", err)
 		return body{}
@@ -213,11 +194,11 @@ func (z *inflater) inflate(b body) []byte {
 	return content
 }
 
-// permissions reads an octal mode. Unquoted and with no leading zero, YAML
+// readPermissions reads an octal mode. Unquoted and with no leading zero, YAML
 // makes 644 the decimal number for mode 1204, which nobody means.
-func (v value) permissions() fs.FileMode {
+func readPermissions(v document.Value) fs.FileMode {
 	text := strings.TrimSpace(v.Text())
-	if v.Unquoted() && isDigits(text) && text[0] != '0' {
+	if v.Unquoted() && module.IsDigits(text) && text[0] != '0' {
 		v.Fail(`is a decimal number to YAML; write the octal mode with a leading zero or in quotes, as in "0644"`)
 		return 0
 	}
@@ -234,13 +215,14 @@ func (v value) permissions() fs.FileMode {
 	return mode
 }
 
-// owner reads user, user:group or :group.
-func (v value) owner() (user, group string) {
+// readOwner reads user, user:group or :group.
+func readOwner(v document.Value) (user, group string) {
 	read := func(name string) string {
-		if name = strings.TrimSpace(name); name == "" || name == "-1" || strings.EqualFold(name, "none") {
+		name = strings.TrimSpace(name)
+		if name == "" || name == "-1" || strings.EqualFold(name, "none") {
 			return ""
 		}
-		return v.part(name).Word("user:group", accountChars)
+		return v.Piece(name).Word("user:group", access.NameChars)
 	}
 	user, group, _ = strings.Cut(v.OneLine(), ":")
 	return read(user), read(group)

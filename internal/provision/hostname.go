@@ -22,6 +22,9 @@ func (d Distro) Hostname(name string) string {
 	return name
 }
 
+// PlatformHostname is as in [dispatch.Request].
+func (r *Root) PlatformHostname() string { return r.req.PlatformHostname() }
+
 // SetHostname returns /etc/hostname, unless that is missing and createFile is false.
 // For the running system it also returns one action, which tells the kernel. That
 // is in the network stage, so that the first DHCP request has the name.

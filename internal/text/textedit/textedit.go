@@ -55,6 +55,7 @@ func SetLines(old string, key func(line string) string, lines ...string) string 
 // BlockMark starts the comment above each block of ours.
 const BlockMark = "# Begin of textar-agent's "
 
+// BlockStart returns the line above the block with a label.
 func BlockStart(label string) string { return BlockMark + label + "\n" }
 func blockEnd(label string) string   { return "# End of textar-agent's " + label + "\n" }
 

@@ -1,0 +1,41 @@
+package system
+
+import (
+	"io/fs"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
+	"github.com/textaragent/textar-agent/internal/provision"
+)
+
+// EC2Metadata returns the module for disable_ec2_metadata.
+func EC2Metadata() module.Module {
+	return module.New(shape.Keys{"disable_ec2_metadata": shape.Bool}, dispatch.Late, func(doc document.Fields) module.Config {
+		if v := doc.Get("disable_ec2_metadata").IfTrue(); v.Given() {
+			return blockMetadata{v}
+		}
+		return nil
+	})
+}
+
+type blockMetadata struct{ at document.Value }
+
+// Plan adds the routes at every boot, since they do not outlast one.
+func (b blockMetadata) Plan(p *module.Plan) {
+	if !p.Live(b.at, "blocking the metadata service") {
+		return
+	}
+	p.Act(b.at, dispatch.Action{
+		ID: "disable_ec2_metadata", Input: provision.Input(), Summary: "block the routes to EC2's metadata service", Frequency: dispatch.PerBoot, Needs: []string{"ip"},
+		Run: provision.WithTools(func(t provision.Tools) error {
+			// A metric of 0, or 1 for IPv6, wins over a route that DHCP brings.
+			steps := [][]string{{"ip", "route", "replace", "prohibit", "169.254.169.254"}}
+			if interfaces, _ := fs.ReadFile(t.Root(), "proc/net/if_inet6"); len(interfaces) > 0 {
+				steps = append(steps, []string{"ip", "-6", "route", "replace", "prohibit", "fd00:ec2::254", "metric", "1"})
+			}
+			return t.RunAll(steps...)
+		}),
+	})
+}

@@ -1,7 +1,0 @@
-//go:build !linux
-
-package cloudconfig
-
-// Elsewhere than on Linux a document is only checked, so no action runs.
-
-func autoSwapSize(string, int64) int64 { return 0 }
