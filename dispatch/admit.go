@@ -28,9 +28,13 @@ type admission struct {
 	signers []*verify.Key
 }
 
+func newAdmission(pol *policy.Policy, name string) *admission {
+	return &admission{found: &findings{bundle: name}, policy: pol, sigs: &verify.Result{}}
+}
+
 // admit judges user-data as of now, or of when it was accepted if that is given.
 func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time) *admission {
-	a := &admission{found: &findings{bundle: name}, policy: pol, sigs: &verify.Result{}}
+	a := newAdmission(pol, name)
 	now, check := accepted, verify.Recheck
 	if accepted.IsZero() {
 		now, check = time.Now(), verify.Check
@@ -191,8 +195,9 @@ func (a *admission) noteSigners(keys []*verify.Key) {
 	}
 }
 
-// body returns a bundle without its closing signatures. Unlike those and the
-// wrappers, it takes a key to change it, so it is what makes a bundle another.
+// body returns a bundle without its closing signatures. These bytes identify a
+// bundle, because only a signer can change them, while anyone can add a signature
+// or a wrapper.
 func body(archive *textar.Bundle) []byte {
 	data, covered := archive.Data, false
 	for _, e := range slices.Backward(archive.Entries) {

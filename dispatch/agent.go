@@ -37,6 +37,8 @@ type Agent struct {
 	// Facts are for templates and scripts, by names such as "region". They win
 	// over the platform's, and need no setting in the policy.
 	Facts map[string]string
+	// Jobs are planned and run along with the bundle.
+	Jobs []Job
 	// Boot is set for a run that is part of a machine's start.
 	Boot *Boot
 
@@ -75,6 +77,19 @@ type Boot struct {
 	// keys and its expiry are judged as of then. Once its files are written, a
 	// later bundle does not make it a rollback.
 	Accepted time.Time
+	// Superseded says that another bundle has been applied since then. What is left
+	// of this one's files and once-only actions is skipped, so that it cannot undo
+	// the other. The same goes for a bundle whose date has been passed since.
+	Superseded bool
+	// Claims are taken as the bundle's, along with those that it makes in this run.
+	Claims Claims
+
+	// NoBundle runs only the agent's Jobs, and ignores the user-data. With NoState,
+	// such a run neither reads nor writes the state directory.
+	NoBundle, NoState bool
+	// Failure is why the boot cannot run the bundle that it should. The run does what
+	// it can, and then ends with this error.
+	Failure error
 
 	// The rest may be nil.
 
@@ -84,6 +99,8 @@ type Boot struct {
 	Facts func(context.Context) (map[string]string, error)
 	// Hostname answers [Request.PlatformHostname].
 	Hostname func(context.Context) string
+	// Warnings returns the boot's own warnings so far, to go on record with the result.
+	Warnings func() []string
 	// Ready is called after the [Files] stage.
 	Ready func()
 	// Online is called next, if there is a late action to run.

@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
@@ -39,6 +38,14 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 	}
 	defer t.root.Close()
 
+	if a.boot().NoState {
+		work, err := t.prepare(ctx, a.admit(name, nil), false)
+		if err != nil {
+			return work.plan, err
+		}
+		return work.plan, t.carryOut(ctx, work, nil)
+	}
+
 	// A refused bundle must leave no trace, so a missing state directory is made later.
 	dir, err := state.Lock(ctx, t.stateDir, a.Waiting)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
@@ -52,7 +59,7 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 	}
 	bundle := a.admit(name, userData)
 	work, err := t.prepare(ctx, bundle.clone(), false)
-	if err != nil {
+	if err != nil || work.idle(a.boot()) {
 		return work.plan, err
 	}
 
@@ -72,13 +79,23 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 			}
 		}
 	}
-	if a.Accepted != nil {
-		if err := a.Accepted(work.plan); err != nil {
-			return work.plan, err
+	return work.plan, t.carryOut(ctx, work, dir)
+}
+
+// carryOut runs an accepted plan, and records it in dir unless that is nil.
+func (t *target) carryOut(ctx context.Context, work agenda, dir *state.Dir) error {
+	if accepted := t.agent.Accepted; accepted != nil {
+		if err := accepted(work.plan); err != nil {
+			return err
+		}
+	}
+	if t.agent.Boot == nil {
+		if err := t.noteByHand(work, dir); err != nil {
+			return err
 		}
 	}
 	r := newRun(t, work, dir)
-	return work.plan, r.finish(ctx, r.runStages(ctx))
+	return r.finish(ctx, r.runStages(ctx))
 }
 
 // An agenda is a plan, with all that it takes to carry it out.
@@ -88,30 +105,37 @@ type agenda struct {
 	state *state.State
 	// steps holds the plan's steps and the main transaction, in order.
 	steps []*step
+	// body is the bundle without its closing signatures.
+	body []byte
+	// recorded says that planning has changed the records of a job.
+	recorded bool
+}
+
+// idle reports whether the first part of a boot has nothing to do, and so need write nothing.
+func (a *agenda) idle(boot *Boot) bool {
+	return boot.NoBundle && boot.last() != Final && len(a.steps) == 0 && !a.recorded
 }
 
 // admit unwraps, parses and verifies the user-data. A wrapper's bytes are not needed after that.
 func (a *Agent) admit(name string, userData []byte) *admission {
-	return admit(a.Policy, name, userData, a.Boot.accepted())
+	if a.boot().NoBundle {
+		return newAdmission(a.Policy, name)
+	}
+	return admit(a.Policy, name, userData, a.boot().Accepted)
 }
 
 // prepare makes every other check, and changes nothing.
 func (t *target) prepare(ctx context.Context, bundle *admission, dryRun bool) (agenda, error) {
-	saved, err := state.Read(t.stateDir)
-	unreadable := dryRun && errors.Is(err, fs.ErrPermission)
-	if unreadable {
-		saved = state.New()
-	} else if err != nil {
+	saved, err := t.readState(bundle.found, dryRun)
+	if err != nil {
 		return agenda{}, err
-	}
-
-	if unreadable {
-		bundle.found.warn(0, "", "the state cannot be read without privileges, so every action shows as pending")
 	}
 	p := newPlanner(t, bundle, saved)
 	if bundle.archive != nil {
-		t.bundleNamesPer = namesPer(bundle.archive.Data)
-		p.planSteps(ctx) // ask the handlers, and see what is due
+		t.bundleHas = wordsOf(bundle.archive.Data)
+	}
+	if bundle.archive != nil || p.boot.NoBundle {
+		p.planSteps(ctx) // ask the handlers and the jobs, and see what is due
 		p.settleAppends()
 		p.planFiles() // find where each file lands, and whether it may
 		p.checkRollback()
@@ -138,51 +162,50 @@ func (r *run) stages() []stage {
 	}
 }
 
-// runStages carries out the agenda, and returns every failure.
-func (r *run) runStages(ctx context.Context) (failures error) {
-	if err := r.state.Sweep(r.target.root); err != nil { // what a crash left behind
-		return err
-	}
+// runStages carries out the agenda, and returns every failure of the bundle's.
+// After one that ends the bundle's work, only the policy's jobs go on.
+func (r *run) runStages(ctx context.Context) error {
+	r.halt(r.state.Sweep(r.target.root)) // what a crash left behind
 	if slices.ContainsFunc(r.steps, (*step).runsSomething) {
 		r.scratch = newScratch(r.target.root, r.state)
 	}
-	for _, stage := range r.stages()[:r.agent.Boot.last().order()+1] {
-		goOn, err := r.runStage(ctx, stage)
-		if failures = errors.Join(failures, err); !goOn {
-			break
+	for _, stage := range r.stages()[:r.boot.last().order()+1] {
+		if stage.before != nil && !r.halted {
+			r.halt(stage.before(ctx))
+		}
+		for _, s := range r.steps {
+			switch {
+			case s.Phase != stage.phase || !s.due():
+			case s.job() == nil && !r.halted:
+				r.runBundleStep(ctx, s)
+			case s.job() != nil && ctx.Err() == nil && !errors.Is(r.failures, ErrRebooting):
+				r.runJobStep(ctx, s)
+			}
+		}
+		if stage.after != nil && !r.halted {
+			r.halt(stage.after(ctx))
 		}
 	}
-	return failures
+	return r.failures
 }
 
-func (r *run) runStage(ctx context.Context, stage stage) (goOn bool, failures error) {
-	if stage.before != nil {
-		if err := stage.before(ctx); err != nil {
-			return false, err
+// halt ends the bundle's work if err is an error.
+func (r *run) halt(err error) {
+	r.failures, r.halted = errors.Join(r.failures, err), r.halted || err != nil
+}
+
+func (r *run) runBundleStep(ctx context.Context, s *step) {
+	// The main transaction is quick and whole, so a shutdown need not hold it back.
+	if !s.isMain() {
+		if err := r.stopping(ctx); err != nil {
+			r.halt(r.stepError(s, fmt.Errorf("not started, as %w", err)))
+			return
 		}
 	}
-	for _, s := range r.steps {
-		if s.Phase != stage.phase || !s.due() {
-			continue
-		}
-		// The main transaction is quick and whole, so a shutdown need not hold it back.
-		if !s.isMain() {
-			if err := r.stopping(ctx); err != nil {
-				return false, errors.Join(failures, r.stepError(s, fmt.Errorf("not started, as %w", err)))
-			}
-		}
-		if err := r.runStep(ctx, s); err != nil {
-			if failures = errors.Join(failures, r.stepError(s, err)); !r.survives(ctx, s, err) {
-				return false, failures
-			}
-		}
+	if err := r.runStep(ctx, s); err != nil {
+		r.halt(r.stepError(s, err))
+		r.halted = !r.survives(ctx, s, err)
 	}
-	if stage.after != nil {
-		if err := stage.after(ctx); err != nil {
-			return false, errors.Join(failures, err)
-		}
-	}
-	return true, failures
 }
 
 // survives reports whether the run goes on after a step has failed.
@@ -243,17 +266,15 @@ func (r *run) runTransaction(ctx context.Context, s *step) error {
 	files, err := r.layOut(s)
 	if err == nil {
 		// The commit stages the files, flushes, renames them and flushes again.
-		err = r.commitError(files.Commit(ctx, rootfs.Hooks{Staging: r.recordStaging, Progress: r.agent.Progress}))
-	}
-	if err == nil {
-		err = r.relabel(ctx, files)
+		err = r.commit(ctx, s, files, r.agent.Progress)
 	}
 	if err != nil {
 		r.end(s, Failed, err)
 		return err
 	}
 	r.recordAppends(s)
-	if r.agent.Boot != nil {
+	r.filesWritten = r.filesWritten || s.isMain()
+	if r.agent.Boot != nil && s.job() == nil {
 		r.journal.Add(state.Change{Committed: s.key})
 	}
 	r.end(s, Done, nil)

@@ -46,11 +46,36 @@ func (r *router) askHandler(ctx context.Context, tasks []*task) (nested []*task)
 	return r.nestedTasks(ctx, asked[0].origin, effects.Nested)
 }
 
+// askWatchers has each watcher plan what follows from the files that it matches.
+// The function show gives a request its view of the root.
+func (r *router) askWatchers(ctx context.Context, show func(*Request)) {
+	for _, w := range r.handlers.orEmpty().watchers {
+		var parts []*Request
+		var tasks []*task
+		for _, f := range r.soFar.files {
+			if w.matches(f.Path) {
+				req := r.newRequest(originOf(f))
+				req.Watched = &File{Path: f.Path, Kind: Kind(f.Kind), Target: f.Target, Mode: f.Mode, HasMode: f.HasMode, Content: f.Content}
+				parts, tasks = append(parts, req), append(tasks, &task{origin: req.origin})
+			}
+		}
+		if len(parts) == 0 {
+			continue
+		}
+		parts[0].Parts = parts
+		show(parts[0])
+		r.call(ctx, w.handler, parts[0], tasks)
+		for _, t := range tasks {
+			r.release(t)
+		}
+	}
+}
+
 // newRequest returns a request about the root, on behalf of an entry.
 func (r *router) newRequest(o *origin) *Request {
 	req := r.request
 	req.Entry, req.MediaType, req.Dir, req.DefaultUser = o.entry, o.entry.Type.MediaType(), ".", r.policy.Handlers.DefaultUser
-	req.origin, req.found, req.soFar, req.policy = o, r.found, &r.soFar, r.policy
+	req.origin, req.found, req.soFar, req.policy, req.Platform = o, r.found, &r.soFar, r.policy, r.policy.Platform
 	return &req
 }
 
@@ -115,11 +140,7 @@ func (r *router) call(ctx context.Context, handler Handler, req *Request, parts 
 		if o.rendered != nil && a.Input == nil && a.Command != nil && a.Frequency != PerOnce {
 			a.Input = append([]byte(o.entry.Type+"\x00"), o.rendered.Text...)
 		}
-		action := entryAction{Action: a, origin: o}
-		for i := range a.Files {
-			action.files = append(action.files, a.Files[i].from(parts[part(a.Files[i].Part)].origin))
-		}
-		actions = append(actions, action)
+		actions = append(actions, newEntryAction(a, o, func(i int) *origin { return parts[part(i)].origin }))
 	}
 	for i, turn := range turnsOf(actions) {
 		parts[turn].actions = append(parts[turn].actions, actions[i])

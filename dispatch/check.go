@@ -38,11 +38,9 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 	}
 
 	o := &outliner{found: found, main: layout.NewOutline(c.Policy)}
-	r := &router{
-		policy: c.Policy, handlers: c.Handlers, found: found, handlerErrors: found, facts: factSource{values: c.Facts},
-		request: Request{Root: emptyRoot{}, NoRoot: true, planned: o.main},
-		addFile: func(f *layout.File) { o.mainFiles = append(o.mainFiles, o.add(o.main, f)...) },
-	}
+	r := newRouter(c.Policy, c.Handlers, found, Request{Root: emptyRoot{}, NoRoot: true, planned: o.main})
+	r.facts = factSource{values: c.Facts}
+	r.addFile = func(f *layout.File) { o.mainFiles = append(o.mainFiles, o.add(o.main, f)...) }
 	if bundle.archive != nil {
 		r.route(ctx, bundle)
 	}

@@ -4,12 +4,8 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"path"
 	"strings"
 )
-
-// searchPath is the PATH of every command.
-const searchPath = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 // start returns the words that the command starts with: all of Args, or else
 // the interpreter of Script, which the script's own name has to follow.
@@ -55,19 +51,4 @@ func interpreter(head []byte) ([]string, error) {
 		return []string{rest[:i], strings.TrimLeft(rest[i:], " \t")}, nil
 	}
 	return []string{rest}, nil
-}
-
-// lookPath returns the absolute path of a program. The test is given paths
-// without the leading slash.
-func lookPath(program string, executable func(name string) bool) (string, bool) {
-	dirs := searchPath
-	if strings.Contains(program, "/") {
-		dirs = "/"
-	}
-	for dir := range strings.SplitSeq(dirs, ":") {
-		if name := path.Join(dir, program); executable(name[1:]) {
-			return name, true
-		}
-	}
-	return "", false
 }

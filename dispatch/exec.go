@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"os/user"
 	"path"
@@ -44,7 +43,7 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 		return err
 	}
 	spec := proc.Spec{Args: args, Dir: t.root.Path(), Output: e.log, Stdout: c.Stdout, Afterwards: e.logFile}
-	executable, root := hostExecutable, t.root.Path()
+	executable, root := proc.OnHost, t.root.Path()
 	if t.chroots(c.Place) {
 		spec.Chroot, spec.Dir, executable, root = root, "/", t.rootExecutable, "/"
 	} else if !t.root.Exists() {
@@ -52,7 +51,7 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 	}
 	spec.Env = slices.Concat(e.environment(root), facts.Environment(t.facts), c.Env)
 	var found bool
-	if spec.Path, found = lookPath(args[0], executable); !found {
+	if spec.Path, found = proc.LookPath(args[0], executable); !found {
 		return fmt.Errorf("%.200s is not installed", args[0])
 	}
 	if c.Stdin != nil {
@@ -70,12 +69,12 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 		return fmt.Errorf("write the script to a temporary file: %w", err)
 	}
 	defer remove()
-	if c.Place == AsScript && e.callsPer(c.Script) {
-		dir, err := e.providePer(spec.Chroot, script)
+	if helpers := e.helpersOf(c.Script); c.Place == AsScript && len(helpers) > 0 {
+		dir, err := e.provide(helpers, spec.Chroot, script)
 		if err != nil {
-			return fmt.Errorf("provide %s: %w", perCommand, err)
+			return fmt.Errorf("provide the programs that the script calls: %w", err)
 		}
-		spec.Env[slices.Index(spec.Env, "PATH="+searchPath)] += ":" + dir
+		spec.Env[slices.Index(spec.Env, "PATH="+proc.SearchPath)] += ":" + dir
 	}
 	spec.Args = append(spec.Args, script)
 	return proc.Run(ctx, spec)
@@ -95,16 +94,10 @@ func (e *executor) environment(root string) []string {
 		signers = append(signers, e.target.agent.Policy.KeyName(key))
 	}
 	return []string{
-		"PATH=" + searchPath, "HOME=" + home, "USER=" + name, "LOGNAME=" + name, "LANG=C.UTF-8",
-		"INSTANCE_ID=" + e.instance, "TEXTAR_ROOT=" + root, "TEXTAR_FILENAME=" + e.origin.entry.Name,
+		"PATH=" + proc.SearchPath, "HOME=" + home, "USER=" + name, "LOGNAME=" + name, "LANG=C.UTF-8",
+		"INSTANCE_ID=" + facts.SafeForm(e.instance), "TEXTAR_ROOT=" + root, "TEXTAR_FILENAME=" + e.origin.entry.Name,
 		"TEXTAR_TYPE=" + string(e.origin.entry.Type), "TEXTAR_SIGNERS=" + strings.Join(signers, ","),
 	}
 }
 
-func isProgram(info fs.FileInfo, err error) bool {
-	return err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
-}
-
-func hostExecutable(name string) bool { return isProgram(os.Stat("/" + name)) }
-
-func (t *target) rootExecutable(name string) bool { return isProgram(fs.Stat(t.root.FS(), name)) }
+func (t *target) rootExecutable(name string) bool { return proc.In(t.root.FS())(name) }

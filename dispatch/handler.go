@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io/fs"
 
+	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -63,6 +64,11 @@ type Request struct {
 	// Within a stage the handler's actions keep their order, and each Command
 	// keeps the place of its own entry among the bundle's others.
 	Parts []*Request
+	// Watched is the file that the entry writes, in a request to a watcher. It has
+	// only its Path, Kind, Target, mode and, unless it is an edit, Content.
+	Watched *File
+	// Platform is what the policy believes of the platform.
+	Platform policy.Platform
 
 	origin   *origin
 	found    *findings
@@ -171,7 +177,7 @@ func (r *Request) Sibling(name string) *textar.Entry {
 // LookPath finds a program as a [Command] that runs [InRoot] would, counting
 // the same files as [Request.ReadFile], and returns its absolute path in the root.
 func (r *Request) LookPath(program string) (string, bool) {
-	return lookPath(program, r.planned.Executable)
+	return proc.LookPath(program, r.planned.Executable)
 }
 
 // Effects is what an entry comes to.

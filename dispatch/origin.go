@@ -16,7 +16,12 @@ type origin struct {
 	outer *origin // of a nested entry
 	// rendered is the output of the entry, if that is a template.
 	rendered *template.Rendered
+	// job is set if the entry only stands for one of the policy's jobs.
+	job *plannedJob
 }
+
+// IsJob reports whether the policy is the source, and not the bundle.
+func (o *origin) IsJob() bool { return o.job != nil }
 
 // Grant returns the authority behind the entry.
 func (o *origin) Grant() policy.Grant { return o.grant }
@@ -65,16 +70,23 @@ func (o *origin) depth() int {
 	return o.outer.depth() + 1
 }
 
-// fail notes a problem with an entry, at a line of its content.
+// fail notes a problem with an entry, at a line of its content. A problem with
+// a job is a warning, and ends that job.
 func (f *findings) fail(o *origin, line int, malformed bool, err error) {
 	f.failAt(o, Position{Line: line}, malformed, err)
 }
 
 func (f *findings) failAt(o *origin, at Position, malformed bool, err error) {
-	if !f.full() {
+	switch {
+	case o.IsJob() && o.job.err == nil:
+		o.job.err = err
+		f.warnOf(o, err.Error())
+	case !o.IsJob() && !f.full():
 		f.add(&Problem{Note: o.note(at, err.Error()), Malformed: malformed, cause: err})
 	}
 }
 
 // warnOf notes a warning about an entry.
-func (f *findings) warnOf(o *origin, message string) { f.warn(o.Line(), o.Label(), message) }
+func (f *findings) warnOf(o *origin, message string) {
+	f.addWarning(Note{Line: o.Line(), Entry: o.Label(), Message: message, Job: o.IsJob()})
+}

@@ -74,7 +74,7 @@ func (r *run) outcome(ctx context.Context, s *step, err error) (Status, state.Re
 	}
 	why := r.stopping(ctx)
 	if why == nil {
-		return Failed, state.Failed, fmt.Errorf("%w; its output is in %s", err, filepath.Join(r.target.stateDir, state.LogName))
+		return Failed, state.Failed, fmt.Errorf("%w; its output is in %s", err, r.logPath())
 	}
 	err = fmt.Errorf("cut short, as %w", why)
 	// A script may have asked for the shutdown, and would do so at every boot.
@@ -125,10 +125,14 @@ func (a *Agent) withTimeout(ctx context.Context, phase Phase) (context.Context, 
 	return context.WithTimeoutCause(ctx, limit, fmt.Errorf("timed out after %v (%s)", limit, rule))
 }
 
+func (r *run) logPath() string { return filepath.Join(r.target.stateDir, state.LogName) }
+
 // executor starts a section of the log, and returns an executor that writes there.
 func (r *run) executor(o *origin, summary string) (*executor, error) {
 	log, err := r.dir.Log()
-	if err != nil {
+	if err != nil && o.IsJob() {
+		return &executor{target: r.target, origin: o, instance: r.state.Instance, log: io.Discard}, nil
+	} else if err != nil {
 		return nil, err
 	}
 	fmt.Fprintf(log, "=== %s %s\n", time.Now().UTC().Format(time.RFC3339), safetext.Escape(o.Label()+": "+summary))

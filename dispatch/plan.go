@@ -60,6 +60,8 @@ type PlannedFile struct {
 	Deferred bool  `json:"deferred,omitempty"`
 	// Step is the ID of that step, unless it is the main transaction.
 	Step string `json:"step,omitempty"`
+	// Job says that Entry names one of the policy's jobs.
+	Job bool `json:"job,omitempty"`
 	// Diff is a unified diff, if [Agent.Diff] is set and the content changes.
 	// NoDiff says why there is none after all.
 	Diff   string `json:"diff,omitempty"`
@@ -83,7 +85,7 @@ type Status string
 const (
 	Pending     Status = "pending" // after a run: an earlier step stopped it
 	AlreadyDone Status = "already done"
-	Skipped     Status = "skipped" // by [ScriptsSkip]
+	Skipped     Status = "skipped" // by [ScriptsSkip], or as a newer bundle has been applied
 	Running     Status = "running"
 	Done        Status = "done"
 	Failed      Status = "failed"
@@ -95,6 +97,8 @@ type Step struct {
 	Entry string `json:"entry"`
 	Line  int    `json:"line"`
 	Type  string `json:"type"` // the entry's media type
+	// Job says that Entry names one of the policy's jobs.
+	Job bool `json:"job,omitempty"`
 	// ID is that of the [Action].
 	ID string `json:"id,omitempty"`
 	// Plugin is the program that handles the type, if the policy names one.

@@ -23,7 +23,7 @@ func (p *planner) planLogins(final *layout.Layout) {
 	concerned := slices.ContainsFunc(p.plan.Files, func(f PlannedFile) bool { return login.Concerns(f.Path) }) ||
 		slices.ContainsFunc(p.steps, func(s *step) bool { return s.Forecast != nil })
 	concerned = concerned || p.writesLoginFiles(final)
-	if !concerned || len(p.found.problems) > 0 || p.committed(mainKey) {
+	if !concerned || len(p.found.problems) > 0 || !p.schedule.writesFiles() && !slices.ContainsFunc(p.steps, func(s *step) bool { return s.job() != nil }) {
 		return
 	}
 	installs := slices.ContainsFunc(p.steps, func(s *step) bool { return s.pending() && s.Installs })
@@ -47,7 +47,7 @@ func (p *planner) planLogins(final *layout.Layout) {
 		logins.Caveats = append(logins.Caveats, "the bundle's commands may change this")
 		unless = ", unless one of the bundle's commands sees to it"
 	}
-	if p.agent.Policy.Platform.SSHKeys && !p.plan.Claims.SSHKeys {
+	if p.agent.Policy.Platform.SSHKeys && p.agent.Boot == nil && !p.plan.Claims.SSHKeys {
 		logins.Caveats = append(logins.Caveats, "at boot, the default user also gets the platform's SSH keys")
 		unless = ", unless the platform brings a key"
 	}

@@ -18,7 +18,7 @@ func (r *Request) MalformedAt(at Position, format string, args ...any) error {
 
 // note returns a note about a place in the entry, at that place in the bundle.
 func (o *origin) note(at Position, message string) Note {
-	n := Note{Line: o.bundleLine(at.Line), Entry: o.Label(), Message: message}
+	n := Note{Line: o.bundleLine(at.Line), Entry: o.Label(), Message: message, Job: o.IsJob()}
 	if o.outer == nil && o.entry.Encoding == textar.Base64 {
 		n.ContentLine = o.templateLine(at.Line)
 	}

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 // checkCommands makes sure that what the pending steps run can be started.
@@ -39,7 +41,7 @@ func (p *planner) checkCommands() {
 				p.found.warnOf(s.origin, fmt.Sprintf("%.200s is not there yet, so an earlier step has to install it", program))
 			}
 		}
-		anyBefore, installerBefore = anyBefore || !s.isTransaction(), installerBefore || s.Installs
+		anyBefore, installerBefore = anyBefore || s.runsSomething(), installerBefore || s.Installs
 	}
 }
 
@@ -50,7 +52,7 @@ func underMount(program string, steps []*step) bool {
 
 // hasProgram reports whether a program is there when a step begins, going by the files alone.
 func (p *planner) hasProgram(s *step, program string, place Place) bool {
-	executable := hostExecutable
+	executable := proc.OnHost
 	if p.target.chroots(place) || p.target.root.Live() {
 		switch {
 		case s.Phase.order() >= Files.order():
@@ -61,7 +63,7 @@ func (p *planner) hasProgram(s *step, program string, place Place) bool {
 			executable = p.target.rootExecutable
 		}
 	}
-	_, found := lookPath(program, executable)
+	_, found := proc.LookPath(program, executable)
 	return found
 }
 
@@ -100,7 +102,7 @@ func (p *planner) askPlugins(ctx context.Context) {
 		if !s.pending() || s.plugin == nil || s.plugin.Check == nil {
 			continue
 		}
-		if _, found := lookPath(s.plugin.Check[0], hostExecutable); !found {
+		if _, found := proc.LookPath(s.plugin.Check[0], proc.OnHost); !found {
 			p.found.fail(s.origin, 0, false, missingPlugin(s.plugin.Check[0]))
 			continue
 		}

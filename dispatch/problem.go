@@ -23,10 +23,15 @@ type Note struct {
 	ContentLine int    `json:"content_line,omitempty"`
 	Entry       string `json:"entry,omitempty"` // "outer: inner" for a nested entry
 	Message     string `json:"message"`
+	// Job says that Entry names one of the policy's jobs.
+	Job bool `json:"job,omitempty"`
 }
 
 // String returns one line, "bundle.textar:12: etc/motd: message".
 func (n Note) String() string {
+	if n.Job {
+		return safetext.Escape(n.Entry + ": " + n.Message)
+	}
 	place := n.Bundle
 	if n.Line > 0 {
 		place += ":" + strconv.Itoa(n.Line)

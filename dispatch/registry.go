@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"cmp"
 	"slices"
 	"strings"
 
@@ -12,6 +13,33 @@ import (
 type Registry struct {
 	handlers map[string]Handler
 	traits   map[string]Traits
+	watchers []watcher
+	helpers  map[string]func(instanceID string) []byte
+}
+
+func (r *Registry) orEmpty() *Registry { return cmp.Or(r, &Registry{}) }
+
+type watcher struct {
+	name    string
+	matches func(path string) bool
+	handler Handler
+}
+
+// Watch has h plan what follows from some files, whichever entries write them. If
+// paths of the main transaction match, h is asked once, after all entries and jobs.
+// [Request.Parts] then has a request for each such file, with [Request.Watched] set.
+// A watcher takes the place of an earlier one of the same name.
+func (r *Registry) Watch(name string, matches func(path string) bool, h Handler) {
+	r.watchers = append(slices.DeleteFunc(r.watchers, func(w watcher) bool { return w.name == name }), watcher{name, matches, h})
+}
+
+// Provide puts a program on the PATH of a bundle's scripts, if the bundle names it.
+// The function returns the program's text.
+func (r *Registry) Provide(name string, program func(instanceID string) []byte) {
+	if r.helpers == nil {
+		r.helpers = map[string]func(string) []byte{}
+	}
+	r.helpers[name] = program
 }
 
 // Traits say how the entries of a media type reach their handler.

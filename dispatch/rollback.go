@@ -3,10 +3,14 @@
 package dispatch
 
 import (
+	"cmp"
 	"fmt"
+	"io/fs"
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/verify"
 )
 
@@ -43,24 +47,58 @@ func (a *admission) slot(key *verify.Key) string {
 	return sharedSlot
 }
 
-// checkRollback refuses a bundle that is older than the last one of its signers.
-func (p *planner) checkRollback() {
-	if p.agent.Force || p.committed(mainKey) && !p.agent.Boot.Accepted.IsZero() {
-		return
+// checkDates returns an error if the bundle is older than the last one of its
+// signers. At a boot nobody has chosen the bundle, so there the date of the
+// unlimited keys holds for the limited ones too.
+func (a *admission) checkDates(last map[string]time.Time, atBoot bool) error {
+	dates := a.dates()
+	if _, shared := dates[sharedSlot]; atBoot && !shared && len(a.signers) > 0 {
+		dates[sharedSlot] = dates[a.slot(a.signers[0])]
 	}
 	var newest time.Time
 	what := "its creation_date is older than"
-	for slot, date := range p.bundle.dates() {
-		if last := p.state.Dates[slot]; !last.IsZero() && date.Before(last) && last.After(newest) {
-			if newest = last; date.IsZero() {
+	for slot, date := range dates {
+		if date.Before(last[slot]) && last[slot].After(newest) {
+			newest = last[slot]
+			if date.IsZero() {
 				what = "it has no signed creation_date, and so counts as older than"
 			}
 		}
 	}
-	if !newest.IsZero() {
-		p.found.refuse(1, "", fmt.Errorf("%s the last bundle applied (%s), which makes it a rollback; pack it with a later --date, or use --force",
-			what, newest.UTC().Format(time.RFC3339)))
+	if newest.IsZero() {
+		return nil
 	}
+	return fmt.Errorf("%s the last bundle applied (%s), which makes it a rollback; pack it with a later --date, or use --force",
+		what, newest.UTC().Format(time.RFC3339))
+}
+
+// checkRollback refuses an older bundle. One that a boot has accepted before is
+// not refused; the schedule leaves out what is left of it.
+func (p *planner) checkRollback() {
+	if p.agent.Force || !p.boot.Accepted.IsZero() || p.boot.NoBundle {
+		return
+	}
+	if err := p.bundle.checkDates(p.state.Dates, p.agent.Boot != nil); err != nil {
+		p.found.refuse(1, "", err)
+	}
+}
+
+// noteByHand keeps later boots from undoing an explicit run. The dates become this
+// machine's, the claims hold, and the stored bundle gives way unless it outranks this one.
+func (t *target) noteByHand(work agenda, dir *state.Dir) error {
+	identity := platform.Identify(func(name string) string {
+		text, _ := fs.ReadFile(t.root.FS(), name) // a root that is not running has no UUID
+		return string(text)
+	})
+	work.state.Machine = cmp.Or(identity.UUID, work.state.Machine)
+	claimByHand(work.state, work.plan.Claims)
+
+	stored, _ := state.ReadBoot(t.stateDir) // a damaged record stops every boot
+	if stored == nil || stored.Superseded || work.plan.Limited && !stored.Limited || state.Digest(work.body) == work.state.Progress.Bundle {
+		return nil
+	}
+	stored.Superseded = true
+	return dir.SaveBoot(stored, nil)
 }
 
 // recordDates notes that this bundle is the last one. The run saves that before

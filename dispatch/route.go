@@ -29,8 +29,12 @@ type router struct {
 	soFar   soFar
 	// afterwards holds the calls of handlers that wait for the last entry.
 	afterwards []func()
-	// networkFiles holds the plain entries that a network daemon reads.
-	networkFiles []*origin
+}
+
+// newRouter returns a router whose requests start as copies of request.
+func newRouter(pol *policy.Policy, handlers *Registry, found *findings, request Request) *router {
+	request.left = &budget{bytes: pol.Limits.BundleSize, entries: pol.Limits.Entries}
+	return &router{policy: pol, handlers: handlers, request: request, found: found, handlerErrors: found}
 }
 
 // An entryAction is an action, and the entry that asked for it.
@@ -40,6 +44,15 @@ type entryAction struct {
 	plugin *policy.Plugin // if it hands the entry to one
 	// files are those of a transaction.
 	files []*layout.File
+}
+
+// newEntryAction returns an action of o's. The function part finds the entries that ask for its files.
+func newEntryAction(a Action, o *origin, part func(int) *origin) entryAction {
+	action := entryAction{Action: a, origin: o}
+	for i := range a.Files {
+		action.files = append(action.files, a.Files[i].from(part(a.Files[i].Part)))
+	}
+	return action
 }
 
 // A task is a MIME entry that waits for its turn.
@@ -58,17 +71,14 @@ type task struct {
 // route goes through a bundle. The plain entries come first, so that every
 // handler can read them.
 func (r *router) route(ctx context.Context, bundle *admission) {
-	r.request.left = &budget{
-		bytes:   r.policy.Limits.BundleSize - int64(len(bundle.archive.Data)),
-		entries: r.policy.Limits.Entries - len(bundle.archive.Entries),
-	}
+	r.request.left.bytes -= int64(len(bundle.archive.Data))
+	r.request.left.entries -= len(bundle.archive.Entries)
 	var typed []*origin
 	siblings := map[string]*textar.Entry{}
 	for e, grant := range bundle.authorised() {
 		o := &origin{entry: e, grant: grant}
 		if f, plain := plainFile(e); plain {
 			r.add(f.from(o))
-			r.noteNetworkFile(o)
 			continue
 		}
 		o.siblings, siblings[e.Name] = siblings, e
@@ -192,7 +202,7 @@ func (r *router) unhandled(o *origin, cause, remedy string) {
 // describe returns the action as a plan shows it, with no status yet.
 func (a *entryAction) describe() Step {
 	o := a.origin
-	s := Step{ID: a.ID, Entry: o.Label(), Line: o.Line(), Type: o.entry.Type.MediaType(), Summary: a.Summary, Phase: a.Phase, Frequency: a.Frequency}
+	s := Step{ID: a.ID, Entry: o.Label(), Line: o.Line(), Type: o.entry.Type.MediaType(), Summary: a.Summary, Phase: a.Phase, Frequency: a.Frequency, Job: o.IsJob()}
 	if o.outer == nil {
 		s.Line = o.bundleLine(a.Line)
 	}

@@ -17,54 +17,67 @@ import (
 // A run carries out an accepted plan, and keeps the record of it.
 type run struct {
 	agent   *Agent
+	boot    *Boot
 	target  *target
 	plan    *Plan
 	steps   []*step
 	state   *state.State
-	dir     *state.Dir
+	dir     *state.Dir // nil under Boot.NoState
 	journal *state.Journal
 
 	scratch *scratch
 	once    map[string]error
+	// failures are those of the bundle's steps, and halted says that no more of them start.
+	failures error
+	halted   bool
+	// filesWritten says that no main transaction is left to do.
+	filesWritten bool
 }
 
 func newRun(t *target, work agenda, dir *state.Dir) *run {
 	r := &run{
-		agent: t.agent, target: t, plan: work.plan, steps: work.steps, state: work.state,
+		agent: t.agent, boot: t.agent.boot(), target: t, plan: work.plan, steps: work.steps, state: work.state,
 		dir: dir, journal: dir.Journal(work.state), once: map[string]error{},
+		filesWritten: !slices.ContainsFunc(work.steps, func(s *step) bool { return s.isMain() && s.pending() }),
 	}
 	source := r.plan.Bundle
-	if boot := r.agent.Boot; boot != nil {
-		source, r.state.Progress.Due = boot.Source, dueNames(r.steps)
+	if r.agent.Boot != nil {
+		source = r.boot.Source
 	}
-	r.state.Last = state.NewRun(r.agent.Boot != nil, source)
+	r.state.BeginRun(r.agent.Boot != nil, source)
 	r.state.Last.Signers = r.plan.Signers
 	for _, s := range r.steps {
 		r.state.Last.Steps = append(r.state.Last.Steps, s.forStatus())
 	}
+	r.recordDue()
+	r.recordWarnings()
 	return r
+}
+
+// recordDue notes which of the bundle's actions a later boot will have to plan again.
+func (r *run) recordDue() {
+	if r.agent.Boot != nil && !r.boot.NoBundle {
+		r.state.Progress.Due, r.state.Progress.DueIsExact = dueNames(r.steps), true
+	}
 }
 
 // finish records how the run ended, and returns its error.
 func (r *run) finish(ctx context.Context, err error) error {
-	if main := r.main(); main.report.Status == Failed {
-		err = errors.Join(err, r.whatRan(r.steps[:main.index]))
+	if main := slices.IndexFunc(r.steps, (*step).isMain); main >= 0 && r.steps[main].report.Status == Failed {
+		err = errors.Join(err, r.whatRan(r.steps[:main]))
 	}
-	switch boot := r.agent.Boot; {
-	case errors.Is(err, ErrRebooting) || err != nil && ctx.Err() != nil:
-		r.state.Last.Finish(state.Interrupted, err)
-	case err != nil:
-		r.state.Last.Finish(state.Failed, err)
-	case boot.last() != Final: // the boot is still running, and its next run finishes it
-	default:
-		r.state.Last.Finish(state.Done, nil)
-		if boot != nil && !slices.ContainsFunc(r.steps, func(s *step) bool { return s.report.Status == Skipped }) {
-			r.state.Progress.Complete = true
-		}
+	whole := r.boot.last() == Final
+	if whole && err == nil && r.agent.Boot != nil && !r.boot.NoBundle && !slices.ContainsFunc(r.steps, func(s *step) bool { return s.report.Status == Skipped }) {
+		r.state.Progress.Complete = true
 	}
-	if r.agent.Boot != nil {
-		r.state.Progress.Due = dueNames(r.steps)
+	err = errors.Join(r.boot.Failure, err)
+	// After its first part the boot is still running, and its next run finishes it.
+	// With jobs that holds after a failure too, since some of them are left.
+	if whole || err != nil && r.agent.Jobs == nil {
+		r.state.FinishRun(r.result(ctx, err), err)
 	}
+	r.recordDue()
+	r.recordWarnings()
 	r.plan.Steps = reports(r.steps)
 	// A state that cannot be saved now may be the very reason that the run failed.
 	if saveErr := r.saved(r.journal.End()); saveErr != nil {
@@ -75,29 +88,42 @@ func (r *run) finish(ctx context.Context, err error) error {
 	return err
 }
 
-func (r *run) main() *step { return r.steps[slices.IndexFunc(r.steps, (*step).isMain)] }
+func (r *run) result(ctx context.Context, err error) state.Result {
+	_, refused := errors.AsType[Problems](r.boot.Failure)
+	switch {
+	case refused:
+		return state.Refused
+	case errors.Is(err, ErrRebooting) || err != nil && ctx.Err() != nil:
+		return state.Interrupted
+	case err != nil:
+		return state.Failed
+	case r.boot.NoBundle:
+		return state.NothingToDo
+	}
+	return state.Done
+}
 
 func (r *run) reportReady(context.Context) error {
-	if boot := r.agent.Boot; boot != nil && boot.Ready != nil {
-		boot.Ready()
+	if r.boot.Ready != nil {
+		r.boot.Ready()
 	}
 	return nil
 }
 
 func (r *run) waitForNetwork(ctx context.Context) error {
 	needed := slices.ContainsFunc(r.steps, func(s *step) bool { return s.pending() && s.Phase.order() >= Late.order() })
-	if boot := r.agent.Boot; boot != nil && boot.Online != nil && needed {
+	if r.boot.Online != nil && needed {
 		if err := r.saved(r.journal.Flush()); err != nil { // the wait may be long
 			return err
 		}
-		boot.Online(ctx)
+		r.boot.Online(ctx)
 	}
 	return nil
 }
 
 // stopping returns why no more should be started, or nil.
 func (r *run) stopping(ctx context.Context) error {
-	if boot := r.agent.Boot; boot != nil && boot.ShuttingDown != nil && boot.ShuttingDown(context.WithoutCancel(ctx)) {
+	if r.boot.ShuttingDown != nil && r.boot.ShuttingDown(context.WithoutCancel(ctx)) {
 		return ErrRebooting
 	}
 	return context.Cause(ctx)
@@ -146,7 +172,7 @@ func (r *run) saved(err error) error {
 	if err == nil {
 		return nil
 	}
-	if r.main().report.Status == Done {
+	if slices.ContainsFunc(r.steps, func(s *step) bool { return s.isMain() && s.report.Status == Done }) {
 		err = fmt.Errorf("%w; the files are written, so run again to finish", err)
 	}
 	return journalError{err}
@@ -176,7 +202,7 @@ func (r *run) stepError(s *step, err error) error {
 func (r *run) whatRan(steps []*step) error {
 	var ran []string
 	for _, s := range steps {
-		if s.report.Status == Done || s.report.Status == Failed {
+		if s.job() == nil && (s.report.Status == Done || s.report.Status == Failed) {
 			ran = append(ran, fmt.Sprintf("%s (%s)", s.report.Entry, s.Summary))
 		}
 	}

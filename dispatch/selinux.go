@@ -12,6 +12,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
 // selinuxOn reports whether the running system labels its files.
@@ -29,7 +30,7 @@ func (p *planner) checkSELinux() {
 		return
 	}
 	if p.target.selinuxOn() {
-		if _, found := lookPath("restorecon", p.main.Executable); !found {
+		if _, found := proc.LookPath("restorecon", p.main.Executable); !found {
 			p.found.warn(0, "", "SELinux is on and restorecon is missing, so the files keep the labels of their directories; install policycoreutils")
 		}
 	} else if config, err := fs.ReadFile(p.target.root.FS(), "etc/selinux/config"); err == nil && !p.target.root.Live() &&
@@ -43,7 +44,7 @@ func (r *run) relabel(ctx context.Context, l *layout.Layout) error {
 	if !r.target.selinuxOn() {
 		return nil
 	}
-	if _, found := lookPath("restorecon", hostExecutable); !found {
+	if _, found := proc.LookPath("restorecon", proc.OnHost); !found {
 		return nil // planning has warned of it
 	}
 	var names bytes.Buffer

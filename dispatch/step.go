@@ -12,9 +12,6 @@ import (
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
-// mainKey is the journal's name for the main transaction.
-const mainKey = "files"
-
 // A step is an action or a transaction, and its place in the journal.
 type step struct {
 	entryAction
@@ -33,9 +30,9 @@ type step struct {
 }
 
 // mainStep returns the main transaction. It has no entry of its own.
-func mainStep(files []*layout.File) *step {
-	s := &step{key: mainKey}
-	s.Action, s.files = Action{Summary: "write the files", Phase: Files, Files: []File{}}, files
+func mainStep() *step {
+	s := &step{key: state.MainTransaction}
+	s.Action = Action{Summary: "write the files", Phase: Files, Files: []File{}}
 	s.report = Step{Summary: s.Summary, Phase: s.Phase}
 	return s
 }
@@ -62,7 +59,7 @@ func newStep(a entryAction, salt string) *step {
 // name tells the step from the others of its bundle, whatever its input.
 func (s *step) name() string { return s.origin.Label() + "\x00" + s.ID }
 
-func (s *step) isMain() bool        { return s.key == mainKey }
+func (s *step) isMain() bool        { return s.key == state.MainTransaction }
 func (s *step) isTransaction() bool { return s.Files != nil }
 
 // isScript reports whether the step is one of the bundle's own commands.
@@ -74,12 +71,21 @@ func (s *step) pending() bool { return s.report.Status == Pending }
 // due reports whether a run has to deal with the step, if only by failing at it.
 func (s *step) due() bool { return s.pending() || s.givenUp != nil }
 
-func (s *step) runsSomething() bool { return s.pending() && !s.isTransaction() }
+// runsSomething reports whether the step is an action of the bundle's that is to be started.
+func (s *step) runsSomething() bool { return s.pending() && !s.isTransaction() && s.job() == nil }
+
+// job returns the job that the step belongs to, or nil if it is the bundle's.
+func (s *step) job() *plannedJob {
+	if s.isMain() {
+		return nil
+	}
+	return s.origin.job
+}
 
 // forStatus returns the step's report as the state holds it.
 func (s *step) forStatus() state.Step {
 	r := &s.report
-	return state.Step{Entry: r.Entry, Summary: r.Summary, Result: string(r.Status), Started: r.Started.UTC(), Seconds: r.Seconds, Error: r.Error}
+	return state.Step{Entry: r.Entry, Summary: r.Summary, Result: string(r.Status), Started: r.Started.UTC(), Seconds: r.Seconds, Error: r.Error, Job: r.Job}
 }
 
 // reports returns the steps as a plan lists them, without the main transaction.
@@ -98,7 +104,7 @@ func dueNames(steps []*step) []string {
 	names := []string{}
 	for _, s := range steps {
 		finished := s.report.Status == Done || s.report.Status == AlreadyDone
-		if !s.isMain() && (!finished || s.Frequency == PerBoot && !s.isTransaction()) {
+		if !s.isMain() && s.job() == nil && (!finished || s.Frequency == PerBoot && !s.isTransaction()) {
 			names = append(names, s.dueName())
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
 	"path/filepath"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
@@ -25,12 +26,12 @@ type target struct {
 	preview bool
 	// facts are those that commands get, once planning has settled them.
 	facts map[string]string
-	// bundleNamesPer reports whether the bundle's text has the word cloud-init-per.
-	bundleNamesPer func() bool
+	// bundleHas reports whether the bundle's text has a word.
+	bundleHas func(word string) bool
 }
 
 func (a *Agent) open() (*target, error) {
-	t := &target{agent: a, scripts: cmp.Or(a.Scripts, ScriptsChroot)}
+	t := &target{agent: a, scripts: cmp.Or(a.Scripts, ScriptsChroot), bundleHas: wordsOf(nil)}
 	switch {
 	case a.Policy == nil || a.Root == "":
 		return nil, errors.New("dispatch: the agent needs a Policy and a Root")
@@ -38,6 +39,8 @@ func (a *Agent) open() (*target, error) {
 		return nil, fmt.Errorf("dispatch: unknown Scripts %q", t.scripts)
 	case a.Boot != nil && (a.Boot.first().order() < 0 || a.Boot.last().order() < 0):
 		return nil, errors.New("dispatch: unknown phase in Boot.From or Boot.Through")
+	case a.boot().NoState && !a.boot().NoBundle:
+		return nil, errors.New("dispatch: Boot.NoState needs Boot.NoBundle")
 	}
 	var err error
 	if t.root, err = rootfs.Open(a.Root); err != nil {
@@ -49,6 +52,18 @@ func (a *Agent) open() (*target, error) {
 	}
 	t.privileged = t.root.UID() == 0
 	return t, nil
+}
+
+func (t *target) readState(found *findings, dryRun bool) (*state.State, error) {
+	if t.agent.boot().NoState {
+		return state.New(), nil
+	}
+	saved, err := state.Read(t.stateDir)
+	if dryRun && errors.Is(err, fs.ErrPermission) {
+		found.warn(0, "", "the state cannot be read without privileges, so every action shows as pending")
+		return state.New(), nil
+	}
+	return saved, err
 }
 
 // reopen finds the root and the state directory again, after something may have
@@ -64,21 +79,14 @@ func (t *target) reopen() error {
 	return err
 }
 
+// boot returns the agent's Boot. An explicit run has one with nothing set.
+func (a *Agent) boot() *Boot { return cmp.Or(a.Boot, &Boot{}) }
+
 // first returns the first stage whose per-boot actions this run has to do.
-func (b *Boot) first() Phase {
-	if b == nil {
-		return Network
-	}
-	return cmp.Or(b.From, Network)
-}
+func (b *Boot) first() Phase { return cmp.Or(b.From, Network) }
 
 // last returns the stage after which this run stops.
-func (b *Boot) last() Phase {
-	if b == nil {
-		return Final
-	}
-	return cmp.Or(b.Through, Final)
-}
+func (b *Boot) last() Phase { return cmp.Or(b.Through, Final) }
 
 // chroots reports whether a command runs under chroot.
 func (t *target) chroots(place Place) bool {
@@ -91,7 +99,9 @@ func (t *target) newLayout(mounts []string) *layout.Layout {
 	if given, err := filepath.Abs(t.agent.StateDir); err == nil && t.agent.StateDir != "" {
 		stateDirs = append(stateDirs, given)
 	}
-	return layout.New(layout.Options{Root: t.root, Policy: t.agent.Policy, StateDirs: stateDirs, Preview: t.preview, Mounts: mounts})
+	return layout.New(layout.Options{
+		Root: t.root, Policy: t.agent.Policy, StateDirs: stateDirs, DefaultStateDir: state.DefaultDir, Preview: t.preview, Mounts: mounts,
+	})
 }
 
 // fault returns an error of the system, such as EIO, that was met on the way to

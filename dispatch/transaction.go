@@ -29,6 +29,9 @@ func (r *run) layOut(s *step) (*layout.Layout, error) {
 	found := &findings{bundle: r.plan.Bundle}
 	problems, _ := l.Findings()
 	for _, p := range problems {
+		if originOf(p.File).IsJob() {
+			return nil, fmt.Errorf("%s: %w", p.File.Path, p.Err)
+		}
 		found.failFile(p.File, p.Malformed, p.Err)
 	}
 	if err := r.target.fault(found); err != nil {
@@ -48,13 +51,24 @@ func (r *run) writeFor(ctx context.Context, action *step, files []File) error {
 		s.files = append(s.files, files[i].from(action.origin))
 	}
 	l, err := r.layOut(&s)
-	if err == nil {
-		err = r.commitError(l.Commit(ctx, rootfs.Hooks{Staging: r.recordStaging}))
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = r.relabel(ctx, l)
+	return r.commit(ctx, action, l, nil)
+}
+
+// commit writes the files of a step's layout, and labels them.
+func (r *run) commit(ctx context.Context, s *step, l *layout.Layout, progress func(done, total int64)) error {
+	staging := func(name string, dirs []string) error {
+		if err := r.recordStaging(name, dirs); s.job() == nil {
+			return err
+		}
+		return nil // a job goes on without the journal
 	}
-	return err
+	if err := r.commitError(l.Commit(ctx, rootfs.Hooks{Staging: staging, Progress: progress})); err != nil {
+		return err
+	}
+	return r.relabel(ctx, l)
 }
 
 // recordStaging comes before a transaction's first write. The temporary
@@ -82,6 +96,9 @@ func (r *run) commitError(file *layout.File, err error) error {
 		return r.errorAt(0, "", err)
 	}
 	o := originOf(file)
+	if o.IsJob() {
+		return err
+	}
 	if e, ok := errors.AsType[*rootfs.Error](err); ok && e.Change.Place.Path() == o.Label() {
 		return r.errorAt(o.bundleLine(file.Line), "", err) // the error starts with the name
 	}

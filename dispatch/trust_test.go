@@ -165,14 +165,21 @@ func TestRollback(t *testing.T) {
 	r.Boot = &dispatch.Boot{InstanceID: "clone"}
 	r.apply(dated(r.ops, 2001))
 
-	// A stored bundle goes on running, unless it has yet to write its files.
+	// A stored bundle is not refused, and writes nothing over a newer one.
 	stored := &dispatch.Boot{Accepted: time.Now()}
 	r.Boot = nil
 	r.apply(dated(r.ops, 2005))
 	r.Boot = stored
 	r.apply(dated(r.ops, 2001))
 	r.want("srv/www/a", "2005\n")
-	r.refuses(dated(r.ops, 2002), "rollback")
+	contains(t, warnings(r.apply(dated(r.ops, 2002))), "a newer bundle has been applied")
+	r.want("srv/www/a", "2005\n")
+
+	// At a boot, a limited key's bundle does not go back behind the others' either.
+	r.Boot = &dispatch.Boot{}
+	r.refuses(dated(r.web, 2004), "rollback")
+	r.Boot = nil
+	r.apply(dated(r.web, 2004))
 }
 
 func TestStoredBundleIsJudgedAsAccepted(t *testing.T) {

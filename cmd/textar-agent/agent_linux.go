@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
 	"github.com/textaragent/textar-agent/policy"
@@ -117,11 +118,13 @@ type runDocument struct {
 	plans
 }
 
-// plans is what a command planned. Either may be nil.
+// plans is what a command planned. Any may be nil.
 type plans struct {
 	*dispatch.Plan
 	// Stored is for the bundle that a boot goes on with after refusing an update.
 	Stored *dispatch.Plan `json:"stored,omitempty"`
+	// NoBundle is for the policy's jobs, where a boot goes on with only those after refusing a bundle.
+	NoBundle *dispatch.Plan `json:"no_bundle,omitempty"`
 	// Jobs and Unsigned are for the dry run of a boot: what it would do besides
 	// the bundle, and what it believes of the platform.
 	Jobs     []string        `json:"jobs,omitempty"`
@@ -135,7 +138,7 @@ func (f *runFlags) finish(c *console, p plans, err error) error {
 		return err
 	}
 	success := "done"
-	if p.Plan == nil {
+	if p.Plan == nil || !display.HasBundle(p.Plan) {
 		success = "nothing to do"
 	} else if f.dryRun {
 		success = "planned"

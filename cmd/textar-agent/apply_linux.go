@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
 )
@@ -42,7 +43,8 @@ func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch
 	ctx, release := untilStopped(ctx)
 	defer release()
 	agent := f.agent(c, pol)
-	if agent.Output = c.out; f.json || f.dryRun {
+	agent.Jobs, agent.Output = setup.ByHand(pol), c.out
+	if f.json || f.dryRun {
 		agent.Output = c.err
 	}
 	if f.dryRun {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,10 +13,10 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
-	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/systemd"
 )
@@ -61,33 +62,34 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		pol = policy.Unverified()
 	}
 	b := &boot.Boot{
-		Agent: f.agent(c, pol), DryRun: f.dryRun, NoPolicy: policyErr,
+		Agent:    f.agent(c, pol),
 		Machine:  &source.Machine{Root: root, Credentials: os.Getenv("CREDENTIALS_DIRECTORY"), MaxSize: pol.Limits.BundleSize, Log: c.notef},
 		Warn:     func(message string) { c.warnf("%s", message) },
-		Note:     func(message string) { c.notef("%s", message) },
 		Announce: func(message string) { c.notef("%s", message) },
-		FellBack: func(stored *dispatch.Plan) { p.Stored = stored },
 	}
 	// An image may hold the agent and no policy, as long as no bundle comes.
-	if policyErr != nil && (f.policy != "" || !errors.Is(policyErr, fs.ErrNotExist)) {
-		if networkStage {
-			return p, nil // the rest of the boot reports it
-		}
-		return p, errors.Join(policyErr, b.Fail(ctx, policyErr))
+	switch {
+	case policyErr == nil:
+	case f.policy != "" || !errors.Is(policyErr, fs.ErrNotExist):
+		b.BadPolicy = policyErr
+	case f.dryRun:
+		c.warnUnverified()
+	default:
+		b.NoPolicy = policyErr
 	}
-	if networkStage {
+
+	switch {
+	case networkStage:
 		if inUnit, _ := journal.StderrIsJournalStream(); inUnit {
 			logToJournal(b)
+		} else {
+			newNarrator(c, true).attach(&b.Agent)
 		}
 		return p, b.RunNetwork(ctx)
-	}
-	if f.dryRun {
-		if b.NoPolicy = nil; policyErr != nil {
-			c.warnUnverified()
-		}
-		b.Note = func(message string) { p.Jobs = append(p.Jobs, message) }
-		p.Plan, err = b.Run(ctx)
-		p.Unsigned = believedInputs(pol, boot.CloudInitActive(os.DirFS(root)))
+	case f.dryRun:
+		tried, err := b.Plan(ctx)
+		p = plansOf(tried)
+		p.Jobs, p.Unsigned = jobsOf(tried), believedInputs(pol, boot.CloudInitActive(os.DirFS(root)))
 		f.showBoot(c, p, err)
 		return p, err
 	}
@@ -96,11 +98,9 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	b.Hooks.ShuttingDown = func(context.Context) bool { return errors.Is(context.Cause(ctx), stopSignal(syscall.SIGTERM)) }
 	if root == "/" && systemd.Booted() {
 		b.Hooks.ShuttingDown = systemd.ShuttingDown
-		b.Hooks.Online = func(ctx context.Context) {
+		b.Online = func(ctx context.Context) error {
 			_ = systemd.Status("waiting for the network")
-			if err := boot.WaitForNetwork(ctx); err != nil {
-				b.Warn("going on without the network: " + err.Error())
-			}
+			return boot.WaitForNetwork(ctx)
 		}
 	}
 	var conclude func(*dispatch.Plan, error)
@@ -111,7 +111,8 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		n.attach(&b.Agent)
 		conclude = n.conclude
 	}
-	p.Plan, err = b.Run(ctx)
+	tried, err := b.Run(ctx)
+	p = plansOf(tried)
 	conclude(p.Plan, err)
 	if errors.Is(err, dispatch.ErrRebooting) && systemd.Supervised() {
 		err = nil // the next boot goes on, and the unit has not failed
@@ -119,25 +120,47 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	return p, err
 }
 
+// plansOf puts the first plan that a boot tried at the top, and the others beside it.
+func plansOf(tried boot.Plans) plans {
+	p := plans{Plan: cmp.Or(tried.Found, tried.Stored, tried.NoBundle), Stored: tried.Stored, NoBundle: tried.NoBundle}
+	if p.Stored == p.Plan {
+		p.Stored = nil
+	}
+	if p.NoBundle == p.Plan {
+		p.NoBundle = nil
+	}
+	return p
+}
+
+// jobsOf sums up what the policy adds to the plan that would run.
+func jobsOf(tried boot.Plans) (jobs []string) {
+	for _, s := range cmp.Or(tried.NoBundle, tried.Stored, tried.Found, &dispatch.Plan{}).Steps {
+		if s.Job && s.Status == dispatch.Pending {
+			jobs = append(jobs, s.Summary)
+		}
+	}
+	return jobs
+}
+
 // showBoot prints a dry run.
 func (f *runFlags) showBoot(c *console, p plans, err error) {
 	if f.json {
 		return
 	}
-	switch f.showPlan(c, p.Plan); {
-	case p.Stored != nil:
-		fmt.Fprint(c.out, "\nThe boot would go on with the stored bundle:\n\n")
-	case p.Plan == nil && err == nil && p.Jobs == nil:
-		fmt.Fprintln(c.out, "No source has a bundle, so there is nothing to do.")
-	case p.Plan == nil && err == nil:
+	if p.Plan != nil && !display.HasBundle(p.Plan) && err == nil {
 		fmt.Fprintln(c.out, "No source has a bundle.")
 	}
-	f.showPlan(c, p.Stored)
-	if p.Jobs != nil || p.Unsigned != nil {
-		fmt.Fprintln(c.out, "\nBy the policy")
+	f.showPlan(c, p.Plan)
+	if p.Stored != nil {
+		fmt.Fprint(c.out, "\nThe boot would go on with the stored bundle:\n\n")
+		f.showPlan(c, p.Stored)
 	}
-	for _, job := range p.Jobs {
-		fmt.Fprintln(c.out, "  "+safetext.Escape(job))
+	if p.NoBundle != nil && len(p.NoBundle.Steps)+len(p.NoBundle.Warnings) > 0 {
+		fmt.Fprintln(c.out, "\nThe boot would go on with no bundle:")
+		f.showPlan(c, p.NoBundle)
+	}
+	if p.Unsigned != nil {
+		fmt.Fprintln(c.out, "\nBy the policy")
 	}
 	printUnsigned(c, p.Unsigned)
 }

@@ -29,7 +29,7 @@ func (n *narrator) attach(agent *dispatch.Agent) {
 
 func (n *narrator) accepted(plan *dispatch.Plan) error {
 	n.plan = plan
-	if !n.quiet {
+	if !n.quiet && display.HasBundle(plan) {
 		n.out.Heading(plan)
 		n.out.Flush()
 	}
@@ -39,6 +39,9 @@ func (n *narrator) accepted(plan *dispatch.Plan) error {
 
 func (n *narrator) step(s dispatch.Step) {
 	n.bar.clear()
+	if s.Job && s.Status == dispatch.Failed {
+		n.c.warnf("%s: %s: %s", s.Entry, s.Summary, s.Error)
+	}
 	if n.quiet {
 		return
 	}
@@ -52,17 +55,13 @@ func (n *narrator) step(s dispatch.Step) {
 }
 
 func (n *narrator) conclude(plan *dispatch.Plan, err error) {
-	if n.plan == nil && plan != nil {
+	if plan != nil && plan != n.plan {
 		n.c.warnAll(plan.Warnings)
 	}
 	if n.quiet || err != nil {
 		return
 	}
-	summary := "nothing to do"
-	if plan != nil {
-		summary = display.Tally(plan, true)
-		n.out.Logins(plan)
-	}
-	fmt.Fprintf(n.out, "%s %s.\n", n.out.Paint(display.Bold, "Done:"), summary)
+	n.out.Logins(plan)
+	fmt.Fprintf(n.out, "%s %s.\n", n.out.Paint(display.Bold, "Done:"), display.Tally(plan, true))
 	n.out.Flush()
 }

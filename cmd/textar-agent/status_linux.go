@@ -140,7 +140,7 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 	if run := journal.Last; run != nil {
 		doc.Result, doc.Boot, doc.Source, doc.Error = run.Result, run.Boot, run.Source, run.Error
 		doc.Started, doc.Finished = run.Started, run.Finished
-		doc.Signers, doc.Steps = append(doc.Signers, run.Signers...), append(doc.Steps, run.Steps...)
+		doc.Signers, doc.Steps = append(doc.Signers, run.Signers...), append(append(doc.Steps, run.Earlier...), run.Steps...)
 		// The run may have ended between the reading and the look for its process.
 		if run.Abandoned() {
 			if again, err := state.Read(dir); err == nil && again.Last != nil && again.Last.Result != state.Running {

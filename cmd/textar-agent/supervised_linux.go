@@ -27,7 +27,6 @@ type supervised struct {
 func logToJournal(b *boot.Boot) *supervised {
 	s := &supervised{}
 	b.Warn = func(message string) { s.log(systemd.Warning, message, map[string]string{}) }
-	b.Note = func(message string) { s.log(systemd.Info, message, map[string]string{}) }
 	b.Machine.Log = func(format string, args ...any) { s.status(fmt.Sprintf(format, args...), map[string]string{}) }
 	b.Agent.Accepted, b.Agent.Notify = s.accepted, s.step
 	return s
@@ -55,12 +54,14 @@ func (s *supervised) status(message string, fields map[string]string) {
 }
 
 func (s *supervised) accepted(plan *dispatch.Plan) error {
-	s.source = safetext.Escape(plan.Bundle)
-	signers, message := strings.Join(plan.Signers, ","), "accepted the bundle from "+plan.Bundle
-	if signers != "" {
-		message += ", signed by " + signers
+	if display.HasBundle(plan) {
+		s.source = safetext.Escape(plan.Bundle)
+		signers, message := strings.Join(plan.Signers, ","), "accepted the bundle from "+plan.Bundle
+		if signers != "" {
+			message += ", signed by " + signers
+		}
+		s.status(message, map[string]string{"TEXTAR_SIGNERS": signers})
 	}
-	s.status(message, map[string]string{"TEXTAR_SIGNERS": signers})
 	for _, w := range plan.Warnings {
 		s.log(systemd.Warning, w.String(), map[string]string{"TEXTAR_FILENAME": safetext.Escape(w.Entry)})
 	}
@@ -75,6 +76,9 @@ func (s *supervised) step(step dispatch.Step) {
 		s.status(name, fields)
 		return
 	}
+	if step.Job && step.Status == dispatch.Failed {
+		s.log(systemd.Warning, name+": "+step.Error, fields)
+	}
 	s.log(systemd.Info, fmt.Sprintf("%s: %s after %.2f s", name, step.Status, step.Seconds), fields)
 }
 
@@ -86,7 +90,7 @@ func (s *supervised) conclude(plan *dispatch.Plan, err error) {
 	case err != nil:
 		result = outcomeOf("", classify(err)).Result
 		detail, _, _ = strings.Cut(err.Error(), "\n")
-	case plan != nil:
+	case display.HasBundle(plan):
 		result, detail = "done", display.Tally(plan, true)
 	}
 	s.status(result+": "+detail, map[string]string{"TEXTAR_RESULT": result})

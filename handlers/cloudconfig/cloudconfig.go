@@ -24,10 +24,14 @@ import (
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/software"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/storage"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/system"
+	"github.com/textaragent/textar-agent/handlers/internal/cloudinitper"
+	"github.com/textaragent/textar-agent/handlers/internal/sshsocket"
 )
 
 // Register adds the handler of text/cloud-config to r.
 func Register(r *dispatch.Registry) {
+	cloudinitper.Register(r)
+	sshsocket.Register(r)
 	r.Register("text/cloud-config", dispatch.HandlerFunc(plan))
 	r.Declare("text/cloud-config", dispatch.Traits{Template: true, Joint: true})
 }

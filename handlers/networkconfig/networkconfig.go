@@ -5,21 +5,22 @@
 package networkconfig
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"os"
 	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/provision"
 )
 
-// Register adds the handler of text/x-network-config to r.
+// Register adds the handler of text/x-network-config to r, and has it follow up
+// on the files for a network daemon that any entry writes.
 func Register(r *dispatch.Registry) {
 	r.Register(network.MediaType, dispatch.HandlerFunc(plan))
 	r.Declare(network.MediaType, dispatch.Traits{Template: true, Joint: true})
+	r.Watch("network-files", func(name string) bool { return network.ReaderOf(name) != "" }, dispatch.HandlerFunc(planPlain))
 }
 
 func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
@@ -33,13 +34,8 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	if req.NoRoot {
 		return outline(doc), nil
 	}
-	system := network.Inspect(req.Root)
-	system.Foresee(req.ReadFile)
-	var cards []network.Card
-	if req.Live {
-		cards = network.Cards(os.DirFS("/"))
-	}
-	p, err := system.PlanSigned(doc, cards)
+	system := network.InspectPlanned(req.Root, req)
+	p, err := system.PlanSigned(doc, provision.Cards(req.Live))
 	if err != nil {
 		refuse := func(at dispatch.Position, format string, args ...any) error {
 			return req.Refuse(at.Line, format, args...)
@@ -89,21 +85,9 @@ func report(as func(at dispatch.Position, format string, args ...any) error, err
 
 // write returns the transaction of a plan's files.
 func write(p *network.Plan) dispatch.Action {
-	action := dispatch.Action{ID: "files", Phase: dispatch.Network, Summary: "set up " + strings.Join(p.Summary, "; ")}
+	action := dispatch.Action{ID: "files", Phase: dispatch.Network, Summary: "set up " + strings.Join(p.Summary, "; "), Files: provision.NetworkFiles(p)}
 	if len(p.Summary) == 0 {
 		action.Summary = "remove the network of an earlier bundle"
-	}
-	for _, f := range p.Files {
-		file := dispatch.File{Path: f.Path}
-		switch {
-		case f.Remove:
-			file.Kind = dispatch.Absent
-		case f.Target != "":
-			file.Kind, file.Target = dispatch.Symlink, f.Target
-		default:
-			file.Content, file.Mode, file.HasMode = dispatch.Bytes(f.Content), f.Mode, true
-		}
-		action.Files = append(action.Files, file)
 	}
 	return action
 }
@@ -112,12 +96,6 @@ func write(p *network.Plan) dispatch.Action {
 func step(req *dispatch.Request, p *network.Plan, id, summary string, run func(context.Context, network.Exec) error) dispatch.Action {
 	return dispatch.Action{
 		ID: id, Summary: summary, Phase: dispatch.Network, Input: req.Entry.Bytes(), Drifted: p.Changed,
-		Run: func(ctx context.Context, r *dispatch.Runner) error {
-			return run(ctx, func(ctx context.Context, args ...string) ([]byte, error) {
-				var out bytes.Buffer
-				err := r.Exec(ctx, dispatch.Command{Args: args, Place: dispatch.InRoot, Stdout: &out})
-				return out.Bytes(), err
-			})
-		},
+		Run: provision.WithNetworkTools(run),
 	}
 }

@@ -8,11 +8,13 @@ import (
 	"context"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/internal/cloudinitper"
 )
 
 // Register adds the handlers of text/x-shellscript, its -per-instance,
 // -per-boot and -per-once forms, and text/cloud-boothook to r.
 func Register(r *dispatch.Registry) {
+	cloudinitper.Register(r)
 	for mediaType, handler := range map[string]dispatch.HandlerFunc{
 		"text/x-shellscript":              script(dispatch.PerInstance),
 		"text/x-shellscript-per-instance": script(dispatch.PerInstance),

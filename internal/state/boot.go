@@ -26,7 +26,10 @@ type Boot struct {
 	Source     string `json:"source"` // how to find it again
 	SourceName string `json:"source_name"`
 	Instance   string `json:"instance,omitempty"`
-	UUID       string `json:"dmi_uuid,omitempty"`
+	// SourceID is the source's own id for the instance, where that is not Instance
+	// because the policy has changed sources since the instance began.
+	SourceID string `json:"source_id,omitempty"`
+	UUID     string `json:"dmi_uuid,omitempty"`
 	// Bundle is the SHA-256 of the bundle as received, and names its file.
 	Bundle   string    `json:"bundle"`
 	Accepted time.Time `json:"accepted"`
@@ -34,6 +37,10 @@ type Boot struct {
 	Limited bool `json:"limited,omitempty"`
 	// Network is set when it has actions for the network stage of every boot.
 	Network bool `json:"network,omitempty"`
+	// Claims are the bundle's. They hold even at a boot that cannot run it.
+	Claims Claims `json:"claims,omitzero"`
+	// Superseded is set once another bundle has been applied by hand.
+	Superseded bool `json:"superseded,omitempty"`
 }
 
 // Digest returns the name by which the state knows some bytes.

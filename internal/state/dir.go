@@ -101,6 +101,9 @@ func (d *Dir) Close() {
 
 // each does the same to every replica, the visible one first.
 func (d *Dir) each(do func(*replica) error) error {
+	if d == nil {
+		return nil
+	}
 	err := do(d.visible)
 	for _, r := range d.covered {
 		err = errors.Join(err, do(r))
@@ -116,6 +119,9 @@ func (d *Dir) Save(s *State) error {
 // Log returns the log, open for appending until the directory is closed or
 // moves. A large one is first set aside, in place of the last such.
 func (d *Dir) Log() (*os.File, error) {
+	if d == nil {
+		return nil, errors.New("there is no state directory to hold the log")
+	}
 	if d.log != nil {
 		return d.log, nil
 	}

@@ -29,6 +29,8 @@ type Change struct {
 	Staging *Staging `json:"staging,omitempty"`
 	// Committed is the key of a transaction that a boot has finished.
 	Committed string `json:"committed,omitempty"`
+	// JobRecords are those of a job of the policy's that has ended well.
+	JobRecords map[string]string `json:"job_records,omitempty"`
 }
 
 // A Journal keeps the state on the disk up to date during one run.
@@ -43,7 +45,8 @@ type Journal struct {
 	pending []Change
 }
 
-// Journal returns a journal for a state that was read from the directory.
+// Journal returns a journal for a state that was read from the directory. With a nil
+// directory, the journal keeps the state in memory only.
 func (d *Dir) Journal(s *State) *Journal { return &Journal{dir: d, state: s} }
 
 // Add makes a change to the state. The next flush puts it on the disk.
@@ -106,6 +109,7 @@ func (s *State) apply(c Change) {
 	if c.Committed != "" {
 		s.Progress.Committed = append(s.Progress.Committed, c.Committed)
 	}
+	s.Setup.Record(c.JobRecords)
 }
 
 // replay applies a journal's records. The last may be torn by a crash, and is

@@ -42,6 +42,7 @@ func read(dir string) (*State, error) {
 		if s.Steps == nil {
 			s.Steps = map[string]Record{}
 		}
+		s.Setup.convert()
 		journal := s.Journal
 		if s.Version, s.Journal = versionAtRest, ""; journal == "" {
 			return s, nil

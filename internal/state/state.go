@@ -12,6 +12,7 @@ import (
 	"crypto/rand"
 	"maps"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -33,8 +34,13 @@ type State struct {
 	Instance string `json:"instance,omitempty"`
 	// InstanceSource is how to find the source that last told a boot of a new instance.
 	InstanceSource string `json:"instance_source,omitempty"`
-	// Machine is the DMI UUID under which the instance began.
+	// Machine is the DMI UUID of the machine that Dates and Unlimited belong to.
 	Machine string `json:"dmi_uuid,omitempty"`
+	// Unlimited says that the machine has dropped a stored bundle of unlimited keys.
+	// Limited keys may no more take its place than if it were still there.
+	Unlimited bool `json:"unlimited,omitempty"`
+	// ClaimedByHand holds the claims of the bundles that were applied by hand.
+	ClaimedByHand Claims `json:"claimed_by_hand,omitzero"`
 	// Salt goes into the digests of actions, whose inputs may hold passwords.
 	Salt string `json:"salt"`
 	// Dates holds the creation date of the last bundle applied, by who signed it.
@@ -94,6 +100,16 @@ type Progress struct {
 	// Due names the actions that a later boot still has to run. It is nil if
 	// the agent that wrote the state kept no such list.
 	Due []string `json:"due,omitzero"`
+	// DueIsExact is not set by the older agents whose list has actions that are claims now.
+	DueIsExact bool `json:"due_is_exact,omitempty"`
+}
+
+// MainTransaction is the name of a bundle's main transaction in [Progress.Committed].
+const MainTransaction = "files"
+
+// Has reports whether a boot has written the files of a transaction.
+func (p *Progress) Has(transaction string) bool {
+	return p.Complete || slices.Contains(p.Committed, transaction)
 }
 
 // Staging is where one transaction kept its temporary directories.
@@ -114,6 +130,8 @@ type Run struct {
 	Finished time.Time `json:"finished,omitzero"`
 	Error    string    `json:"error,omitempty"`
 	Steps    []Step    `json:"steps,omitempty"`
+	// Earlier holds the steps of the policy's jobs that an earlier run of the same boot has done.
+	Earlier []Step `json:"earlier,omitempty"`
 }
 
 // Step is the report of one action or transaction.
@@ -124,18 +142,39 @@ type Step struct {
 	Started time.Time `json:"started,omitzero"`
 	Seconds float64   `json:"seconds"`
 	Error   string    `json:"error,omitempty"`
+	Job     bool      `json:"job,omitempty"` // it is the policy's, and not the bundle's
 }
 
-// NewRun returns the report of a run that this process begins now.
-func NewRun(boot bool, source string) *Run {
-	return &Run{Result: Running, Boot: boot, BootID: BootID(), PID: os.Getpid(), Source: source, Started: time.Now().UTC()}
+// BeginRun starts the report of a run that this process begins now. If it goes on
+// with a boot that another run has begun, that one's jobs and warnings stay on record.
+func (s *State) BeginRun(boot bool, source string) {
+	last := s.Last
+	s.Last = &Run{Result: Running, Boot: boot, BootID: BootID(), PID: os.Getpid(), Source: source, Started: time.Now().UTC()}
+	switch {
+	case !boot:
+	case last != nil && last.Boot && last.Result == Running && last.BootID == s.Last.BootID:
+		s.Last.Earlier = slices.DeleteFunc(slices.Concat(last.Earlier, last.Steps), func(s Step) bool { return !s.Job || s.Result != string(Done) })
+	default:
+		s.Setup.Warnings = nil
+	}
 }
 
-// Finish ends the report.
-func (r *Run) Finish(result Result, err error) {
-	r.Result, r.Finished = result, time.Now().UTC()
+// FinishRun ends the report of the run that [State.BeginRun] began.
+func (s *State) FinishRun(result Result, err error) {
+	s.Last.Result, s.Last.Finished = result, time.Now().UTC()
 	if err != nil {
-		r.Error = err.Error()
+		s.Last.Error = err.Error()
+	}
+	// A boot that the machine's shutdown cut short goes on at the next start.
+	s.Setup.First = s.Setup.First && (!s.Last.Boot || result == Interrupted)
+}
+
+// Warn adds to the warnings of this boot.
+func (s *State) Warn(warnings ...string) {
+	for _, warning := range warnings {
+		if !slices.Contains(s.Setup.Warnings, warning) {
+			s.Setup.Warnings = append(s.Setup.Warnings, warning)
+		}
 	}
 }
 
@@ -151,15 +190,20 @@ func BootID() string {
 }
 
 // BecomeInstance forgets what belonged to an earlier instance. On the same
-// machine the dates stay, since a new id is then no reason to take an older bundle.
+// machine the dates and the rank stay, since a new id is then no reason to take an
+// older bundle, or a limited key's.
 func (s *State) BecomeInstance(id string, sameMachine bool) {
 	if id == "" || id == s.Instance {
 		return
 	}
-	s.Instance, s.Progress = id, Progress{}
 	if !sameMachine {
-		clear(s.Dates)
+		s.Dates, s.Unlimited = map[string]time.Time{}, false
 	}
+	// A machine that had no id until now is still the one that they were made for.
+	if !sameMachine || s.Instance != "" {
+		s.ClaimedByHand = Claims{}
+	}
+	s.Instance, s.Progress = id, Progress{}
 	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting })
 }
 

@@ -66,7 +66,7 @@ func (f *File) XattrNames() []string {
 }
 
 func checkPath(pol *policy.Policy, source Source, name string) error {
-	if err := source.Grant().Path(name); err != nil {
+	if err := source.Grant().Path(name); err != nil || source.IsJob() {
 		return err
 	}
 	return pol.CheckPath(name)

@@ -37,6 +37,9 @@ type Source interface {
 	// Label names the entry, and Line is its line in the bundle.
 	Label() string
 	Line() int
+	// IsJob reports whether the policy itself asks for the file. Its rules for
+	// the files of a bundle then do not apply.
+	IsJob() bool
 }
 
 // A File is one path that an entry wants brought into line. The fields mean

@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
-	"github.com/textaragent/textar-agent/internal/state"
 )
 
 // configDir is where the agent of a root looks for its policy.
@@ -46,7 +45,7 @@ func newGuard(tree *rootfs.Tree, o Options) *guard {
 		return g
 	}
 	g.protectConfig(tree, o.Root.FS())
-	g.protect(tree, state.DefaultDir, holdsState)
+	g.protect(tree, o.DefaultStateDir, holdsState)
 	for what, hostPaths := range map[contents][]string{holdsConfig: o.Policy.OwnFiles(), holdsState: o.StateDirs} {
 		for _, hostPath := range hostPaths {
 			// Every way of reading the path counts: as given, and through the host's links.

@@ -24,6 +24,8 @@ type Options struct {
 	Policy *policy.Policy
 	// StateDirs holds each host path by which the agent knows its state directory.
 	StateDirs []string
+	// DefaultStateDir is where the root's own agent keeps its state, relative to the root.
+	DefaultStateDir string
 	// Preview is a dry run on the running system by a user who could not apply
 	// it. What only that user lacks is then no problem.
 	Preview bool

@@ -34,7 +34,7 @@ func (s scene) layOut(t *testing.T) (*Layout, string, Source) {
 	must(t, err)
 	t.Cleanup(func() { root.Close() })
 	pol, source := signedUnder(t, s.rules)
-	l := New(Options{Root: root, Policy: pol, Mounts: s.mounts, StateDirs: []string{filepath.Join(dir, "data/state")}})
+	l := New(Options{Root: root, Policy: pol, Mounts: s.mounts, DefaultStateDir: "var/lib/textar-agent", StateDirs: []string{filepath.Join(dir, "data/state")}})
 	t.Cleanup(l.Close)
 	for _, transaction := range [][]File{s.files, s.later} {
 		for _, f := range transaction {

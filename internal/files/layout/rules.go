@@ -33,6 +33,9 @@ func (l *Layout) checkLanding(n *node) error {
 	if !inside {
 		return fmt.Errorf("it lands at %s: %w", n.real, errAboveRoot)
 	}
+	if n.Source.IsJob() {
+		return nil
+	}
 	if p := n.change.Place; !p.IsLink() || p.Target != n.Target {
 		if err := l.policy.CheckLink(n.real); err != nil {
 			return err
@@ -105,7 +108,7 @@ func (l *Layout) checkSettled(n *node) error {
 // since another user could then write what the bundle may not.
 func (l *Layout) checkAboveDenied(n *node) error {
 	c := &n.change
-	if len(l.policy.Files.Deny) == 0 || c.Type() != fs.ModeDir || c.Op == rootfs.Unchanged || !l.guard.opensUp(c) {
+	if len(l.policy.Files.Deny) == 0 || n.Source.IsJob() || c.Type() != fs.ModeDir || c.Op == rootfs.Unchanged || !l.guard.opensUp(c) {
 		return nil
 	}
 	// A user who owns the directory above gains nothing by owning this one.

@@ -171,13 +171,13 @@ func keyfileClaims(file string, data []byte) []claim {
 }
 
 // ifupdownClaims reads /etc/network/interfaces and the files that it takes in.
-func (s *System) ifupdownClaims(read func(name string) []byte) (claims []claim) {
+func (s *System) ifupdownClaims() (claims []claim) {
 	if !hasProgram(s.root, "ifup") || !s.enabled("networking.service") {
 		return nil
 	}
 	files := []string{"etc/network/interfaces"}
 	for i := 0; i < len(files); i++ {
-		for n, line := range strings.Split(string(read(files[i])), "\n") {
+		for n, line := range strings.Split(string(s.read(files[i])), "\n") {
 			word, argument := "", ""
 			_, _ = fmt.Sscan(line, &word, &argument)
 			switch word {

@@ -286,10 +286,17 @@ func TestPlainFileWinsOverThePlatform(t *testing.T) {
 }
 
 func TestBundleTakesACardFromIfupdown(t *testing.T) {
-	s := newRoot(networkdRoot, ifupdownUnits, files("etc/network/interfaces=iface ens3 inet dhcp")).inspect()
-	s.Foresee(func(string) ([]byte, error) { return []byte("iface lo inet loopback"), nil })
+	root := newRoot(networkdRoot, ifupdownUnits, files("etc/network/interfaces=iface ens3 inet dhcp"))
+	s := InspectPlanned(fstest.MapFS(root), plannedFiles{fstest.MapFS(newRoot(files("etc/network/interfaces=iface lo inet loopback")))})
 	doc, _ := ParseSigned([]byte(static))
 	if _, err := s.PlanSigned(doc, []Card{ens3}); err != nil {
 		t.Error(err)
 	}
+}
+
+type plannedFiles struct{ fstest.MapFS }
+
+func (p plannedFiles) Planned(pattern string) []string {
+	names, _ := p.Glob(pattern)
+	return names
 }

@@ -2,6 +2,7 @@ package network
 
 import (
 	"io/fs"
+	"path"
 	"slices"
 	"strings"
 
@@ -31,13 +32,27 @@ type System struct {
 
 	root   fs.FS
 	claims []claim
+	// planned may be nil. changed caches, by directory, the paths that it writes or removes.
+	planned Planned
+	changed map[string][]string
+}
+
+// Planned is the files that will have been written or removed by the time that a plan is carried out.
+type Planned interface {
+	// Planned returns those of their paths that match a pattern.
+	Planned(pattern string) []string
+	// ReadFile returns a file as it will be by then.
+	ReadFile(name string) ([]byte, error)
 }
 
 var unitDirs = []string{"etc/systemd/system", "usr/lib/systemd/system", "lib/systemd/system"}
 
 // Inspect looks at a root. Links in it must resolve inside it.
-func Inspect(root fs.FS) *System {
-	s := &System{root: root, Netplan: hasProgram(root, "netplan")}
+func Inspect(root fs.FS) *System { return InspectPlanned(root, nil) }
+
+// InspectPlanned looks at a root as it will be with some planned files.
+func InspectPlanned(root fs.FS, planned Planned) *System {
+	s := &System{root: root, planned: planned, changed: map[string][]string{}, Netplan: hasProgram(root, "netplan")}
 	fromNetplan := s.netplanClaims()
 	// Ubuntu keeps NetworkManager away from wired cards, unless netplan hands them over.
 	const keepAway = "/NetworkManager/conf.d/10-globally-managed-devices.conf"
@@ -50,18 +65,9 @@ func Inspect(root fs.FS) *System {
 	case s.installed(NetworkManager.unit()):
 		s.Daemon = NetworkManager
 	}
-	s.claims = slices.Concat(s.networkdClaims(), fromNetplan, s.keyfileClaims(), s.ifupdownClaims(s.read))
+	s.claims = slices.Concat(s.networkdClaims(), fromNetplan, s.keyfileClaims(), s.ifupdownClaims())
 	s.markSigned()
 	return s
-}
-
-// Foresee has ifupdown's files read as they will be once a bundle is applied,
-// so that the bundle can take a card away from it.
-func (s *System) Foresee(readFile func(name string) ([]byte, error)) {
-	s.claims = append(filter(s.claims, func(c claim) bool { return c.daemon != ifupdown }), s.ifupdownClaims(func(name string) []byte {
-		data, _ := readFile(name)
-		return data
-	})...)
 }
 
 // Running reports whether systemd runs the root, so that a plan can be activated.
@@ -115,17 +121,40 @@ func (s *System) list(suffix string, dirs ...string) (paths []string) {
 	seen := map[string]bool{}
 	for _, dir := range dirs {
 		entries, _ := fs.ReadDir(s.root, dir)
-		for _, entry := range entries {
-			if name := entry.Name(); strings.HasSuffix(name, suffix) && name[0] != '.' && !entry.IsDir() && !seen[name] {
-				seen[name], paths = true, append(paths, dir+"/"+name)
+		files := slices.Clone(s.changedIn(dir))
+		for _, entry := range filter(entries, func(e fs.DirEntry) bool { return !e.IsDir() }) {
+			files = append(files, dir+"/"+entry.Name())
+		}
+		slices.Sort(files)
+		for _, file := range files {
+			if name := path.Base(file); strings.HasSuffix(name, suffix) && name[0] != '.' && !seen[name] && !s.removed(file) {
+				seen[name], paths = true, append(paths, file)
 			}
 		}
 	}
 	return paths
 }
 
+func (s *System) changedIn(dir string) []string {
+	if _, known := s.changed[dir]; !known && s.planned != nil {
+		s.changed[dir] = s.planned.Planned(dir + "/*")
+	}
+	return s.changed[dir]
+}
+
+func (s *System) isChanged(name string) bool {
+	return slices.Contains(s.changedIn(path.Dir(name)), name)
+}
+
+// removed reports whether a planned change leaves nothing to read at a path.
+func (s *System) removed(name string) bool { return s.isChanged(name) && s.read(name) == nil }
+
 // read returns a regular file's content, or nil.
 func (s *System) read(name string) []byte {
+	if s.isChanged(name) {
+		data, _ := s.planned.ReadFile(name)
+		return data
+	}
 	if info, err := fs.Stat(s.root, name); err != nil || !info.Mode().IsRegular() || info.Size() > 4*MaxSize {
 		return nil
 	}

@@ -22,7 +22,7 @@ func (s *System) PlanPlatform(c *Config, cards []Card) (*Plan, error) {
 	fresh := func() *Plan { return &Plan{system: s, cards: cards} }
 	p := fresh()
 	switch {
-	case firstReaching(s.claimsFrom(signed), cards) != nil || exists(s.root, disabledFile) || len(s.networkRootFiles()) > 0:
+	case firstReaching(s.claimsFrom(signed), cards) != nil || s.read(disabledFile) != nil || len(s.networkRootFiles()) > 0:
 		return s.PlanDHCP(cards)
 	case c != nil && c.Disabled:
 		p.Source = "the image's own, since the platform's network data says disabled"
@@ -78,7 +78,7 @@ func (s *System) networkRootFiles() []string {
 // It removes what the platform said earlier.
 func (s *System) PlanDHCP(cards []Card) (*Plan, error) {
 	p := &Plan{system: s, cards: cards}
-	if exists(s.root, disabledFile) {
+	if s.read(disabledFile) != nil {
 		p.Source = "the image's own, since the signed network-config says disabled"
 		return p.finish(platform, fallback), nil
 	}

@@ -5,6 +5,7 @@ package proc
 
 import (
 	"io"
+	"io/fs"
 	"os"
 	"path"
 	"strings"
@@ -43,8 +44,13 @@ func LookPath(program string, executable func(name string) bool) (string, bool) 
 	return "", false
 }
 
-// OnHost is the test for [LookPath] that looks at the running system.
-func OnHost(name string) bool {
-	info, err := os.Stat("/" + name)
-	return err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
+// In returns the test for [LookPath] that looks at a root.
+func In(root fs.FS) func(name string) bool {
+	return func(name string) bool {
+		info, err := fs.Stat(root, name)
+		return err == nil && info.Mode().IsRegular() && info.Mode()&0o111 != 0
+	}
 }
+
+// OnHost is the test for [LookPath] that looks at the running system.
+func OnHost(name string) bool { return In(os.DirFS("/"))(name) }

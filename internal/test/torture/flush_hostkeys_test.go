@@ -5,6 +5,7 @@ package torture
 import (
 	"os"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -20,8 +21,9 @@ func TestFlushAfterRemovingHostKeys(t *testing.T) {
 	must(t, err)
 	must(t, os.WriteFile(m.policy, []byte(strings.Replace(string(text), "boot: {", "boot: {host_keys: fresh, ", 1)), 0o644))
 	m.setBundle()
-	log := m.trace("-e", "trace=unlinkat,syncfs,fsync")
+	log := m.trace("-s", "65536", "-e", "trace=renameat,renameat2,unlinkat,syncfs,write")
 	m.run("boot").want(t, 0)
-	_, after, _ := strings.Cut(log(), "ssh_host_ed25519_key")
-	wantCalls(t, regexp.MustCompile(`syncfs|fsync`).FindString(after), "syncfs")
+	_, after, _ := strings.Cut(log(), `"ssh_host_ed25519_key"`)
+	calls := regexp.MustCompile(`syncfs|host_keys: fresh\\":`).FindAllString(after, -1)
+	wantCalls(t, strings.Join(slices.Compact(calls)[:2], " "), `syncfs host_keys: fresh\":`)
 }

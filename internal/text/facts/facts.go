@@ -7,6 +7,8 @@ package facts
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"fmt"
 	"io/fs"
 	"slices"
 	"strings"
@@ -112,4 +114,15 @@ func Environment(facts map[string]string) (env []string) {
 		}
 	}
 	return env
+}
+
+// SafeForm returns a value as it is if it is empty or keeps the [Rule]. Otherwise it
+// returns one that does: the value's letters and digits, and a digest to tell it from others.
+func SafeForm(value string) string {
+	if value == "" || Valid(value) {
+		return value
+	}
+	words := strings.FieldsFunc(value, func(r rune) bool { return !Valid(string(r)) })
+	digest := sha256.Sum256([]byte(value))
+	return strings.TrimPrefix(fmt.Sprintf("%.200s-%x", strings.Join(words, "-"), digest[:6]), "-")
 }

@@ -32,7 +32,9 @@ type machine struct {
 	ops, web *testsign.Signer
 	warnings []string
 	console  []string
-	err      error // of the last boot
+	// err and plans are those of the last boot.
+	err   error
+	plans Plans
 
 	mu       sync.Mutex
 	id       string // empty while the service is down
@@ -59,8 +61,9 @@ func newMachine(t *testing.T, updates string) *machine {
 	agent := agenttest.New(t)
 	agent.Handlers = handlers.Builtin()
 	m.template = Boot{
-		Agent: *agent, Machine: &source.Machine{Root: agent.Root}, Brief: time.Minute,
-		Warn: func(message string) { m.warnings = append(m.warnings, message) },
+		Agent: *agent, Machine: &source.Machine{Root: agent.Root}, ShortTimeout: time.Minute,
+		Announce: func(message string) { m.console = append(m.console, message) },
+		Warn:     func(message string) { m.warnings = append(m.warnings, message) },
 	}
 	m.write("policy.yaml", fmt.Sprintf(`version: 1
 keys: [{name: ops, key: %s}, {name: web, key: %s, paths: [file]}]
@@ -103,7 +106,8 @@ func (m *machine) bundle(version string) []byte {
 func (m *machine) boots(result state.Result, effects string) {
 	m.t.Helper()
 	b := m.template
-	_, err := b.Run(m.t.Context())
+	plans, err := b.Run(m.t.Context())
+	m.plans = plans
 	var seen []string
 	for _, name := range []string{"file", "log"} {
 		data, _ := os.ReadFile(m.path(name))
@@ -257,9 +261,8 @@ func TestDryRun(t *testing.T) {
 	m := newMachine(t, "ignore")
 	m.serve("1", m.bundle("A"))
 	b := m.template
-	b.DryRun = true
-	if plan, err := b.Run(t.Context()); err != nil || len(plan.Steps) != 3 {
-		t.Fatalf("got %v, %v", plan, err)
+	if plans, err := b.Plan(t.Context()); err != nil || len(plans.Found.Steps) != 3 {
+		t.Fatalf("got %v, %v", plans, err)
 	}
 	if entries, _ := os.ReadDir(m.path(".")); len(entries) != 1 {
 		t.Errorf("the root holds %v", entries)

@@ -16,8 +16,6 @@ func CloudInitActive(root fs.FS) bool {
 	return exists(root, "run/cloud-init/enabled") || exists(root, "run/cloud-init/.instance-id")
 }
 
-func (b *Boot) besideCloudInit() bool { return CloudInitActive(b.rootFS()) }
-
 func exists(root fs.FS, name string) bool {
 	_, err := fs.Stat(root, name)
 	return err == nil

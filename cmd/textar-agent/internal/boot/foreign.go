@@ -4,9 +4,15 @@ package boot
 
 import (
 	"bytes"
+	"context"
+	"strings"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
+
+const ignored = "so it is ignored"
 
 // describeForeign says what user-data that is not a bundle seems to be, and how
 // to make a bundle of it. It quotes none of it, since it may hold secrets.
@@ -28,18 +34,26 @@ func describeForeign(data []byte) string {
 			what, remedy = kind.what, kind.remedy
 		}
 	}
-	return "the user-data is " + what + " and not a signed bundle, so it is ignored" + remedy
+	return "the user-data is " + what + " and not a signed bundle, " + ignored + remedy
 }
 
-// explainForeign says why there is nothing to do although there is user-data.
+// explainForeign says why there is no bundle although there is user-data.
 // Beside cloud-init that is no surprise, since it may be meant for cloud-init.
-func (b *Boot) explainForeign() {
-	switch {
-	case b.foreign == "" || b.besideCloudInit() && cloudInitSettings(b.rootFS()).userData:
-	case b.DryRun || b.Announce == nil:
-		b.warn(b.foreign)
-	default:
-		b.Warnings = append(b.Warnings, b.foreign)
-		b.announce(b.foreign)
+func (s *session) explainForeign(ctx context.Context, d instance.Decision) {
+	message := d.Source.Foreign
+	if message == "" || s.besideCloudInit && cloudInitSettings(s.store.root.FS()).userData {
+		return
 	}
+	if believed := s.Agent.Policy.Platform; d.Source.Local && !s.besideCloudInit {
+		want := source.Hostname.If(believed.Hostname) | source.SSHKeys.If(believed.SSHKeys && s.Agent.Policy.Handlers.DefaultUser != "")
+		platform, _ := s.machine(d).Describe(ctx, want) // the jobs warn of an error
+		taken := map[source.Parts]string{
+			source.Hostname:                  " apart from its host name, which platform.hostname takes unsigned",
+			source.SSHKeys:                   " apart from its SSH keys, which platform.ssh_keys takes unsigned",
+			source.Hostname | source.SSHKeys: " apart from its host name and SSH keys, which platform.hostname and platform.ssh_keys take unsigned",
+		}
+		message = strings.Replace(message, ignored, ignored+taken[platform.FromUserData&want], 1)
+	}
+	s.warnings.keep(message)
+	s.Announce(message)
 }

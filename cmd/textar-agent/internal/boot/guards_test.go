@@ -10,20 +10,19 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 )
 
 func TestARefusedUpdateReportsTheStoredBundlesRun(t *testing.T) {
 	m := newMachine(t, "apply")
-	var plans []*dispatch.Plan
-	m.template.FellBack = func(plan *dispatch.Plan) { plans = append(plans, plan) }
 	m.serve("1", m.bundle("A"))
 	m.boots(state.Done, "fileA bootA instanceA onceA")
 	m.serve("1", agenttest.Bundle(t))
-	if m.boots(state.Refused, "bootA"); len(plans) != 1 || len(plans[0].Steps) != 3 {
-		t.Errorf("got the plans %v", plans)
+	if m.boots(state.Refused, "bootA"); m.plans.Stored == nil || len(m.plans.Stored.Steps) != 3 {
+		t.Errorf("got the plans %v", m.plans)
 	}
 }
 
@@ -54,28 +53,22 @@ func TestAPlatformThatIsBusyHasNotAnswered(t *testing.T) {
 	}))
 	defer busy.Close()
 	b := newMachine(t, "ignore").template
-	b.Agent.Policy.Platform.Facts, b.Agent.Policy.Boot.Sources[1].Endpoint = true, busy.URL
-	if err := b.open(); err != nil {
-		t.Fatal(err)
-	}
-	defer b.root.Close()
-	if _, err := b.describe(t.Context()); !strings.Contains(fmt.Sprint(err), "the next boot asks again") {
+	b.Agent.Policy.Boot.Sources[1].Endpoint = busy.URL
+	s := &sources{machine: b.Machine, policy: b.Agent.Policy}
+	if err := s.describe(t.Context(), source.Facts); !strings.Contains(fmt.Sprint(err), "the next boot asks again") {
 		t.Errorf("got %v", err)
 	}
 }
 
 func TestTheNetworkStageLeavesAPlatformOutOfReachForLater(t *testing.T) {
-	for name, sources := range map[string]int{"no platform": 1, "a service": 2} {
+	for name, listed := range map[string]int{"no platform": 1, "a service": 2} {
 		b := newMachine(t, "ignore").template
 		pol := b.Agent.Policy
-		b.early, pol.Platform.Facts, pol.Boot.Sources = &earlyNetwork{}, true, pol.Boot.Sources[:sources]
-		if err := b.open(); err != nil {
-			t.Fatal(err)
-		}
-		if _, err := b.describe(t.Context()); !errors.Is(err, errLater) {
+		pol.Boot.Sources = pol.Boot.Sources[:listed]
+		s := &sources{machine: b.Machine, policy: pol, early: true}
+		if err := s.describe(t.Context(), source.Facts); !errors.Is(err, setup.ErrLater) {
 			t.Errorf("with %s: got %v", name, err)
 		}
-		b.root.Close()
 	}
 }
 

@@ -11,13 +11,13 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
-	"os/exec"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/provision"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
@@ -36,11 +36,10 @@ func newStandalone(t *testing.T) *machine {
 	pol := m.template.Agent.Policy
 	pol.Boot.Sources, pol.Boot.HostKeys = []policy.Source{{Name: "nocloud"}}, policy.HostKeysFresh
 	pol.Platform = policy.Platform{Network: policy.NetworkPlatform, Hostname: true}
-	m.template.Announce = func(message string) { m.console = append(m.console, message) }
 	m.write("usr/sbin/sshd", "#!/bin/sh\n")
 	m.write("usr/lib/systemd/system/systemd-networkd.service", "[Unit]\n")
 	m.write("usr/lib/systemd/systemd-networkd", "#!/bin/sh\n")
-	m.write(hostKeyFile("rsa"), "the image's")
+	m.write(provision.HostKeyFile("rsa"), "the image's")
 	m.write(seedDir+"network-config", staticNetwork)
 	m.seed("1", nil)
 	return m
@@ -105,8 +104,8 @@ func TestJobsAreDoneWhateverBecomesOfTheBundle(t *testing.T) {
 					m.has("etc/motd", "")
 					m.boots(result, "")
 				}
-				m.has(hostKeyFile("rsa"), "")
-				m.has(hostKeyFile("ed25519"), "OPENSSH PRIVATE KEY")
+				m.has(provision.HostKeyFile("rsa"), "")
+				m.has(provision.HostKeyFile("ed25519"), "OPENSSH PRIVATE KEY")
 				m.has(handoverDir+"/*", "")
 			})
 		}
@@ -120,8 +119,8 @@ func TestTheDefaultPolicyBelievesNothing(t *testing.T) {
 	m.boots(state.NothingToDo, "")
 	m.has("etc/hostname", "")
 	m.has("etc/systemd/network/*", "")
-	m.has(hostKeyFile("rsa"), "the image's")
-	m.has(hostKeyFile("ed25519"), "")
+	m.has(provision.HostKeyFile("rsa"), "the image's")
+	m.has(provision.HostKeyFile("ed25519"), "")
 }
 
 func TestCloudInitKeepsTheJobs(t *testing.T) {
@@ -131,16 +130,16 @@ func TestCloudInitKeepsTheJobs(t *testing.T) {
 	m.boots(state.NothingToDo, "")
 	m.has("etc/hostname", "")
 	m.has("etc/systemd/network/*", "")
-	m.has(hostKeyFile("rsa"), "the image's")
+	m.has(provision.HostKeyFile("rsa"), "the image's")
 }
 
 func TestADryRunOnlyNamesTheJobs(t *testing.T) {
 	m := newStandalone(t)
-	b, notes := m.template, ""
-	b.DryRun, b.Note = true, func(message string) { notes += message + "\n" }
-	if _, err := b.Run(t.Context()); err != nil {
+	plans, err := m.template.Plan(t.Context())
+	if err != nil {
 		t.Fatal(err)
 	}
+	notes := fmt.Sprint(plans.NoBundle.Steps)
 	for _, want := range []string{"remove the SSH host keys", "host name web1", "192.0.2.10/24", "make SSH host keys"} {
 		if !strings.Contains(notes, want) {
 			t.Errorf("%q is not in:\n%s", want, notes)
@@ -148,7 +147,7 @@ func TestADryRunOnlyNamesTheJobs(t *testing.T) {
 	}
 	m.has("etc/hostname", "")
 	m.has("etc/systemd/network/*", "")
-	m.has(hostKeyFile("rsa"), "the image's")
+	m.has(provision.HostKeyFile("rsa"), "the image's")
 	m.has(state.DefaultDir+"/*", "")
 }
 
@@ -156,7 +155,7 @@ func TestJobsAreDoneOnceAnInstance(t *testing.T) {
 	m := newStandalone(t)
 	m.networkStage()
 	m.boots(state.NothingToDo, "")
-	key := m.read(hostKeyFile("ed25519"))
+	key := m.read(provision.HostKeyFile("ed25519"))
 	m.write("etc/hostname", "renamed\n")
 	m.write(seedDir+"network-config", strings.Replace(staticNetwork, ".10/", ".20/", 1))
 	m.console = nil
@@ -164,7 +163,7 @@ func TestJobsAreDoneOnceAnInstance(t *testing.T) {
 	m.boots(state.NothingToDo, "")
 	m.has("etc/hostname", "renamed")
 	m.has("etc/systemd/network/*", "192.0.2.10/24")
-	if m.has(hostKeyFile("ed25519"), key); m.console != nil {
+	if m.has(provision.HostKeyFile("ed25519"), key); m.console != nil {
 		t.Errorf("a later boot announces %q", m.console)
 	}
 
@@ -172,7 +171,7 @@ func TestJobsAreDoneOnceAnInstance(t *testing.T) {
 	m.networkStage()
 	m.has("etc/hostname", "web2")
 	m.has("etc/systemd/network/*", "192.0.2.20/24")
-	if m.boots(state.NothingToDo, ""); m.read(hostKeyFile("ed25519")) == key {
+	if m.boots(state.NothingToDo, ""); m.read(provision.HostKeyFile("ed25519")) == key {
 		t.Error("the new instance has the old one's host key")
 	}
 }
@@ -183,11 +182,11 @@ func TestASeedThatTurnsUpLateCostsNoHostKeys(t *testing.T) {
 		t.Fatal(err)
 	}
 	m.boots(state.NothingToDo, "")
-	key := m.read(hostKeyFile("ed25519"))
+	key := m.read(provision.HostKeyFile("ed25519"))
 	m.seed("1", nil)
 	m.boots(state.NothingToDo, "")
 	m.has("etc/hostname", "web1")
-	m.has(hostKeyFile("ed25519"), key)
+	m.has(provision.HostKeyFile("ed25519"), key)
 }
 
 func TestASignedBundleWins(t *testing.T) {
@@ -196,7 +195,7 @@ func TestASignedBundleWins(t *testing.T) {
 		m.seed("1", m.signed(
 			entry("c", "text/cloud-config", "#cloud-config\nhostname: signed\n"),
 			entry("n", "text/x-network-config", strings.Replace(staticNetwork, ".10/", ".99/", 1)),
-			entry(hostKeyFile("ed25519"), "", "the bundle's")))
+			entry(provision.HostKeyFile("ed25519"), "", "the bundle's")))
 		for range 2 {
 			if staged {
 				m.networkStage()
@@ -204,8 +203,8 @@ func TestASignedBundleWins(t *testing.T) {
 			}
 			m.boots(state.Done, "")
 			m.has("etc/hostname", "signed")
-			m.has(hostKeyFile("ed25519"), "the bundle's")
-			m.has(hostKeyFile("rsa"), "")
+			m.has(provision.HostKeyFile("ed25519"), "the bundle's")
+			m.has(provision.HostKeyFile("rsa"), "")
 			if got := m.read("etc/systemd/network/*"); strings.Contains(got, "192.0.2.10") || !strings.Contains(got, "192.0.2.99") {
 				t.Errorf("the network is:\n%s", got)
 			}
@@ -246,11 +245,12 @@ func TestBadNetworkDataIsAWarning(t *testing.T) {
 func TestHostKeysAreRealAndAnnounced(t *testing.T) {
 	keygen := testenv.NeedTool(t, "ssh-keygen")
 	m := newStandalone(t)
-	m.write("etc/ssh/sshd_config.d/old.conf", "HostKey /etc/ssh/ssh_host_rsa_key\n")
+	m.write("etc/ssh/sshd_config", "Include /etc/ssh/local/*\n")
+	m.write("etc/ssh/local/old", "HostKey /etc/ssh/ssh_host_rsa_key\n")
 	m.boots(state.NothingToDo, "")
 	for _, kind := range []string{"ecdsa", "ed25519", "rsa"} {
 		// ssh-keygen refuses a private key that others can read.
-		out, err := exec.Command("sh", "-c", `"$0" -y -f "$1" | "$0" -l -f -`, keygen, m.path(hostKeyFile(kind))).CombinedOutput()
+		out, err := testenv.Command(t, "sh", "-c", `"$0" -y -f "$1" | "$0" -l -f -`, keygen, m.path(provision.HostKeyFile(kind))).CombinedOutput()
 		if err != nil || !strings.Contains(strings.Join(m.console, "\n"), strings.Fields(string(out))[1]) {
 			t.Errorf("%s: ssh-keygen says %s (%v), and the console %q", kind, out, err, m.console)
 		}
@@ -269,10 +269,10 @@ func TestWhenNoHostKeyIsMade(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m := newStandalone(t)
 			m.template.Agent.Policy.Boot.HostKeys = policy.HostKeysMissing
-			os.Remove(m.path(hostKeyFile("rsa")))
+			os.Remove(m.path(provision.HostKeyFile("rsa")))
 			change(m)
 			m.boots(state.NothingToDo, "")
-			m.has(hostKeyGlob, "")
+			m.has("etc/ssh/ssh_host_*", "")
 		})
 	}
 }

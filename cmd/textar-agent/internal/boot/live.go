@@ -45,7 +45,7 @@ func unplugged(all []net.Interface) bool {
 
 // whileWired returns a context that ends with errNoCarrier once the machine has
 // been without a carrier for a while, or sooner if it has no card.
-func whileWired(ctx context.Context, patience time.Duration) (context.Context, func()) {
+func whileWired(ctx context.Context, timeout time.Duration) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	go func() {
 		for since, tick := time.Now(), time.Tick(linkPoll); ; {
@@ -57,7 +57,7 @@ func whileWired(ctx context.Context, patience time.Duration) (context.Context, f
 			switch all := interfaces(); {
 			case len(all) > 0 && !unplugged(all):
 				since = time.Now()
-			case time.Since(since) > patience, len(all) == 0 && time.Since(since) > noCardWait:
+			case time.Since(since) > timeout, len(all) == 0 && time.Since(since) > noCardWait:
 				cancel(errNoCarrier)
 			}
 		}

@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/provision"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 )
@@ -48,7 +49,7 @@ func TestTheBundleIsFetchedOnceAndItsNetworkStageRunsOnce(t *testing.T) {
 	m.boots(state.Done, "fileA bootA instanceA onceA")
 	m.seed("3", m.bundle("B"))
 	m.networkStage()
-	m.write(handoverDir+"/"+bundleFile, strings.Replace(m.read(handoverDir+"/"+bundleFile), "fileB", "fileZ", 1))
+	m.write(bundleFile(handoverDir, 0), strings.Replace(m.read(bundleFile(handoverDir, 0)), "fileB", "fileZ", 1))
 	m.boots(state.Refused, "")
 }
 
@@ -119,7 +120,7 @@ func TestADamagedStateStillGetsANetwork(t *testing.T) {
 	if _, err := b.Run(t.Context()); err == nil {
 		t.Error("the damage is not reported")
 	}
-	m.has(hostKeyFile("rsa"), "the image's") // nothing says that this is a new instance
+	m.has(provision.HostKeyFile("rsa"), "the image's") // nothing says that this is a new instance
 }
 
 func TestAStateThatIsMountedLateStillDecides(t *testing.T) {
@@ -146,7 +147,7 @@ func TestAStateThatIsMountedLateStillDecides(t *testing.T) {
 func TestALaterBootDoesNotUndoTheBundlesFiles(t *testing.T) {
 	m := newStandalone(t)
 	m.write("run/cloud-init/enabled", "")
-	m.seed("1", m.signed(entry("etc/hostname", "", "signed"), entry(hostKeyFile("ed25519"), "", "signed")))
+	m.seed("1", m.signed(entry("etc/hostname", "", "signed"), entry(provision.HostKeyFile("ed25519"), "", "signed")))
 	m.boots(state.Done, "")
 	if err := os.RemoveAll(m.path("run/cloud-init")); err != nil {
 		t.Fatal(err)
@@ -154,7 +155,7 @@ func TestALaterBootDoesNotUndoTheBundlesFiles(t *testing.T) {
 	m.networkStage()
 	m.boots(state.Done, "")
 	m.has("etc/hostname", "signed")
-	m.has(hostKeyFile("ed25519"), "signed")
+	m.has(provision.HostKeyFile("ed25519"), "signed")
 }
 
 func TestAPowerCutBetweenTheUnitsStillBringsFreshKeys(t *testing.T) {
@@ -166,7 +167,7 @@ func TestAPowerCutBetweenTheUnitsStillBringsFreshKeys(t *testing.T) {
 	}
 	m.networkStage()
 	m.boots(state.Done, "")
-	m.has(hostKeyFile("rsa"), "")
+	m.has(provision.HostKeyFile("rsa"), "")
 }
 
 func TestPreserveHostnameLeavesOutThePlatformsName(t *testing.T) {

@@ -65,7 +65,7 @@ func TestThePlatformsKeysLoosenNothingThatIsSigned(t *testing.T) {
 		m.write(seedDir+"meta-data", "instance-id: i-1\npublic-keys: ["+platformKey+", "+other+"]\n")
 		m.boots(state.Done, "")
 		m.has("etc/sudoers.d/*", want)
-		if got := m.read(authorizedKeys); got != "restrict "+platformKey+"\n"+other+"\n" {
+		if got := m.read(authorizedKeys); got != "restrict "+platformKey+"\n"+other+" textar-agent:platform\n" {
 			t.Errorf("the keys are:\n%s", got)
 		}
 	}

@@ -18,8 +18,7 @@ func dated(year string) []byte {
 
 func (m *machine) dryRun() error {
 	b := m.template
-	b.DryRun = true
-	_, err := b.Run(m.t.Context())
+	_, err := b.Plan(m.t.Context())
 	return err
 }
 

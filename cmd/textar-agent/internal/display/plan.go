@@ -22,7 +22,9 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 	if len(plan.Problems) > 0 && len(plan.Files)+len(plan.Steps)+len(plan.Skipped) == 0 {
 		return
 	}
-	p.Heading(plan)
+	if HasBundle(plan) {
+		p.Heading(plan)
+	}
 	p.stage(plan, dispatch.Network, "Network stage")
 	p.stage(plan, dispatch.Early, "Early stage")
 	p.stage(plan, dispatch.Files, "Files stage")
@@ -44,6 +46,9 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 	}
 	p.row([]span{column(Bold, "Dry run:", 0)}, span{text: Tally(plan, false) + "."}, span{text: "Nothing was changed.", whole: true})
 }
+
+// HasBundle reports whether a plan is of a bundle, and not only of the policy's jobs.
+func HasBundle(plan *dispatch.Plan) bool { return plan.Bundle != "" }
 
 // Heading says which bundle a plan is of, who signed it, and for which root.
 func (p *Printer) Heading(plan *dispatch.Plan) {
@@ -103,7 +108,7 @@ func (p *Printer) stage(plan *dispatch.Plan, phase dispatch.Phase, title string)
 	for _, s := range steps {
 		if s.Entry != entry {
 			entry = s.Entry
-			p.entry(entry)
+			p.entry(entry + map[bool]string{true: " (the policy)"}[s.Job])
 		}
 		name := stepName{s.Entry, s.ID}
 		p.step(s, written[name])
@@ -117,6 +122,8 @@ func (p *Printer) entry(name string) { fmt.Fprintf(p, "  %s\n", safetext.Escape(
 func (p *Printer) step(s dispatch.Step, files []*dispatch.PlannedFile) {
 	label, colour, why := "once", Cyan, ""
 	switch {
+	case s.Status == dispatch.Skipped && s.Error != "":
+		label, colour, why = "skip", Dim, "("+s.Error+")"
 	case s.Status == dispatch.Skipped:
 		label, colour, why = "skip", Dim, "(left out by --scripts skip)"
 	case s.Status != dispatch.Pending:

@@ -32,6 +32,14 @@ const (
 	Network
 )
 
+// If returns the parts if they are wanted, and otherwise none.
+func (p Parts) If(wanted bool) Parts {
+	if wanted {
+		return p
+	}
+	return 0
+}
+
 // Instance is what a platform says about this machine. None of it is signed,
 // so every value has been parsed or checked. A part is left at zero if it was
 // not asked for, if the platform does not give it, or if it is unusable.

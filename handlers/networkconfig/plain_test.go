@@ -1,6 +1,6 @@
 //go:build linux
 
-package dispatch_test
+package networkconfig_test
 
 import (
 	"os"
@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/textaragent/textar-agent/handlers/networkconfig"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
@@ -19,6 +20,7 @@ func TestPlainNetworkFiles(t *testing.T) {
 	bundle := agenttest.Bundle(t, agenttest.Entry{Header: textar.Header{Name: profile}, Content: "[connection]\n"})
 	for _, network := range []policy.Network{policy.NetworkImage, policy.NetworkPlatform} {
 		a := agenttest.New(t)
+		networkconfig.Register(a.Handlers)
 		a.Policy.Platform.Network = network
 		plan, err := a.Apply(t.Context(), "b", bundle)
 		if err != nil {
@@ -28,7 +30,7 @@ func TestPlainNetworkFiles(t *testing.T) {
 			t.Errorf("the warnings are %v", plan.Warnings)
 		}
 		record, _ := os.ReadFile(filepath.Join(a.Root, "etc/network/textar-bundle-files"))
-		if want := network == policy.NetworkPlatform; (string(record) == profile+"\n") != want || (len(plan.Steps) == 1) != want {
+		if want := network == policy.NetworkPlatform; (string(record) == profile+"\n") != want || len(plan.Steps) != 0 {
 			t.Errorf("under %v, the record is %q and the steps are %v", network, record, plan.Steps)
 		}
 	}

@@ -1,0 +1,222 @@
+//go:build linux
+
+// Package instance decides which instance a machine is, and which bundle it runs.
+//
+// A machine has one current bundle, which a boot stores when it accepts it. The
+// sources may name another instance, or offer another bundle. [Decide] weighs
+// that against the state, and does no input or output, so that both units of a
+// boot and its dry run come to the same decision.
+package instance
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/platform"
+)
+
+// Known is what there is to go by without asking a source.
+type Known struct {
+	Identity platform.Identity
+	State    *state.State
+	// Stored is the record of the stored bundle, or nil.
+	Stored *state.Boot
+	// ApplyUpdates is the policy's boot.updates.
+	ApplyUpdates bool
+}
+
+// A Decision says what a boot runs, and why.
+type Decision struct {
+	// Ask is what has to be found out first. Unless it is [Decided], only Found is set, for [Rank].
+	Ask Question
+
+	// Found is a bundle from a source, which is tried first.
+	Found *Found
+	// Stored is the stored bundle's record, if the machine keeps that bundle. It runs
+	// unless Found is accepted.
+	Stored *state.Boot
+	// Source is the answer that the decision rests on.
+	Source Answer
+	// Instance is the instance's id, if a source has told it. New says that it is
+	// not the one on record.
+	Instance string
+	New      bool
+	// SameMachine says that the state was written on this very machine, and not on
+	// one that it was cloned from.
+	SameMachine bool
+	// KeepsRank says that a bundle of unlimited keys is dropped, and its rank is not.
+	KeepsRank bool
+
+	Warnings []string
+	// Err is why the boot fails, whatever else it does.
+	Err error
+}
+
+// Found is a bundle, and the record to store with it if it is accepted.
+type Found struct {
+	Data   []byte
+	Record state.Boot
+}
+
+// Decide returns which bundle runs, or else the next question. Call it again with
+// the answer to that.
+func Decide(k Known, a Answers) Decision {
+	d := Decision{SameMachine: k.Identity.Is(k.State.Machine) || k.Stored != nil && k.Identity.Is(k.Stored.UUID)}
+	if k.Stored == nil {
+		d = d.withoutStored(k, a)
+	} else {
+		d = d.withStored(k, a)
+	}
+	if d.Ask != Decided {
+		return Decision{Ask: d.Ask}
+	}
+	if a.Search != nil {
+		d.Warnings = append(d.Warnings, a.Search.Warnings...)
+	}
+	return d.ranked(k, a.Rank)
+}
+
+func (d Decision) withoutStored(k Known, a Answers) Decision {
+	if a.Search == nil {
+		return Decision{Ask: Search}
+	}
+	found, recorded := *a.Search, k.State.Instance
+	// A source with no bundle may only stand in for another that has been removed.
+	standIn := found.Bundle == nil && found.Ref != k.State.InstanceSource
+	if found.Instance != "" && (recorded == "" || !standIn && k.Identity.Changed(recorded, found.Instance)) {
+		return d.newInstance(k, found)
+	}
+	d.Source, d.Err = found, found.Err
+	if found.Instance != "" {
+		d.Instance = recorded
+	}
+	return d.offer(k, found, d.Instance)
+}
+
+func (d Decision) withStored(k Known, a Answers) Decision {
+	stored := *k.Stored
+	isOther := func(answer *Answer) bool {
+		return k.Identity.Changed(cmp.Or(stored.SourceID, stored.Instance), answer.Instance)
+	}
+
+	// Under another DMI UUID the disk may be a clone's, whose user-data is anywhere.
+	moved := stored.UUID != "" && k.Identity.Changed(stored.UUID, k.Identity.UUID)
+	switch {
+	case moved && a.Search == nil:
+		return Decision{Ask: Search}
+	case moved && a.Search.Bundle != nil && isOther(a.Search):
+		return d.newInstance(k, *a.Search)
+	case a.Identify == nil:
+		return Decision{Ask: Identify}
+	case (a.Identify.Unlisted || isOther(a.Identify)) && a.Search == nil:
+		return Decision{Ask: Search}
+	}
+
+	own, found := *a.Identify, a.Search
+	if isOther(&own) && found.Bundle == nil {
+		own.Foreign, own.Err = found.Foreign, found.Err
+		return d.newInstance(k, own)
+	} else if isOther(&own) && isOther(found) {
+		return d.newInstance(k, *found)
+	}
+
+	d.Stored, d.Source = &stored, own
+	if found != nil && found.Err != nil {
+		d.warn("%v", found.Err)
+	}
+	switch {
+	case own.Unlisted && found.Bundle != nil:
+		// The policy names another source now. That makes no other instance, whatever id it has.
+		return d.update(k, *found, true)
+	case own.Err != nil:
+		d.warn("%s: going on as the same instance, since its id cannot be read: %v", stored.SourceName, own.Err)
+	case own.Absent, own.Unlisted, isOther(&own): // in the last case, a source before it still has the old id
+	case !k.ApplyUpdates && !own.Local:
+		return d.update(k, own, false)
+	case a.Fetch == nil:
+		return Decision{Ask: Fetch}
+	default:
+		own.Bundle, own.Err = a.Fetch.Bundle, a.Fetch.Err
+		return d.update(k, own, k.ApplyUpdates)
+	}
+	return d
+}
+
+// update deals with a source that vouches for the stored bundle's instance, and may have another bundle for it.
+func (d Decision) update(k Known, from Answer, allowed bool) Decision {
+	d.Source, d.Instance = from, d.Stored.Instance
+	if from.Err != nil && allowed {
+		d.warn("%s: going on with the stored bundle: %v", from.Name, from.Err)
+	}
+	switch {
+	case from.Bundle == nil || state.Digest(from.Bundle) == d.Stored.Bundle:
+		if from.Ref != d.Stored.Source {
+			d.Stored.Source, d.Stored.SourceName, d.Stored.SourceID = from.Ref, from.Name, from.Instance
+		}
+	case allowed:
+		d = d.offer(k, from, d.Instance)
+	default:
+		d.warn("%s: the user-data has changed, and is ignored, since the policy's boot.updates is not apply", from.Name)
+	}
+	if d.Stored.UUID != "" {
+		d.Stored.UUID = cmp.Or(k.Identity.UUID, d.Stored.UUID)
+	}
+	return d
+}
+
+// newInstance deals with a source that has another id than the one on record.
+// Some platforms give a machine a new id whenever its settings are edited. So the
+// same machine keeps its bundle until another is accepted, or its source has none.
+func (d Decision) newInstance(k Known, from Answer) Decision {
+	d.Source, d.Instance, d.New, d.Err = from, from.Instance, true, from.Err
+	if k.Stored != nil && k.Identity.Is(k.Stored.UUID) && (from.Bundle != nil || from.Err != nil) {
+		d.Stored = k.Stored
+	} else if k.Stored != nil && from.Bundle == nil {
+		d.warn("%s: the instance id has changed and there is no bundle for the new one, so the stored bundle is dropped, with its per-boot actions and its claims", from.Name)
+	}
+	return d.offer(k, from, from.Instance)
+}
+
+// offer makes a source's bundle, if it has one, the first to try.
+func (d Decision) offer(k Known, from Answer, instance string) Decision {
+	if from.Bundle != nil {
+		d.Found = &Found{from.Bundle, state.Boot{Source: from.Ref, SourceName: from.Name, Instance: instance, UUID: k.Identity.UUID}}
+		if from.Instance != instance {
+			d.Found.Record.SourceID = from.Instance
+		}
+	}
+	return d
+}
+
+// ranked keeps a bundle of limited keys from taking the place of one that unlimited
+// keys signed. The rank belongs to the machine, so no change of id gets around it.
+func (d Decision) ranked(k Known, rank *Ranks) Decision {
+	dropped := k.Stored != nil && d.Stored == nil && d.SameMachine
+	held := k.State.Unlimited && (d.SameMachine || !d.New)
+	if !dropped && (d.Found == nil || d.Stored == nil && !held) {
+		return d
+	}
+	if rank == nil {
+		return Decision{Ask: Rank, Found: d.Found}
+	}
+	d.KeepsRank = dropped && !rank.StoredIsLimited
+	if d.Found == nil || !rank.FoundIsLimited || !held && !d.KeepsRank && (d.Stored == nil || rank.StoredIsLimited) {
+		return d
+	}
+	const why = "it rests on keys with paths or types, and may not displace one that unlimited keys signed"
+	if d.Stored != nil {
+		d.warn("%s: the changed bundle is ignored: %s", d.Source.Name, why)
+	} else {
+		message := why + "; have an unlimited key sign it, or run 'textar-agent clean'"
+		d.Err = errors.Join(d.Err, dispatch.Problems{{Note: dispatch.Note{Bundle: d.Source.Name, Message: message}}})
+	}
+	d.Found = nil
+	return d
+}
+
+func (d *Decision) warn(format string, args ...any) {
+	d.Warnings = append(d.Warnings, fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,190 @@
+//go:build linux
+
+package boot
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"syscall"
+	"time"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/policy"
+)
+
+// runOptions are what the runs that one process tries have in common.
+type runOptions struct {
+	// through is the last stage to run, and staged is the digest of the bundle whose
+	// network stage an earlier process has run.
+	through dispatch.Phase
+	staged  string
+	// undecided is as in [setup.Machine].
+	undecided bool
+	// failure is why the runs that were tried before have not been accepted.
+	failure error
+	// claims are those of a bundle that has passed every check and has not been begun.
+	claims *dispatch.Claims
+	// ending is nil for a dry run, and for the network stage.
+	ending *ending
+}
+
+// errNoNetworkWork ends the network stage's run of a bundle before anything is written.
+var errNoNetworkWork = errors.New("the bundle has nothing to do before the network is up")
+
+// runFound runs a bundle from a source, and stores it once it is accepted.
+func (s *session) runFound(ctx context.Context, d instance.Decision, o *runOptions) (*dispatch.Plan, error) {
+	record := d.Found.Record
+	now := time.Now().UTC() // not later than it is judged, or it could have expired in between
+	accept := func(plan *dispatch.Plan) error {
+		o.claims = &plan.Claims
+		if o.through == dispatch.Network && !hasStep(plan, func(s dispatch.Step) bool { return s.Status == dispatch.Pending }) {
+			return errNoNetworkWork
+		}
+		record.Accepted, record.Limited, record.Claims = now, plan.Limited, state.Claims(plan.Claims)
+		record.Network = hasStep(plan, func(s dispatch.Step) bool { return s.Frequency == dispatch.PerBoot })
+		return s.store.saveBundle(&record, d.Found.Data)
+	}
+	plan, err := s.run(ctx, d, d.Found.Record, d.Found.Data, *o, accept)
+	if !s.accepted && errors.Is(err, syscall.ENOSPC) && o.through == "" {
+		// A large bundle may fit only once the root has grown.
+		agent := s.Agent
+		agent.Boot, agent.Accepted = &dispatch.Boot{NoBundle: true, NoState: true, Claims: *cmp.Or(o.claims, &dispatch.Claims{})}, nil
+		agent.Jobs = slices.DeleteFunc(s.machine(d).Jobs(), func(job dispatch.Job) bool { return job.Name != setup.GrowJob })
+		_, _ = agent.Apply(ctx, "", nil) // the next run plans the job again, and warns
+		return s.run(ctx, d, d.Found.Record, d.Found.Data, *o, accept)
+	}
+	return plan, err
+}
+
+// hasStep reports whether one of the bundle's steps in the network stage passes a test.
+func hasStep(plan *dispatch.Plan, test func(dispatch.Step) bool) bool {
+	return slices.ContainsFunc(plan.Steps, func(s dispatch.Step) bool { return !s.Job && s.Phase == dispatch.Network && test(s) })
+}
+
+// runStored runs the stored bundle, and brings its record up to date.
+func (s *session) runStored(ctx context.Context, d instance.Decision, o runOptions) (*dispatch.Plan, error) {
+	record := *d.Stored
+	data, err := record.ReadBundle(s.store.dir)
+	if err != nil {
+		return nil, err
+	}
+	return s.run(ctx, d, record, data, o, func(plan *dispatch.Plan) error {
+		record.Superseded = record.Superseded && !s.Agent.Force
+		record.Claims = state.Claims(plan.Claims) // an older agent stored none
+		return s.store.saveBundle(&record, nil)
+	})
+}
+
+// runJobs runs the policy's jobs with no bundle. The claims of the machine's bundle still hold.
+func (s *session) runJobs(ctx context.Context, d instance.Decision, o runOptions) (*dispatch.Plan, error) {
+	record := state.Boot{SourceName: d.Source.Name}
+	if s.store.state != nil {
+		record.Instance = s.store.state.Instance
+	}
+	if d.Stored != nil {
+		record.SourceName, record.Claims = cmp.Or(d.Source.Name, d.Stored.SourceName), d.Stored.Claims
+	}
+	if o.claims != nil {
+		record.Claims = state.Claims(*o.claims)
+	}
+	return s.run(ctx, d, record, nil, o, func(*dispatch.Plan) error { return nil })
+}
+
+// run has the agent plan a bundle, or none if data is nil, together with the jobs,
+// and carry that out unless this is a dry run. It calls accept before the first change.
+func (s *session) run(ctx context.Context, d instance.Decision, record state.Boot, data []byte, o runOptions, accept func(*dispatch.Plan) error) (*dispatch.Plan, error) {
+	if s.accepted { // the last run has changed the state
+		s.store.read()
+	}
+	s.accepted = false
+	if data != nil && s.NoPolicy != nil {
+		return nil, s.NoPolicy
+	}
+	machine := s.machine(d)
+	machine.Undecided = o.undecided && data == nil && o.claims == nil
+	machine.NewBundle = data == nil && o.claims != nil && o.failure == nil || data != nil && !s.store.hasWritten(record)
+
+	agent := s.Agent
+	agent.Jobs = machine.Jobs()
+	agent.Boot = &dispatch.Boot{
+		Source: record.SourceName, InstanceID: record.Instance, SameMachine: d.SameMachine, Through: o.through,
+		Accepted: record.Accepted, Superseded: record.Superseded, Claims: dispatch.Claims(record.Claims),
+		NoBundle: data == nil, NoState: s.store.err != nil, Failure: o.failure, Warnings: s.warnings.all,
+		Facts: machine.Facts, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown, Online: s.awaitNetwork,
+	}
+	if o.staged != "" && o.staged == record.Bundle {
+		agent.Boot.From = dispatch.Early
+	}
+	name := record.SourceName
+	if data == nil {
+		name = ""
+	}
+	if s.store.dryRun {
+		plan, err := agent.Plan(ctx, name, data)
+		if err != nil {
+			return plan, err
+		}
+		s.accepted = true
+		return plan, errors.Join(o.failure, givenUp(plan))
+	}
+
+	agent.Accepted = func(plan *dispatch.Plan) error {
+		err := accept(plan)
+		if err == nil && s.Agent.Accepted != nil {
+			err = s.Agent.Accepted(plan)
+		}
+		s.accepted = err == nil
+		if o.ending != nil {
+			o.ending.madeHostKeys = setup.MakesHostKeys(plan)
+		}
+		return err
+	}
+	if o.ending != nil && (data != nil || o.failure == nil) {
+		agent.Boot.Ready = func() { o.ending.finish(ctx, nil) }
+	}
+	return agent.Apply(ctx, name, data)
+}
+
+func (s *session) awaitNetwork(ctx context.Context) {
+	if s.Online == nil {
+		return
+	}
+	if err := s.Online(ctx); err != nil {
+		s.warnings.add("going on without the network: " + err.Error())
+	}
+}
+
+// ranks finds out whether a bundle that was found, and the stored one, rest on limited
+// keys. The record of an older agent says so only if no unlimited key signed at all.
+func (s *session) ranks(found *instance.Found) *instance.Ranks {
+	pol, stored := s.Agent.Policy, s.store.stored
+	ranks := &instance.Ranks{StoredIsLimited: stored != nil && stored.Limited}
+	if !slices.ContainsFunc(pol.Keys, policy.Key.Limited) {
+		return ranks
+	}
+	if found != nil {
+		verdict, _ := dispatch.Verify(pol, "", found.Data) // running it reports the problems
+		ranks.FoundIsLimited = verdict.Limited
+	}
+	if stored != nil && !stored.Limited {
+		data, _ := stored.ReadBundle(s.store.dir) // running it reports the damage
+		verdict, err := dispatch.Verify(pol, "", data)
+		ranks.StoredIsLimited = err == nil && verdict.Limited
+	}
+	return ranks
+}
+
+// givenUp returns the failure that a boot with this plan is sure to end in, if any.
+func givenUp(plan *dispatch.Plan) error {
+	for _, s := range plan.Steps {
+		if s.Status == dispatch.Failed && !s.Job {
+			return errors.New(dispatch.Note{Bundle: plan.Bundle, Line: s.Line, Entry: s.Entry, Message: s.Summary + ": " + s.Error}.String())
+		}
+	}
+	return nil
+}

@@ -1,0 +1,35 @@
+//go:build linux
+
+package setup
+
+import (
+	"context"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/disk"
+	"github.com/textaragent/textar-agent/internal/provision"
+)
+
+// GrowJob names the job that grows the root.
+const GrowJob = "boot.grow_root"
+
+func planGrowth(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (effects dispatch.JobEffects, _ error) {
+	if claims.Growth || !req.Live {
+		return effects, nil
+	}
+	root := provision.NewRoot(req)
+	growth := disk.Growth{Target: "/", Partition: !provision.Present(req.Root, disk.DisabledFile[1:]), Filesystem: true}
+	action, plans := provision.Grow(ctx, root, growth)
+	for _, program := range plans[0].Programs {
+		if !root.Has(program) {
+			req.Warn(dispatch.Position{}, "the root has no %s, which is needed to grow it; install it in the image", program)
+		}
+	}
+	if plans[0].Obstacle != "" {
+		req.Warn(dispatch.Position{}, "%s", plans[0].Obstacle)
+	}
+	if len(plans[0].Changes) > 0 {
+		effects.Actions = []dispatch.Action{action}
+	}
+	return effects, nil
+}

@@ -1,0 +1,153 @@
+//go:build linux
+
+package setup
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/provision"
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/policy"
+)
+
+const networkJob = "platform.network"
+
+// ManagesNetwork reports whether the agent sets up a network where the bundle does not.
+func (m Machine) ManagesNetwork() bool {
+	return m.Policy.Platform.Network != policy.NetworkImage && !m.BesideCloudInit
+}
+
+// HasNetwork reports whether an earlier boot of this instance has set up the network that the policy asks for.
+func (m Machine) HasNetwork() bool {
+	last := m.record(networkJob)
+	return last == m.networkRecord() || last == state.DoneByOlderAgent
+}
+
+func (m Machine) networkRecord() string {
+	if m.Policy.Platform.Network == policy.NetworkPlatform {
+		return done + "=platform"
+	}
+	return done + "=dhcp"
+}
+
+// HasCardsOfLastBoot reports whether the cards are those for which the network was set up.
+func (m Machine) HasCardsOfLastBoot(cards []network.Card) bool {
+	return macsOf(cards) == m.record(state.CardsRecord)
+}
+
+// NetworkDue reports whether the platform's network has yet to be read for this instance and these cards.
+func (m Machine) NetworkDue(live bool) bool {
+	// A seed that does not give the instance its id can change under the same id.
+	seed := m.record(state.SeedRecord)
+	return !m.HasNetwork() || !m.HasCardsOfLastBoot(provision.Cards(live)) || seed != "" && seed != m.State.InstanceSource
+}
+
+func macsOf(cards []network.Card) string {
+	var macs []string
+	for _, card := range cards {
+		macs = append(macs, card.MAC.String())
+	}
+	slices.Sort(macs)
+	return strings.Join(macs, " ")
+}
+
+// planNetwork sets up the platform's network, or else DHCP. It leaves alone what a
+// bundle or the image has configured, and writes nothing if all is as it should be.
+func (m Machine) planNetwork(ctx context.Context, req *dispatch.Request, _ dispatch.Claims) (effects dispatch.JobEffects, err error) {
+	system, cards := network.InspectPlanned(req.Root, req), provision.Cards(req.Live)
+	due, fromPlatform := m.NetworkDue(req.Live), m.Policy.Platform.Network == policy.NetworkPlatform
+	platform, answered := Description{}, true
+	if due && fromPlatform {
+		platform, answered = m.describe(ctx, req, source.Network)
+	}
+	var plan *network.Plan
+	if fromPlatform {
+		plan, err = system.PlanPlatform(platform.Network, cards)
+	} else {
+		plan, err = system.PlanDHCP(cards)
+	}
+	if err != nil {
+		return effects, err
+	}
+	for _, warning := range plan.Warnings {
+		req.Warn(dispatch.Position{}, "%s", warning)
+	}
+	effects.Actions = networkSteps(req, plan, "network from "+strings.Join(append([]string{plan.Source}, plan.Summary...), "; "))
+
+	effects.Records = map[string]string{networkJob: m.networkRecord()}
+	if due {
+		effects.Records[state.CardsRecord], effects.Records[state.SeedRecord] = macsOf(cards), platform.Seed
+	}
+	// "disabled" leaves no file, so the next boot has to read it again or it would set up DHCP.
+	if !answered || platform.Network != nil && platform.Network.Disabled {
+		effects.Records[networkJob] = ""
+	}
+	return effects, nil
+}
+
+func networkSteps(req *dispatch.Request, plan *network.Plan, summary string) []dispatch.Action {
+	if !plan.Changed {
+		return nil
+	}
+	steps := transaction("files", summary, provision.NetworkFiles(plan))
+	if req.Live {
+		steps = append(steps, dispatch.Action{ID: "activate", Summary: "put the network into effect", Run: provision.WithNetworkTools(plan.Activate)})
+	}
+	return steps
+}
+
+// ownerFile names the instance and the machine that the network files are for. It
+// is not part of the state, because a clone is made after that has been cleaned.
+const (
+	ownerFile   = "etc/network/textar-instance"
+	ownerFormat = "instance %q on machine %q\n"
+)
+
+// planInheritedNetwork withdraws the signed network of an earlier instance, so that
+// a clone does not take its parent's address. On the same machine it takes a new
+// bundle to do that, since the platform's unsigned word must not undo a signed network.
+func (m Machine) planInheritedNetwork(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (effects dispatch.JobEffects, _ error) {
+	recorded, _ := req.ReadFile(ownerFile)
+	var instance, machine string
+	_, _ = fmt.Sscanf(string(recorded), ownerFormat, &instance, &machine) // with no record, neither is known
+	id, first := m.State.Setup.Instance, m.State.Setup.First
+	if id == "" && !first {
+		id = instance
+	}
+	owner := fmt.Sprintf(ownerFormat, id, m.Identity.OwnID())
+	if string(recorded) == owner {
+		return effects, nil
+	}
+
+	system := network.Inspect(req.Root)
+	if system.HasSigned() {
+		var platform Description
+		if first && m.Wanted(req.Live)&source.Network != 0 {
+			platform, _ = m.Describe(ctx, source.Network) // the platform's job warns of an error
+		}
+		hasNetwork := platform.Network != nil && !platform.Network.Disabled
+		otherInstance, sameMachine := instance != "" && id != "" && id != instance, m.Identity.Is(machine)
+		switch {
+		case first && m.Identity.Changed(machine, m.Identity.OwnID()),
+			otherInstance && (m.NewBundle || !sameMachine),
+			m.Cleaned && instance == "" && !sameMachine && hasNetwork:
+			plan := system.PlanWithdrawal(hasNetwork, provision.Cards(req.Live))
+			effects.Actions = networkSteps(req, plan, "remove the signed network of an earlier instance")
+		case otherInstance, id == "":
+			if recorded != nil {
+				return effects, nil // a later run may still have to withdraw it
+			}
+		}
+	} else if recorded == nil && !claims.Network && (!m.ManagesNetwork() || !first && !m.NewBundle) {
+		return effects, nil // no bundle is about to bring network files
+	}
+	note := provision.WholeFile(ownerFile, 0o644, owner)
+	effects.Actions = append(effects.Actions, transaction("owner", "note which instance the network files are for", []dispatch.File{note})...)
+	return effects, nil
+}

@@ -1,0 +1,177 @@
+//go:build linux
+
+package boot
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io/fs"
+	"maps"
+	"path"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/host/disk"
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/platform"
+)
+
+// A store reads and writes the state for a boot, between the agent's runs.
+type store struct {
+	root    *rootfs.Root
+	dir     string
+	waiting func()
+	// dryRun keeps every change in memory.
+	dryRun bool
+
+	state  *state.State
+	stored *state.Boot // nil if no bundle is stored
+	// cleaned says that no run was on record when the store was opened.
+	cleaned bool
+	// err is why the state cannot be used. The machine then gets only the jobs that need none.
+	err error
+}
+
+func openStore(agent *dispatch.Agent, dryRun bool) (*store, error) {
+	root, err := rootfs.Open(agent.Root)
+	if err != nil {
+		return nil, err
+	}
+	dir, err := state.Path(root, agent.StateDir)
+	if err != nil {
+		root.Close()
+		return nil, err
+	}
+	s := &store{root: root, dir: dir, waiting: agent.Waiting, dryRun: dryRun}
+	s.read()
+	s.cleaned = s.err == nil && s.state.Last == nil
+	return s, nil
+}
+
+func (s *store) read() {
+	s.state, s.err = state.Read(s.dir)
+	if s.dryRun && errors.Is(s.err, fs.ErrPermission) {
+		s.state, s.err = state.New(), nil
+	}
+	var err error
+	s.stored, err = state.ReadBoot(s.dir)
+	s.err = cmp.Or(s.err, err)
+}
+
+// noticeHidden gives up on the state if there is none, and fstab has a filesystem
+// for it that is not mounted yet, as with nofail or _netdev.
+func (s *store) noticeHidden() {
+	name, inside := s.root.Inside(s.dir)
+	if !inside || state.Exists(s.dir) {
+		return
+	}
+	fstab, _ := fs.ReadFile(s.root.FS(), "etc/fstab")
+	for line := range strings.Lines(string(fstab)) {
+		f := strings.Fields(line)
+		if len(f) < 4 || f[0][0] == '#' || slices.Contains(strings.Split(f[3], ","), "noauto") {
+			continue
+		}
+		if dir := path.Clean(f[1]); strings.HasPrefix("/"+name+"/", dir+"/") && !disk.IsMountPoint(s.root.FS(), dir) {
+			s.err = errors.New("the state is not mounted yet")
+		}
+	}
+}
+
+// amend changes the state under its lock. After a failure, the store is not used again.
+func (s *store) amend(ctx context.Context, change func(*state.Dir, *state.State) error) {
+	if s.err != nil {
+		return
+	}
+	var dir *state.Dir // with none, the change is only made in memory
+	if !s.dryRun {
+		dir, s.err = state.Create(ctx, s.dir, s.waiting)
+		if s.err != nil {
+			return
+		}
+		defer dir.Close()
+		s.read()
+	}
+	if s.err == nil {
+		s.state.Setup.First = s.state.Setup.First || s.state.Last == nil
+		s.err = change(dir, s.state)
+	}
+	if s.err == nil {
+		s.err = dir.Save(s.state)
+	}
+}
+
+// beginRun has `status` show that a boot is running.
+func (s *store) beginRun(ctx context.Context) {
+	s.amend(ctx, func(_ *state.Dir, saved *state.State) error {
+		saved.BeginRun(true, "")
+		return nil
+	})
+}
+
+// failRun records a boot that the agent has not taken, as far as that can be done.
+func (s *store) failRun(ctx context.Context, d instance.Decision, err error, warnings []string) {
+	s.amend(ctx, func(_ *state.Dir, saved *state.State) error {
+		saved.BeginRun(true, d.Source.Name)
+		saved.Warn(warnings...)
+		saved.FinishRun(map[bool]state.Result{true: state.Refused, false: state.Failed}[isRefusal(err)], err)
+		return nil
+	})
+}
+
+// enter records the instance that was decided on. At most boots that changes nothing, and nothing is written.
+func (s *store) enter(ctx context.Context, d instance.Decision, identity platform.Identity) {
+	if s.err != nil {
+		return
+	}
+	entered := *s.state
+	entered.Steps, entered.Setup.Records = maps.Clone(entered.Steps), maps.Clone(entered.Setup.Records)
+	d.Enter(&entered, identity)
+	drop := s.stored != nil && d.Stored == nil
+	if !drop && s.state.Last != nil && reflect.DeepEqual(&entered, s.state) {
+		return
+	}
+	s.amend(ctx, func(dir *state.Dir, saved *state.State) error {
+		// The rank is saved before the bundle goes, and the bundle goes before the
+		// state forgets what it has done. So a crash loses no rank and repeats nothing.
+		if d.KeepsRank {
+			saved.Unlimited = true
+			if err := dir.Save(saved); err != nil {
+				return err
+			}
+		}
+		d.Enter(saved, identity)
+		if !drop {
+			return nil
+		}
+		s.stored = nil
+		return dir.ForgetBoot()
+	})
+}
+
+// saveBundle stores a bundle with its record or, with no data, a record that has
+// changed. It is called while the agent holds the state directory.
+func (s *store) saveBundle(record *state.Boot, data []byte) error {
+	if data == nil && reflect.DeepEqual(record, s.stored) {
+		return nil
+	}
+	dir, err := state.Open(s.dir)
+	if err != nil {
+		return err
+	}
+	defer dir.Close()
+	if err := dir.SaveBoot(record, data); err != nil {
+		return err
+	}
+	s.stored = record
+	return nil
+}
+
+// hasWritten reports whether no boot is going to write the files of the bundle with this record.
+func (s *store) hasWritten(record state.Boot) bool {
+	return !record.Accepted.IsZero() && (record.Superseded || s.state.Instance == record.Instance && s.state.Progress.Has(state.MainTransaction))
+}

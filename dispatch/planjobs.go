@@ -1,0 +1,95 @@
+//go:build linux
+
+package dispatch
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/policy"
+	"github.com/textaragent/textar-agent/textar"
+	"github.com/textaragent/textar-agent/verify"
+)
+
+// planJobs adds the steps of the policy's jobs, each on top of the steps before it.
+func (p *planner) planJobs(ctx context.Context, r *router) {
+	if len(p.found.problems) > 0 {
+		return // none of this plan will happen
+	}
+	claims := Claims(p.state.ClaimedByHand)
+	claims.add(r.claims)
+
+	var jobs []*plannedJob
+	for _, job := range p.agent.Jobs {
+		if job.Phase.order() <= p.boot.last().order() {
+			jobs = append(jobs, &plannedJob{Job: job})
+		}
+	}
+	slices.SortStableFunc(jobs, func(a, b *plannedJob) int { return place(a.Phase, a) - place(b.Phase, b) })
+	for _, job := range jobs {
+		o := &origin{entry: &textar.Entry{Header: textar.Header{Name: job.Name}}, job: job}
+		o.grant, _ = policy.Unverified().Authorize(&verify.Result{}, o.entry) // that policy allows any entry
+		req := r.newRequest(o)
+		p.showStepsUpTo(place(job.Phase, job), req)
+		var err error
+		job.JobEffects, err = job.Plan(ctx, req, claims)
+		if err != nil {
+			p.found.fail(o, 0, false, err)
+			continue
+		}
+		for _, a := range job.Actions {
+			a.Phase, a.Frequency = job.Phase, cmp.Or(a.Frequency, PerInstance)
+			s := &step{entryAction: newEntryAction(a, o, func(int) *origin { return o })}
+			s.report = s.describe()
+			s.report.Status = Pending
+			p.steps = append(p.steps, s)
+		}
+		job.left = len(job.Actions)
+		if job.left == 0 {
+			p.recordJob(job)
+		}
+		p.sortSteps()
+	}
+}
+
+// recordJob stores the records of a job that has nothing to carry out.
+func (p *planner) recordJob(job *plannedJob) {
+	for name, value := range job.Records {
+		p.recorded = p.recorded || p.state.Setup.Records[name] != value
+	}
+	p.state.Setup.Record(job.Records)
+}
+
+// place orders the steps of a run: by stage, and within a stage the jobs that go
+// first, the bundle, and the jobs that go last.
+func place(stage Phase, job *plannedJob) int {
+	within := 1
+	if job != nil && job.Last {
+		within = 2
+	} else if job != nil {
+		within = 0
+	}
+	return 3*stage.order() + within
+}
+
+// dropFailedJobs takes the jobs that planning has found a problem with out of the plan.
+func (p *planner) dropFailedJobs() {
+	for _, s := range p.steps {
+		if job := s.job(); job != nil && job.err != nil {
+			s.report.Status, s.report.Error = Failed, job.err.Error()
+			p.plan.Files = slices.DeleteFunc(p.plan.Files, func(f PlannedFile) bool { return f.Job && f.Entry == job.Name })
+		}
+	}
+}
+
+// claimByHand makes the claims of an explicit run hold at later boots. Growing is
+// left out, because the bundle's own action for it is not repeated at those boots.
+// Keeping the host name then means the name that the machine has by now.
+func claimByHand(s *state.State, claims Claims) {
+	claims.Growth, claims.KeepHostname = false, false
+	all := Claims(s.ClaimedByHand)
+	all.add(claims)
+	s.ClaimedByHand = state.Claims(all)
+}
