@@ -84,10 +84,10 @@ packages: [a]
 package_reboot_if_required: yes
 runcmd: ["echo runcmd on $(uname -n) >>/calls"]
 power_state: {mode: reboot, delay: "+5", message: -bye now, condition: [test, -e, /swap.img]}`, `
-runcmd: [echo later entry >>/calls]
-power_state: {mode: poweroff, condition: exit 1}`}
+runcmd: [echo later entry >>/calls]`}
 	t.Log(m.tryApply(docs...)) // it stops for the reboot
 	m.sh("echo next boot >>/calls")
 	m.apply(docs...)
 	m.apply(docs...)
+	m.apply("power_state: {mode: poweroff, condition: exit 1}")
 }
