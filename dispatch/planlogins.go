@@ -10,6 +10,7 @@ import (
 	"path"
 	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
@@ -131,7 +132,7 @@ func (r *futureRoot) Unknown(name string) bool { return r.unknown[name] }
 
 func (r *futureRoot) unknownLoginFiles() []string {
 	concerns := login.ConcernsIn(r)
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(r.unknown)), func(name string) bool { return !concerns(name) })
+	return slices.DeleteFunc(slices.Sorted(maps.Keys(r.unknown)), func(name string) bool { return !concerns(name) || strings.HasPrefix(name, "etc/ssh/ssh_host_") })
 }
 
 func (r *futureRoot) Glob(pattern string) []string {

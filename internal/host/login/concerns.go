@@ -15,7 +15,7 @@ func Concerns(name string) bool {
 		return true
 	}
 	if strings.HasPrefix(name, "etc/ssh/") {
-		return !strings.HasPrefix(name, "etc/ssh/ssh_config") && !strings.HasPrefix(name, "etc/ssh/ssh_known_hosts") && !strings.HasPrefix(name, "etc/ssh/ssh_host_")
+		return !strings.HasPrefix(name, "etc/ssh/ssh_config") && !strings.HasPrefix(name, "etc/ssh/ssh_known_hosts")
 	}
 	return strings.HasPrefix(name, "etc/sudoers") || strings.HasSuffix(name, "/.ssh") || strings.Contains(name, "/authorized_keys")
 }
