@@ -137,7 +137,7 @@ func (r *futureRoot) unknownLoginFiles() []string {
 
 func (r *futureRoot) Glob(pattern string) []string {
 	names, _ := fs.Glob(r.now, pattern)
-	for name := range r.planned {
+	for _, name := range slices.AppendSeq(slices.Collect(maps.Keys(r.planned)), maps.Keys(r.forecasts)) {
 		if ok, _ := path.Match(pattern, name); ok {
 			names = append(names, name)
 		}

@@ -19,6 +19,8 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 		earlier.replaces = l.regularFile(earlier)
 		earlier.change.Anew = earlier.change.Anew || earlier.Kind == Absent || earlier.Kind == Symlink && later.Kind == Regular
 	}
+	// Whoever signed the bundle could not know which files the policy's jobs write.
+	overrides := later.Override || earlier.Source.IsJob() || later.Source.IsJob()
 	switch {
 	case later.Kind == Metadata && earlier.Kind == Hardlink:
 		if later.Expect != 0 {
@@ -48,7 +50,7 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 		merged.inherit(earlier.File)
 	case afterwards && earlier.fileType().IsDir() && later.Kind != Metadata:
 		return malformedf("the entry %s at line %d makes it a directory; use another path", earlier.Source.Label(), earlier.Source.Line())
-	case later.Override && later.Kind != Metadata, edited, earlier.Kind == Metadata:
+	case overrides && later.Kind != Metadata, edited, earlier.Kind == Metadata:
 		merged.Secret = merged.Secret || earlier.Secret
 		if later.Kind == Regular && earlier.replaces != nil {
 			// A mode wins over a kept ACL's mask.

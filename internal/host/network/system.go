@@ -95,7 +95,8 @@ func (s *System) installed(unit string) bool {
 func (s *System) enabled(unit string) bool {
 	for _, dir := range unitDirs {
 		for _, target := range []string{"multi-user", "sysinit", "network-online", "network"} {
-			if _, err := fs.Lstat(s.root, dir+"/"+target+".target.wants/"+unit); err == nil {
+			link := dir + "/" + target + ".target.wants/" + unit
+			if _, err := fs.Lstat(s.root, link); err == nil || s.isChanged(link) && !s.removed(link) {
 				return s.installed(unit)
 			}
 		}

@@ -8,6 +8,8 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/internal/text/facts"
+	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -63,4 +65,111 @@ func TestTheDryRunOfABootThatHasGivenUpFails(t *testing.T) {
 	if m.boots(state.Failed, ""); dry == nil || dry.Error() != m.err.Error() {
 		t.Errorf("the dry run says %v, and the boot %v", dry, m.err)
 	}
+}
+
+func TestAnUnfinishedBundleDoesNotUndoANewerOne(t *testing.T) {
+	for name, dates := range map[string][2]string{"dated": {"2021", "2022"}, "undated": {}} {
+		t.Run(name, func(t *testing.T) {
+			m := newMachine(t, "ignore")
+			version := func(date string, entries ...agenttest.Entry) []byte {
+				bundle := string(agenttest.Bundle(t, entries...))
+				if date != "" {
+					bundle = strings.Replace(bundle, "}", `,"creation_date":"`+date+`-01-01T00:00:00Z"}`, 1)
+				}
+				return m.ops.Sign([]byte(bundle))
+			}
+			m.serve("1", version(dates[0],
+				entry("each", "text/x-shellscript-per-boot", "echo each >>log\n"), entry("s", "text/x-shellscript", "test -e mended\n"),
+				cloudConfig("write_files: [{path: /file, content: January, defer: true}]\nruncmd: [echo runcmd >>log]")))
+			m.boots(state.Failed, "each")
+			m.byHand(version(dates[1], entry("file", "", "June\n"), entry("mended", "", "")))
+			if dates[0] != "" { // an older agent left no mark, and only the dates tell
+				m.write(state.DefaultDir+"/boot.json", strings.Replace(m.read(state.DefaultDir+"/boot.json"), `"superseded":true`, `"superseded":false`, 1))
+			}
+			m.boots(state.Done, "June each")
+			m.warned("a newer bundle has been applied")
+			m.template.Agent.Force = true
+			m.boots(state.Done, "January each runcmd")
+		})
+	}
+}
+
+func TestOnlyAnotherBundleOfItsRankSupersedesTheStoredOne(t *testing.T) {
+	m := newMachine(t, "ignore")
+	stored := m.signed(entry("s", "text/x-shellscript", "test -e mended && echo stored >>log\n"))
+	m.serve("1", stored)
+	m.boots(state.Failed, "")
+	if _, err := m.template.Agent.Apply(t.Context(), "b", stored); err == nil {
+		t.Fatal("the script has not failed")
+	}
+	m.byHand(m.web.Sign(agenttest.Bundle(t, entry("file", "", "web\n"))))
+	m.write("mended", "")
+	m.boots(state.Done, "web stored")
+}
+
+func TestADateFromAnExplicitRunBelongsToTheMachine(t *testing.T) {
+	m := newMachine(t, "ignore")
+	m.write(uuidFile, firstUUID)
+	m.boots(state.Failed, "")
+	m.byHand(m.ops.Sign(dated("2022")))
+	m.serve("1", m.ops.Sign(dated("2021")))
+	if m.boots(state.Refused, "2022"); !strings.Contains(m.err.Error(), "rollback") {
+		t.Error(m.err)
+	}
+}
+
+func TestANewIDDoesNotGetALimitedKeyPastTheRank(t *testing.T) {
+	m := newMachine(t, "ignore")
+	m.write(uuidFile, firstUUID)
+	m.serve("1", m.bundle("A"))
+	m.boots(state.Done, "fileA bootA instanceA onceA")
+	limited := m.web.Sign(dated("2020"))
+	m.serve("2", limited)
+	m.boots(state.Done, "bootA")
+	m.warned("may not displace")
+	m.serve("3", agenttest.Bundle(t))
+	m.boots(state.Refused, "bootA")
+
+	m.serve("4", nil)
+	m.boots(state.NothingToDo, "")
+	m.warned("the stored bundle is dropped")
+	for _, id := range []string{"4", "5"} {
+		m.serve(id, limited)
+		m.boots(state.Refused, "")
+	}
+	m.write(uuidFile, secondUUID)
+	m.serve("6", limited)
+	m.boots(state.Done, "2020")
+}
+
+func TestThePolicysSourceTakesThePlaceOfOneThatItNoLongerLists(t *testing.T) {
+	m := newMachine(t, "ignore")
+	m.write(uuidFile, firstUUID)
+	m.serve("1", m.bundle("A"))
+	m.boots(state.Done, "fileA bootA instanceA onceA")
+	// The same bundle at a source with another id is no new instance.
+	for _, file := range []string{"one", "two"} {
+		m.write(file, string(m.bundle("A")))
+		m.template.Agent.Policy.Boot.Sources = []policy.Source{{File: m.path(file)}}
+		m.boots(state.Done, "bootA")
+		m.boots(state.Done, "bootA")
+	}
+	m.write("three", string(m.bundle("B")))
+	m.template.Agent.Policy.Boot.Sources = []policy.Source{{File: m.path("three")}}
+	m.boots(state.Done, "fileB bootB instanceB onceB")
+
+	m.write("three", string(m.bundle("C")))
+	m.boots(state.Done, "bootB")
+	m.warned("boot.updates")
+}
+
+func TestAnOddInstanceIDReachesScriptsInASafeForm(t *testing.T) {
+	m := newMachine(t, "ignore")
+	bundle := m.signed(entry("s", "text/x-shellscript-per-boot", "mkdir -p srv/$INSTANCE_ID; ls srv >>log; cloud-init-per instance a true\n"))
+	m.serve("a/../../etc/x /y'", bundle)
+	m.boots(state.Done, facts.SafeForm("a/../../etc/x /y'"))
+	if got := facts.SafeForm("a/../../etc/x /y'"); !facts.Valid(got) || !strings.HasPrefix(got, "a-etc-x-y-") || got == facts.SafeForm("a etc x y") {
+		t.Errorf("the safe form is %q", got)
+	}
+	m.has("var/lib/cloud/instances/a_.._.._etc_x _y'/sem/*", "0")
 }

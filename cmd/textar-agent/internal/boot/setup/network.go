@@ -61,7 +61,9 @@ func macsOf(cards []network.Card) string {
 // bundle or the image has configured, and writes nothing if all is as it should be.
 func (m Machine) planNetwork(ctx context.Context, req *dispatch.Request, _ dispatch.Claims) (effects dispatch.JobEffects, err error) {
 	system, cards := network.InspectPlanned(req.Root, req), provision.Cards(req.Live)
-	due, fromPlatform := m.NetworkDue(req.Live), m.Policy.Platform.Network == policy.NetworkPlatform
+	fromPlatform := m.Policy.Platform.Network == policy.NetworkPlatform
+	// What the platform said while a signed network stood in its way has left no file.
+	due := m.NetworkDue(req.Live) || req.Planned(ownerFile) != nil
 	platform, answered := Description{}, true
 	if due && fromPlatform {
 		platform, answered = m.describe(ctx, req, source.Network)
@@ -128,7 +130,7 @@ func (m Machine) planInheritedNetwork(ctx context.Context, req *dispatch.Request
 	system := network.Inspect(req.Root)
 	if system.HasSigned() {
 		var platform Description
-		if first && m.Wanted(req.Live)&source.Network != 0 {
+		if (first || m.NewBundle) && m.ManagesNetwork() && m.Policy.Platform.Network == policy.NetworkPlatform {
 			platform, _ = m.Describe(ctx, source.Network) // the platform's job warns of an error
 		}
 		hasNetwork := platform.Network != nil && !platform.Network.Disabled

@@ -75,14 +75,15 @@ func (m Machine) planSSHKeys(ctx context.Context, req *dispatch.Request, claims 
 	return effects, nil
 }
 
-// withSudo has the action that makes a user give it sudo too, unless the user or
-// its file of rules is there by then.
+// withSudo has the action that makes a user give it sudo too, unless the user is
+// there by then, or the bundle has other rules for it.
 func withSudo(root *provision.Root, name string, action dispatch.Action) dispatch.Action {
 	action.Summary += ", with sudo, unless it exists by then"
-	if name == "root" || root.Exists(provision.SudoFile(name)) {
+	rule := provision.SudoText(name, provision.FullSudo)
+	if planned := root.Read(provision.SudoFile(name)); name == "root" || planned != "" && !strings.HasSuffix(planned, rule) {
 		return action
 	}
-	files, create := provision.SudoFiles(root, name, sudoMark+provision.SudoText(name, provision.FullSudo)), action.Run
+	files, create := provision.SudoFiles(root, name, sudoMark+rule), action.Run
 	for _, f := range files {
 		if content, whole := f.Content.(dispatch.Bytes); whole {
 			f.Edit = func([]byte) ([]byte, error) { return content, nil }
