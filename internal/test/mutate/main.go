@@ -36,7 +36,8 @@ import (
 )
 
 // guarded lists the packages whose guards are switched off.
-const guarded = "policy verify dispatch internal/files/layout internal/files/rootfs internal/state cmd/textar-agent/internal/boot"
+const guarded = `policy verify dispatch internal/files/layout internal/files/rootfs internal/state
+	cmd/textar-agent/internal/boot cmd/textar-agent/internal/boot/instance cmd/textar-agent/internal/boot/setup`
 
 // suites lists the packages whose tests get to notice, the cheapest first. Of a
 // slow one, only the tests whose names hold what follows the colon are tried.

@@ -34,7 +34,9 @@ var (
 var deciders = strings.Fields(`
 	layout.addsWriters layout.opensUp layout.within layout.protect layout.Unlimited layout.public rootfs.update
 	state.BecomeInstance state.StartBundle dispatch.dates dispatch.recordDates dispatch.slot dispatch.withTimeout
-	dispatch.settleFacts boot.update boot.mayDisplace boot.isLimited`)
+	dispatch.settleFacts dispatch.checkDates dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks
+	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
+	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)
 
 // A site is a piece of code, and what to wrap it in.
 type site struct {

@@ -215,6 +215,6 @@ func (p *Packer) compareWithCloudInit(name string, parts []pendingEntry) {
 		p.notes = append(p.notes, name+": the parts run in their order here; cloud-init runs scripts by name, after the cloud-config's packages")
 	}
 	if configs > 1 {
-		p.notes = append(p.notes, name+": each cloud-config part is carried out here; cloud-init merges them, and by default a later key replaces an earlier one")
+		p.notes = append(p.notes, name+": the lists of the cloud-config parts add up here; by default, cloud-init lets a later part's list replace an earlier one's")
 	}
 }
