@@ -74,18 +74,14 @@ type Boot struct {
 	// [PerBoot] actions before the stage From as done. Empty means all stages.
 	From, Through Phase
 	// Accepted is when an earlier boot accepted this bundle, if one did. Its
-	// keys and its expiry are judged as of then. Once its files are written, a
-	// later bundle does not make it a rollback.
+	// keys and its expiry are judged as of then. A later bundle does not make it
+	// a rollback, but what is left of its files and once-only actions is then skipped.
 	Accepted time.Time
-	// Superseded says that another bundle has been applied since then. What is left
-	// of this one's files and once-only actions is skipped, so that it cannot undo
-	// the other. The same goes for a bundle whose date has been passed since.
-	Superseded bool
 	// Claims are taken as the bundle's, along with those that it makes in this run.
 	Claims Claims
 
 	// NoBundle runs only the agent's Jobs, and ignores the user-data. With NoState,
-	// such a run neither reads nor writes the state directory.
+	// such a run writes no state, and goes on if it cannot read any.
 	NoBundle, NoState bool
 	// Failure is why the boot cannot run the bundle that it should. The run does what
 	// it can, and then ends with this error.

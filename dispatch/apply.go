@@ -90,9 +90,7 @@ func (t *target) carryOut(ctx context.Context, work agenda, dir *state.Dir) erro
 		}
 	}
 	if t.agent.Boot == nil {
-		if err := t.noteByHand(work, dir); err != nil {
-			return err
-		}
+		t.noteByHand(work)
 	}
 	r := newRun(t, work, dir)
 	return r.finish(ctx, r.runStages(ctx))

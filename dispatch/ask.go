@@ -76,6 +76,7 @@ func (r *router) newRequest(o *origin) *Request {
 	req := r.request
 	req.Entry, req.MediaType, req.Dir, req.DefaultUser = o.entry, o.entry.Type.MediaType(), ".", r.policy.Handlers.DefaultUser
 	req.origin, req.found, req.soFar, req.policy, req.Platform = o, r.found, &r.soFar, r.policy, r.policy.Platform
+	req.whole = req.soFar
 	return &req
 }
 

@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"slices"
 
+	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
@@ -70,13 +72,14 @@ type Request struct {
 	// Platform is what the policy believes of the platform.
 	Platform policy.Platform
 
-	origin   *origin
-	found    *findings
-	planned  plannedRoot
-	soFar    *soFar
-	left     *budget
-	policy   *policy.Policy
-	hostname func() string
+	origin  *origin
+	found   *findings
+	planned plannedRoot
+	// soFar is whole, unless the request shows only the steps up to some place.
+	soFar, whole *soFar
+	left         *budget
+	policy       *policy.Policy
+	hostname     func() string
 }
 
 // A plannedRoot is the root as it will be once the files so far are written.
@@ -151,6 +154,12 @@ func (r *Request) ReadFile(name string) ([]byte, error) { return r.planned.ReadF
 // Planned returns the paths that match a pattern of [path.Match], among those
 // that the plain entries and earlier handlers write or remove. They are sorted.
 func (r *Request) Planned(pattern string) []string { return r.soFar.glob(pattern) }
+
+// BundleWrites reports whether the main transaction writes or removes a path, as far
+// as it is planned. It is for a job, whose request may not show that transaction.
+func (r *Request) BundleWrites(name string) bool {
+	return slices.ContainsFunc(r.whole.files, func(f *layout.File) bool { return f.Path == name })
+}
 
 // Forecast is like [Request.ReadFile], with the [Action.Forecast] of earlier
 // handlers applied. A file that cannot be read counts as empty.

@@ -43,6 +43,9 @@ func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 		if digest := state.Digest(body(bundle.archive)); saved.Progress.Bundle != digest || t.agent.Force {
 			saved.StartBundle(digest)
 		}
+		if t.agent.Force {
+			saved.Superseded = ""
+		}
 	}
 	return &planner{
 		agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found, state: saved,

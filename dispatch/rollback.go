@@ -4,6 +4,7 @@ package dispatch
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"io/fs"
 	"time"
@@ -47,11 +48,14 @@ func (a *admission) slot(key *verify.Key) string {
 	return sharedSlot
 }
 
-// checkDates returns an error if the bundle is older than the last one of its
+// checkAge returns an error if the bundle is older than the last one of its
 // signers. At a boot nobody has chosen the bundle, so there the date of the
 // unlimited keys holds for the limited ones too.
-func (a *admission) checkDates(last map[string]time.Time, atBoot bool) error {
-	dates := a.dates()
+func (a *admission) checkAge(saved *state.State, atBoot bool) error {
+	if atBoot && saved.Superseded != "" && saved.Superseded == saved.Progress.Bundle {
+		return errors.New("another bundle has been applied by hand since this one, which makes it a rollback; pack it with a later --date, or use --force")
+	}
+	dates, last := a.dates(), saved.Dates
 	if _, shared := dates[sharedSlot]; atBoot && !shared && len(a.signers) > 0 {
 		dates[sharedSlot] = dates[a.slot(a.signers[0])]
 	}
@@ -78,14 +82,14 @@ func (p *planner) checkRollback() {
 	if p.agent.Force || !p.boot.Accepted.IsZero() || p.boot.NoBundle {
 		return
 	}
-	if err := p.bundle.checkDates(p.state.Dates, p.agent.Boot != nil); err != nil {
+	if err := p.bundle.checkAge(p.state, p.agent.Boot != nil); err != nil {
 		p.found.refuse(1, "", err)
 	}
 }
 
 // noteByHand keeps later boots from undoing an explicit run. The dates become this
 // machine's, the claims hold, and the stored bundle gives way unless it outranks this one.
-func (t *target) noteByHand(work agenda, dir *state.Dir) error {
+func (t *target) noteByHand(work agenda) {
 	identity := platform.Identify(func(name string) string {
 		text, _ := fs.ReadFile(t.root.FS(), name) // a root that is not running has no UUID
 		return string(text)
@@ -94,11 +98,13 @@ func (t *target) noteByHand(work agenda, dir *state.Dir) error {
 	claimByHand(work.state, work.plan.Claims)
 
 	stored, _ := state.ReadBoot(t.stateDir) // a damaged record stops every boot
-	if stored == nil || stored.Superseded || work.plan.Limited && !stored.Limited || state.Digest(work.body) == work.state.Progress.Bundle {
-		return nil
+	switch last := work.state.Progress.Bundle; {
+	case last == "", work.plan.Limited && stored != nil && !stored.Limited:
+	case last == state.Digest(work.body):
+		work.state.Superseded = ""
+	default:
+		work.state.Superseded = last
 	}
-	stored.Superseded = true
-	return dir.SaveBoot(stored, nil)
 }
 
 // recordDates notes that this bundle is the last one. The run saves that before

@@ -75,6 +75,8 @@ func (r *run) finish(ctx context.Context, err error) error {
 	// With jobs that holds after a failure too, since some of them are left.
 	if whole || err != nil && r.agent.Jobs == nil {
 		r.state.FinishRun(r.result(ctx, err), err)
+	} else {
+		r.state.Last.PID = state.HandedOver
 	}
 	r.recordDue()
 	r.recordWarnings()

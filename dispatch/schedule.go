@@ -31,7 +31,7 @@ type schedule struct {
 func newSchedule(t *target, bundle *admission, saved *state.State) *schedule {
 	c := &schedule{agent: t.agent, scripts: t.scripts, state: saved, found: bundle.found, seen: map[string]int{}}
 	if boot := t.agent.boot(); !boot.Accepted.IsZero() && bundle.archive != nil && !t.agent.Force {
-		c.superseded = boot.Superseded || bundle.checkDates(saved.Dates, true) != nil
+		c.superseded = bundle.checkAge(saved, true) != nil
 	}
 	return c
 }

@@ -55,10 +55,10 @@ func (a *Agent) open() (*target, error) {
 }
 
 func (t *target) readState(found *findings, dryRun bool) (*state.State, error) {
-	if t.agent.boot().NoState {
+	saved, err := state.Read(t.stateDir)
+	if err != nil && t.agent.boot().NoState {
 		return state.New(), nil
 	}
-	saved, err := state.Read(t.stateDir)
 	if dryRun && errors.Is(err, fs.ErrPermission) {
 		found.warn(0, "", "the state cannot be read without privileges, so every action shows as pending")
 		return state.New(), nil

@@ -59,7 +59,9 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	}
 	pol, policyErr := loadPolicy(f.policy)
 	if policyErr != nil {
+		// These are the defaults. With no key, no bundle can pass them.
 		pol = policy.Unverified()
+		pol.Signatures.Require = policy.RequireBundle
 	}
 	b := &boot.Boot{
 		Agent:    f.agent(c, pol),
@@ -73,6 +75,7 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	case f.policy != "" || !errors.Is(policyErr, fs.ErrNotExist):
 		b.BadPolicy = policyErr
 	case f.dryRun:
+		pol.Signatures.Require = policy.RequireNone
 		c.warnUnverified()
 	default:
 		b.NoPolicy = policyErr

@@ -142,7 +142,7 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 		doc.Started, doc.Finished = run.Started, run.Finished
 		doc.Signers, doc.Steps = append(doc.Signers, run.Signers...), append(append(doc.Steps, run.Earlier...), run.Steps...)
 		// The run may have ended between the reading and the look for its process.
-		if run.Abandoned() {
+		if run.Abandoned() || run.Result == state.Running && run.PID == state.HandedOver && supervises(root) && !busy {
 			if again, err := state.Read(dir); err == nil && again.Last != nil && again.Last.Result != state.Running {
 				return readStatus(ctx, root, dir)
 			}

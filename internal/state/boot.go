@@ -39,8 +39,6 @@ type Boot struct {
 	Network bool `json:"network,omitempty"`
 	// Claims are the bundle's. They hold even at a boot that cannot run it.
 	Claims Claims `json:"claims,omitzero"`
-	// Superseded is set once another bundle has been applied by hand.
-	Superseded bool `json:"superseded,omitempty"`
 }
 
 // Digest returns the name by which the state knows some bytes.

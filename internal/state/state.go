@@ -34,11 +34,14 @@ type State struct {
 	Instance string `json:"instance,omitempty"`
 	// InstanceSource is how to find the source that last told a boot of a new instance.
 	InstanceSource string `json:"instance_source,omitempty"`
-	// Machine is the DMI UUID of the machine that Dates and Unlimited belong to.
+	// Machine is the DMI UUID of the machine that Dates, Unlimited, Superseded and ClaimedByHand belong to.
 	Machine string `json:"dmi_uuid,omitempty"`
 	// Unlimited says that the machine has dropped a stored bundle of unlimited keys.
 	// Limited keys may no more take its place than if it were still there.
 	Unlimited bool `json:"unlimited,omitempty"`
+	// Superseded is the digest of a boot's bundle, as in [Progress], after which another
+	// was applied by hand. It tells the older of two bundles that have no dates.
+	Superseded string `json:"superseded,omitempty"`
 	// ClaimedByHand holds the claims of the bundles that were applied by hand.
 	ClaimedByHand Claims `json:"claimed_by_hand,omitzero"`
 	// Salt goes into the digests of actions, whose inputs may hold passwords.
@@ -178,9 +181,12 @@ func (s *State) Warn(warnings ...string) {
 	}
 }
 
+// HandedOver is the PID of a boot between its two processes.
+const HandedOver = 0
+
 // Abandoned reports whether the run's process ended without finishing it.
 func (r *Run) Abandoned() bool {
-	return r.Result == Running && (r.BootID != BootID() || unix.Kill(r.PID, 0) == unix.ESRCH) //nolint:errorlint // a bare errno
+	return r.Result == Running && (r.BootID != BootID() || r.PID != HandedOver && unix.Kill(r.PID, 0) == unix.ESRCH) //nolint:errorlint // a bare errno
 }
 
 // BootID returns the kernel's name for this boot, or "" without /proc.
@@ -197,11 +203,7 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 		return
 	}
 	if !sameMachine {
-		s.Dates, s.Unlimited = map[string]time.Time{}, false
-	}
-	// A machine that had no id until now is still the one that they were made for.
-	if !sameMachine || s.Instance != "" {
-		s.ClaimedByHand = Claims{}
+		s.Dates, s.Unlimited, s.Superseded, s.ClaimedByHand = map[string]time.Time{}, false, "", Claims{}
 	}
 	s.Instance, s.Progress = id, Progress{}
 	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting })

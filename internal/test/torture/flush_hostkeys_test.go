@@ -27,3 +27,16 @@ func TestFlushAfterRemovingHostKeys(t *testing.T) {
 	calls := regexp.MustCompile(`syncfs|host_keys: fresh\\":`).FindAllString(after, -1)
 	wantCalls(t, strings.Join(slices.Compact(calls)[:2], " "), `syncfs host_keys: fresh\":`)
 }
+
+// A job's action may leave its writes unflushed, as useradd does, and its record must not get ahead of them.
+func TestFlushAfterAJobsAction(t *testing.T) {
+	t.Parallel()
+	m := newMachine(t)
+	rootfstest.Make(t, m.root, "usr/sbin/sshd=", "etc/ssh/")
+	m.setBundle()
+	// The keys' own transaction ends with one flush, and the action's end adds another.
+	log := m.trace("-e", "trace=renameat,renameat2,syncfs")
+	m.run("boot").want(t, 0)
+	after := log()[max(0, strings.LastIndex(log(), "ssh_host_")):]
+	wantCalls(t, strings.Join(regexp.MustCompile(`syncfs\(`).FindAllString(after, -1), ""), "syncfs(syncfs(")
+}

@@ -3,6 +3,8 @@
 package boot
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -101,10 +103,12 @@ func TestAKeyThatAnOlderAgentTookIsTakenBackToo(t *testing.T) {
 	m := newStandalone(t)
 	m.believeKeys()
 	m.write(authorizedKeys, platformKey+"\n")
+	m.write("etc/sudoers.d/90-textar-admin", "admin ALL=(ALL) NOPASSWD:ALL\n")
 	m.write(state.DefaultDir+"/state.json", `{"version":1,"salt":"a","instance":"i-1","setup":{"instance":"i-1","done":["platform.ssh_keys"]},"last":{}}`)
 	m.seedWithKey(m.signed(cloudConfig("allow_public_ssh_keys: false")))
 	m.boots(state.Done, "")
 	m.has(authorizedKeys, "")
+	m.has("etc/sudoers.d/*", "")
 }
 
 func TestThePlatformMakesNoUserThatTheBundleDescribes(t *testing.T) {
@@ -292,4 +296,87 @@ func TestAJobIsOutsideTheRulesForBundlesAndFailsAlone(t *testing.T) {
 	}
 	m.boots(state.Done, "bootA")
 	m.has("etc/hostname", "web1")
+}
+
+func TestThePlatformsKeysAreTakenOnceAnInstance(t *testing.T) {
+	updated := func(m *machine) {
+		m.template.Agent.Policy.Boot.ApplyUpdates = true
+		m.seedWithKey(m.signed(entry("etc/motd", "", "two")))
+	}
+	for name, tt := range map[string]struct {
+		config string
+		then   func(*machine)
+	}{
+		"an update":                {"{}", updated},
+		"an update with no claim":  {"allow_public_ssh_keys: false", updated},
+		"another user in a policy": {"{}", func(m *machine) { m.template.Agent.Policy.Handlers.DefaultUser = "other" }},
+		"an upgrade": {"{}", func(m *machine) {
+			updated(m)
+			m.write(state.DefaultDir+"/state.json", strings.Replace(m.read(state.DefaultDir+"/state.json"), `"done=admin"`, `"`+state.DoneByOlderAgent+`"`, 1))
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			m := newAccountsMachine(t)
+			m.seedWithKey(m.signed(cloudConfig(tt.config)))
+			m.boots(state.Done, "")
+			m.write(authorizedKeys, "")
+			tt.then(m)
+			m.boots(state.Done, "")
+			m.has("home/*/.ssh/authorized_keys", "")
+		})
+	}
+}
+
+func TestWhenThePlatformMakesNoUser(t *testing.T) {
+	for name, change := range map[string]func(*machine){
+		"no default user": func(m *machine) { m.template.Agent.Policy.Handlers.DefaultUser = "" },
+		"no key":          func(m *machine) { m.seed("1", nil) },
+		"a claim with no account": func(m *machine) {
+			m.template.Agent.Handlers.Register("test/claim", dispatch.HandlerFunc(func(context.Context, *dispatch.Request) (dispatch.Effects, error) {
+				return dispatch.Effects{Claims: dispatch.Claims{Users: []string{"admin"}}}, nil
+			}))
+			m.seedWithKey(m.signed(entry("c", "test/claim", "")))
+		},
+	} {
+		m := newAccountsMachine(t)
+		m.seedWithKey(nil)
+		change(m)
+		plans, err := m.template.Plan(t.Context())
+		plan := cmp.Or(plans.Found, plans.NoBundle)
+		if err != nil || slices.ContainsFunc(plan.Steps, func(s dispatch.Step) bool { return s.Entry == "platform.ssh_keys" }) {
+			t.Errorf("%s: got %v and the steps %v", name, err, plan.Steps)
+		}
+		if warned := strings.Contains(fmt.Sprint(plan.Warnings), "has not made it"); warned != (plans.Found != nil) {
+			t.Errorf("%s: the warnings are %v", name, plan.Warnings)
+		}
+	}
+}
+
+func TestASignedSudoRuleIsNotReplacedByThePlatforms(t *testing.T) {
+	m := newAccountsMachine(t)
+	m.write("etc/ssh/sshd_config", "AuthorizedKeysFile /etc/ssh/keys\n")
+	m.seedWithKey(m.signed(entry("etc/sudoers.d/90-textar-admin", "", "admin ALL=(root) /usr/bin/uptime\n")))
+	m.boots(state.Done, "")
+	m.has("etc/sudoers.d/*", "uptime")
+	m.warned("AuthorizedKeysFile does not list")
+}
+
+func TestDescribingTheUserTakesBackOnlyItsSudo(t *testing.T) {
+	m := newAccountsMachine(t)
+	m.seedWithKey(agenttest.Bundle(t))
+	m.boots(state.Refused, "")
+	m.seedWithKey(m.signed(cloudConfig("users: [{name: admin}]\nbootcmd: [exit 1]")))
+	m.boots(state.Failed, "")
+	m.has(authorizedKeys, platformKey)
+	m.has("etc/sudoers.d/*", "")
+}
+
+func TestAClaimMadeByHandOutlastsANewID(t *testing.T) {
+	m := newStandalone(t)
+	m.write(uuidFile, firstUUID)
+	m.boots(state.NothingToDo, "")
+	m.byHand(m.signed(entry("etc/hostname", "", "signed")))
+	m.seed("2", nil)
+	m.boots(state.NothingToDo, "")
+	m.has("etc/hostname", "signed")
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/policy"
 )
 
 func TestARefusedUpdateReportsTheStoredBundlesRun(t *testing.T) {
@@ -78,5 +79,52 @@ func TestTheNetworkStageTakesNoBundleWhileTheStateIsNotMounted(t *testing.T) {
 	m.seed("1", m.bundle("A"))
 	if m.networkStage(); state.Exists(m.path(state.DefaultDir)) {
 		t.Error("a state was made beneath the mount point")
+	}
+}
+
+func TestNoStoredBundleRunsWithoutItsPolicy(t *testing.T) {
+	missing := errors.New("no usable policy")
+	for _, bad := range []bool{false, true} {
+		m := newMachine(t, "ignore")
+		m.serve("1", m.bundle("A"))
+		m.boots(state.Done, "fileA bootA instanceA onceA")
+		m.template.Agent.Policy.Signatures.Require, m.template.NoPolicy = policy.RequireNone, missing
+		if bad {
+			m.template.NoPolicy, m.template.BadPolicy = nil, missing
+		}
+		m.networkStage()
+		if m.boots(state.Failed, ""); m.err.Error() != missing.Error() {
+			t.Errorf("got %v", m.err)
+		}
+	}
+}
+
+func TestADamagedRecordOfTheBundleShowsInTheStatus(t *testing.T) {
+	m := newMachine(t, "ignore")
+	m.serve("1", m.bundle("A"))
+	m.boots(state.Done, "fileA bootA instanceA onceA")
+	m.write(state.DefaultDir+"/boot.json", "{")
+	m.boots(state.Failed, "")
+}
+
+func TestAMachineWhoseStateCannotBeSavedCanBeLoggedInTo(t *testing.T) {
+	m := newStandalone(t)
+	m.believeKeys()
+	m.seedWithKey(m.bundle("A"))
+	m.write(state.DefaultDir+"/write.tmp/in-the-way/of-every-write", "")
+	if _, err := m.template.Run(t.Context()); err == nil {
+		t.Error("the boot has not failed")
+	}
+	m.has("file", "")
+	m.has(authorizedKeys, platformKey)
+	m.has("etc/systemd/network/*", "192.0.2.10/24")
+	m.has("etc/ssh/ssh_host_ed25519_key", "PRIVATE KEY")
+}
+
+func TestABootIsStillRunningBetweenItsProcesses(t *testing.T) {
+	m := newStandalone(t)
+	m.networkStage()
+	if saved, err := state.Read(m.path(state.DefaultDir)); err != nil || saved.Last.Result != state.Running || saved.Last.PID != state.HandedOver || saved.Last.Abandoned() {
+		t.Errorf("got %+v, %v", saved.Last, err)
 	}
 }

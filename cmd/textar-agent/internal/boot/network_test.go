@@ -155,3 +155,35 @@ func TestAPolicyThatChangesFromDHCPGetsThePlatformsNetwork(t *testing.T) {
 	m.networkStage()
 	m.hasAddress("192.0.2.10")
 }
+
+func TestNothingButASignedBundleOfItsRankRemovesASignedNetwork(t *testing.T) {
+	eachNetwork(t, func(m *machine, network agenttest.Entry, boot func(state.Result)) {
+		failing := entry("hook", "text/cloud-boothook", "test ! -e broken\n")
+		m.seed("1", m.signed(network, failing))
+		boot(state.Done)
+
+		// The same files again, on a new instance that fails before it writes them.
+		m.write("broken", "")
+		m.seed("2", m.signed(network, failing))
+		boot(state.Failed)
+		m.hasAddress("192.0.2.99")
+		m.seed("3", agenttest.Bundle(m.t))
+		boot(state.Refused)
+		m.hasAddress("192.0.2.99")
+
+		// With no DMI UUID, nothing says that this is another machine.
+		os.Remove(m.path(uuidFile))
+		m.seed("4", nil)
+		boot(state.NothingToDo)
+		m.hasAddress("192.0.2.99")
+		m.seed("5", m.web.Sign(agenttest.Bundle(m.t, entry("file", "", ""))))
+		boot(state.Done)
+		m.hasAddress("192.0.2.99")
+
+		m.template.Agent.Policy.Platform.Network = policy.NetworkImage
+		m.seed("6", m.signed(entry("etc/motd", "", "")))
+		boot(state.Done)
+		m.hasAddress("")
+		m.warned("nothing is set up in its place")
+	})
+}

@@ -84,7 +84,7 @@ func TestAnUnfinishedBundleDoesNotUndoANewerOne(t *testing.T) {
 			m.boots(state.Failed, "each")
 			m.byHand(version(dates[1], entry("file", "", "June\n"), entry("mended", "", "")))
 			if dates[0] != "" { // an older agent left no mark, and only the dates tell
-				m.write(state.DefaultDir+"/boot.json", strings.Replace(m.read(state.DefaultDir+"/boot.json"), `"superseded":true`, `"superseded":false`, 1))
+				m.write(state.DefaultDir+"/state.json", strings.Replace(m.read(state.DefaultDir+"/state.json"), `"superseded":`, `"unknown":`, 1))
 			}
 			m.boots(state.Done, "June each")
 			m.warned("a newer bundle has been applied")
@@ -172,4 +172,19 @@ func TestAnOddInstanceIDReachesScriptsInASafeForm(t *testing.T) {
 		t.Errorf("the safe form is %q", got)
 	}
 	m.has("var/lib/cloud/instances/a_.._.._etc_x _y'/sem/*", "0")
+}
+
+func TestNoWrapperOrNewIDBringsASupersededBundleBack(t *testing.T) {
+	m := newMachine(t, "apply")
+	m.write(uuidFile, firstUUID)
+	m.serve("1", m.bundle("A"))
+	m.boots(state.Done, "fileA bootA instanceA onceA")
+	m.byHand(m.signed(entry("file", "", "June\n")))
+	m.serve("1", append(m.bundle("A"), "\n\n"...))
+	m.boots(state.Refused, "June bootA")
+	m.serve("2", m.bundle("A"))
+	m.boots(state.Refused, "bootA")
+
+	m.byHand(m.bundle("A"))
+	m.boots(state.Done, "fileA bootA bootA instanceA")
 }

@@ -74,7 +74,6 @@ func (s *session) runStored(ctx context.Context, d instance.Decision, o runOptio
 		return nil, err
 	}
 	return s.run(ctx, d, record, data, o, func(plan *dispatch.Plan) error {
-		record.Superseded = record.Superseded && !s.Agent.Force
 		record.Claims = state.Claims(plan.Claims) // an older agent stored none
 		return s.store.saveBundle(&record, nil)
 	})
@@ -98,23 +97,24 @@ func (s *session) runJobs(ctx context.Context, d instance.Decision, o runOptions
 // run has the agent plan a bundle, or none if data is nil, together with the jobs,
 // and carry that out unless this is a dry run. It calls accept before the first change.
 func (s *session) run(ctx context.Context, d instance.Decision, record state.Boot, data []byte, o runOptions, accept func(*dispatch.Plan) error) (*dispatch.Plan, error) {
-	if s.accepted { // the last run has changed the state
+	if s.accepted && !s.store.readOnly { // the last run has changed the state
 		s.store.read()
 	}
 	s.accepted = false
-	if data != nil && s.NoPolicy != nil {
-		return nil, s.NoPolicy
+	if err := cmp.Or(s.BadPolicy, s.NoPolicy); err != nil && data != nil {
+		return nil, err
 	}
 	machine := s.machine(d)
 	machine.Undecided = o.undecided && data == nil && o.claims == nil
-	machine.NewBundle = data == nil && o.claims != nil && o.failure == nil || data != nil && !s.store.hasWritten(record)
+	machine.NewBundle = data == nil && o.claims != nil && o.failure == nil || data != nil && (s.Agent.Force || !s.store.hasWritten(record))
+	machine.Replacing = data != nil && record.Accepted.IsZero() && d.Found != nil && !s.ranks(d.Found, nil).FoundIsLimited
 
 	agent := s.Agent
 	agent.Jobs = machine.Jobs()
 	agent.Boot = &dispatch.Boot{
 		Source: record.SourceName, InstanceID: record.Instance, SameMachine: d.SameMachine, Through: o.through,
-		Accepted: record.Accepted, Superseded: record.Superseded, Claims: dispatch.Claims(record.Claims),
-		NoBundle: data == nil, NoState: s.store.err != nil, Failure: o.failure, Warnings: s.warnings.all,
+		Accepted: record.Accepted, Claims: dispatch.Claims(record.Claims),
+		NoBundle: data == nil, NoState: data == nil && s.store.readOnly, Failure: o.failure, Warnings: s.warnings.all,
 		Facts: machine.Facts, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown, Online: s.awaitNetwork,
 	}
 	if o.staged != "" && o.staged == record.Bundle {
@@ -161,17 +161,15 @@ func (s *session) awaitNetwork(ctx context.Context) {
 
 // ranks finds out whether a bundle that was found, and the stored one, rest on limited
 // keys. The record of an older agent says so only if no unlimited key signed at all.
-func (s *session) ranks(found *instance.Found) *instance.Ranks {
-	pol, stored := s.Agent.Policy, s.store.stored
+func (s *session) ranks(found *instance.Found, stored *state.Boot) *instance.Ranks {
+	pol := s.Agent.Policy
 	ranks := &instance.Ranks{StoredIsLimited: stored != nil && stored.Limited}
-	if !slices.ContainsFunc(pol.Keys, policy.Key.Limited) {
-		return ranks
-	}
-	if found != nil {
+	anyLimited := slices.ContainsFunc(pol.Keys, policy.Key.Limited) // if not, verifying would be wasted
+	if anyLimited && found != nil {
 		verdict, _ := dispatch.Verify(pol, "", found.Data) // running it reports the problems
 		ranks.FoundIsLimited = verdict.Limited
 	}
-	if stored != nil && !stored.Limited {
+	if anyLimited && stored != nil && !stored.Limited {
 		data, _ := stored.ReadBundle(s.store.dir) // running it reports the damage
 		verdict, err := dispatch.Verify(pol, "", data)
 		ranks.StoredIsLimited = err == nil && verdict.Limited

@@ -3,6 +3,7 @@
 package boot
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -40,10 +41,10 @@ func (s *session) close() { s.store.root.Close() }
 // decide puts the decision's questions to the sources, until it is made.
 func (s *session) decide(ctx context.Context, answers *instance.Answers) instance.Decision {
 	switch stored := s.store.stored; {
-	case s.store.err != nil, s.BadPolicy != nil:
-		return instance.Decision{Stored: stored, Err: s.BadPolicy}
-	case s.NoPolicy != nil && stored != nil:
+	case stored != nil && cmp.Or(s.BadPolicy, s.NoPolicy) != nil: // trying to run it gives the error
 		return instance.Decision{Stored: stored}
+	case s.BadPolicy != nil, !s.store.isReadable():
+		return instance.Decision{Stored: stored, Err: s.BadPolicy}
 	}
 	// A mount may have brought in another state since the network stage asked about its bundle.
 	if a := answers.Identify; a != nil && (s.store.stored == nil || a.Ref != s.store.stored.Source) {
@@ -62,7 +63,7 @@ func (s *session) decide(ctx context.Context, answers *instance.Answers) instanc
 		case instance.Fetch:
 			answers.Fetch = s.sources.fetch(ctx, known.Stored, answers.Search)
 		case instance.Rank:
-			answers.Rank = s.ranks(d.Found)
+			answers.Rank = s.ranks(d.Found, known.Stored)
 		}
 	}
 }
@@ -86,9 +87,9 @@ func (s *session) mayBeClone() bool {
 // machine returns what the policy's jobs go by.
 func (s *session) machine(d instance.Decision) setup.Machine {
 	m := setup.Machine{Policy: s.Agent.Policy, Identity: s.identity, Cleaned: s.store.cleaned, BesideCloudInit: s.besideCloudInit}
-	if s.store.err == nil && s.BadPolicy == nil {
+	if s.store.isReadable() && s.BadPolicy == nil {
 		m.State = s.store.state
-		m.Provisioned = d.Stored != nil && !m.State.Setup.First
+		m.Provisioned = d.Stored != nil && !m.State.Setup.First && s.store.hasWritten(*d.Stored)
 	}
 	m.Describe = s.sources.describer(m)
 	return m

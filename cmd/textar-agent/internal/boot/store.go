@@ -26,15 +26,18 @@ type store struct {
 	root    *rootfs.Root
 	dir     string
 	waiting func()
-	// dryRun keeps every change in memory.
-	dryRun bool
+	dryRun  bool
+	// readOnly keeps every change in memory. It is set for a dry run, and once the state cannot be saved.
+	readOnly bool
 
+	// state is nil if it cannot be read. stored is nil if no bundle is stored.
 	state  *state.State
-	stored *state.Boot // nil if no bundle is stored
+	stored *state.Boot
 	// cleaned says that no run was on record when the store was opened.
 	cleaned bool
-	// err is why the state cannot be used. The machine then gets only the jobs that need none.
-	err error
+	// readErr is why the state or the stored bundle's record is not known. err is
+	// that, or else why the state cannot be saved. With either, no bundle runs.
+	readErr, err error
 }
 
 func openStore(agent *dispatch.Agent, dryRun bool) (*store, error) {
@@ -47,21 +50,24 @@ func openStore(agent *dispatch.Agent, dryRun bool) (*store, error) {
 		root.Close()
 		return nil, err
 	}
-	s := &store{root: root, dir: dir, waiting: agent.Waiting, dryRun: dryRun}
+	s := &store{root: root, dir: dir, waiting: agent.Waiting, dryRun: dryRun, readOnly: dryRun}
 	s.read()
 	s.cleaned = s.err == nil && s.state.Last == nil
 	return s, nil
 }
 
 func (s *store) read() {
-	s.state, s.err = state.Read(s.dir)
-	if s.dryRun && errors.Is(s.err, fs.ErrPermission) {
-		s.state, s.err = state.New(), nil
-	}
 	var err error
+	s.state, s.readErr = state.Read(s.dir)
+	if s.dryRun && errors.Is(s.readErr, fs.ErrPermission) {
+		s.state, s.readErr = state.New(), nil
+	}
 	s.stored, err = state.ReadBoot(s.dir)
-	s.err = cmp.Or(s.err, err)
+	s.readErr = cmp.Or(s.readErr, err)
+	s.err, s.readOnly = cmp.Or(s.err, s.readErr), s.readOnly || s.state == nil
 }
+
+func (s *store) isReadable() bool { return s.readErr == nil }
 
 // noticeHidden gives up on the state if there is none, and fstab has a filesystem
 // for it that is not mounted yet, as with nofail or _netdev.
@@ -77,32 +83,31 @@ func (s *store) noticeHidden() {
 			continue
 		}
 		if dir := path.Clean(f[1]); strings.HasPrefix("/"+name+"/", dir+"/") && !disk.IsMountPoint(s.root.FS(), dir) {
-			s.err = errors.New("the state is not mounted yet")
+			s.readErr = errors.New("the state is not mounted yet")
+			s.err, s.readOnly = s.readErr, true
 		}
 	}
 }
 
-// amend changes the state under its lock. After a failure, the store is not used again.
+// amend changes the state under its lock, or only in memory if it cannot be saved.
 func (s *store) amend(ctx context.Context, change func(*state.Dir, *state.State) error) {
-	if s.err != nil {
-		return
+	var dir *state.Dir // with none, nothing is written
+	var err error
+	if !s.readOnly {
+		dir, err = state.Create(ctx, s.dir, s.waiting)
 	}
-	var dir *state.Dir // with none, the change is only made in memory
-	if !s.dryRun {
-		dir, s.err = state.Create(ctx, s.dir, s.waiting)
-		if s.err != nil {
-			return
-		}
+	if dir != nil {
 		defer dir.Close()
 		s.read()
 	}
-	if s.err == nil {
+	if s.state != nil {
 		s.state.Setup.First = s.state.Setup.First || s.state.Last == nil
-		s.err = change(dir, s.state)
+		err = cmp.Or(err, change(dir, s.state))
 	}
-	if s.err == nil {
-		s.err = dir.Save(s.state)
+	if s.state != nil && err == nil {
+		err = dir.Save(s.state)
 	}
+	s.err, s.readOnly = cmp.Or(s.err, err), s.readOnly || err != nil
 }
 
 // beginRun has `status` show that a boot is running.
@@ -118,14 +123,14 @@ func (s *store) failRun(ctx context.Context, d instance.Decision, err error, war
 	s.amend(ctx, func(_ *state.Dir, saved *state.State) error {
 		saved.BeginRun(true, d.Source.Name)
 		saved.Warn(warnings...)
-		saved.FinishRun(map[bool]state.Result{true: state.Refused, false: state.Failed}[isRefusal(err)], err)
+		saved.FinishRun(state.Failed, err)
 		return nil
 	})
 }
 
 // enter records the instance that was decided on. At most boots that changes nothing, and nothing is written.
 func (s *store) enter(ctx context.Context, d instance.Decision, identity platform.Identity) {
-	if s.err != nil {
+	if !s.isReadable() {
 		return
 	}
 	entered := *s.state
@@ -173,5 +178,7 @@ func (s *store) saveBundle(record *state.Boot, data []byte) error {
 
 // hasWritten reports whether no boot is going to write the files of the bundle with this record.
 func (s *store) hasWritten(record state.Boot) bool {
-	return !record.Accepted.IsZero() && (record.Superseded || s.state.Instance == record.Instance && s.state.Progress.Has(state.MainTransaction))
+	progress := s.state.Progress
+	superseded := progress.Bundle != "" && progress.Bundle == s.state.Superseded
+	return !record.Accepted.IsZero() && s.state.Instance == record.Instance && (superseded || progress.Has(state.MainTransaction))
 }

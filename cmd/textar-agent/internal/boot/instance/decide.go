@@ -195,15 +195,17 @@ func (d Decision) offer(k Known, from Answer, instance string) Decision {
 // keys signed. The rank belongs to the machine, so no change of id gets around it.
 func (d Decision) ranked(k Known, rank *Ranks) Decision {
 	dropped := k.Stored != nil && d.Stored == nil && d.SameMachine
-	held := k.State.Unlimited && (d.SameMachine || !d.New)
-	if !dropped && (d.Found == nil || d.Stored == nil && !held) {
+	heldBefore := k.State.Unlimited && (d.SameMachine || !d.New)
+	matters := dropped || d.Found != nil && (d.Stored != nil || heldBefore)
+	if !matters {
 		return d
 	}
 	if rank == nil {
 		return Decision{Ask: Rank, Found: d.Found}
 	}
 	d.KeepsRank = dropped && !rank.StoredIsLimited
-	if d.Found == nil || !rank.FoundIsLimited || !held && !d.KeepsRank && (d.Stored == nil || rank.StoredIsLimited) {
+	held := heldBefore || d.KeepsRank || d.Stored != nil && !rank.StoredIsLimited
+	if d.Found == nil || !rank.FoundIsLimited || !held {
 		return d
 	}
 	const why = "it rests on keys with paths or types, and may not displace one that unlimited keys signed"

@@ -32,9 +32,10 @@ func (m Machine) planHostname(ctx context.Context, req *dispatch.Request, claims
 		return dispatch.JobEffects{Records: map[string]string{hostnameJob: done}}, nil
 	}
 	platform, answered := m.describe(ctx, req, source.Hostname)
-	if answered || platform.Hostname != "" {
-		effects.Records = map[string]string{hostnameJob: done + "=" + platform.Hostname}
+	if !answered && platform.Hostname == "" {
+		return effects, nil
 	}
+	effects.Records = map[string]string{hostnameJob: done + "=" + platform.Hostname}
 	if platform.Hostname == "" {
 		return effects, nil
 	}

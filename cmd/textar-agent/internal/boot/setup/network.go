@@ -4,7 +4,6 @@ package setup
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"strings"
 
@@ -102,54 +101,4 @@ func networkSteps(req *dispatch.Request, plan *network.Plan, summary string) []d
 		steps = append(steps, dispatch.Action{ID: "activate", Summary: "put the network into effect", Run: provision.WithNetworkTools(plan.Activate)})
 	}
 	return steps
-}
-
-// ownerFile names the instance and the machine that the network files are for. It
-// is not part of the state, because a clone is made after that has been cleaned.
-const (
-	ownerFile   = "etc/network/textar-instance"
-	ownerFormat = "instance %q on machine %q\n"
-)
-
-// planInheritedNetwork withdraws the signed network of an earlier instance, so that
-// a clone does not take its parent's address. On the same machine it takes a new
-// bundle to do that, since the platform's unsigned word must not undo a signed network.
-func (m Machine) planInheritedNetwork(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (effects dispatch.JobEffects, _ error) {
-	recorded, _ := req.ReadFile(ownerFile)
-	var instance, machine string
-	_, _ = fmt.Sscanf(string(recorded), ownerFormat, &instance, &machine) // with no record, neither is known
-	id, first := m.State.Setup.Instance, m.State.Setup.First
-	if id == "" && !first {
-		id = instance
-	}
-	owner := fmt.Sprintf(ownerFormat, id, m.Identity.OwnID())
-	if string(recorded) == owner {
-		return effects, nil
-	}
-
-	system := network.Inspect(req.Root)
-	if system.HasSigned() {
-		var platform Description
-		if (first || m.NewBundle) && m.ManagesNetwork() && m.Policy.Platform.Network == policy.NetworkPlatform {
-			platform, _ = m.Describe(ctx, source.Network) // the platform's job warns of an error
-		}
-		hasNetwork := platform.Network != nil && !platform.Network.Disabled
-		otherInstance, sameMachine := instance != "" && id != "" && id != instance, m.Identity.Is(machine)
-		switch {
-		case first && m.Identity.Changed(machine, m.Identity.OwnID()),
-			otherInstance && (m.NewBundle || !sameMachine),
-			m.Cleaned && instance == "" && !sameMachine && hasNetwork:
-			plan := system.PlanWithdrawal(hasNetwork, provision.Cards(req.Live))
-			effects.Actions = networkSteps(req, plan, "remove the signed network of an earlier instance")
-		case otherInstance, id == "":
-			if recorded != nil {
-				return effects, nil // a later run may still have to withdraw it
-			}
-		}
-	} else if recorded == nil && !claims.Network && (!m.ManagesNetwork() || !first && !m.NewBundle) {
-		return effects, nil // no bundle is about to bring network files
-	}
-	note := provision.WholeFile(ownerFile, 0o644, owner)
-	effects.Actions = append(effects.Actions, transaction("owner", "note which instance the network files are for", []dispatch.File{note})...)
-	return effects, nil
 }

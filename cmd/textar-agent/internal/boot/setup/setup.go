@@ -28,10 +28,12 @@ type Machine struct {
 	State *state.State
 	// Cleaned says that there was no state when this boot began.
 	Cleaned bool
-	// Provisioned says that an earlier boot has accepted this instance's bundle.
+	// Provisioned says that an earlier boot has written the files of this instance's bundle.
 	Provisioned bool
 	// NewBundle says that the run has a bundle whose files are yet to be written.
 	NewBundle bool
+	// Replacing says that the run's bundle comes from a source, and that unlimited keys signed it.
+	Replacing bool
 	// Undecided says that the bundle is not known yet. The platform then gets only
 	// what fetching it takes, which is the network.
 	Undecided bool

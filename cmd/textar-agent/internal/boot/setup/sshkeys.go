@@ -33,6 +33,9 @@ const (
 // keeps its sudo rules and the options of its keys, since a bundle may have set those.
 func (m Machine) planSSHKeys(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (effects dispatch.JobEffects, _ error) {
 	name, last := cmp.Or(claims.DefaultUser, req.DefaultUser), m.record(sshKeysJob)
+	if last == state.DoneByOlderAgent {
+		last = done + "=" + req.DefaultUser
+	}
 	switch {
 	case claims.SSHKeys:
 		return dispatch.JobEffects{Records: map[string]string{sshKeysJob: done}}, nil
@@ -107,7 +110,10 @@ func withSudo(root *provision.Root, name string, action dispatch.Action) dispatc
 // if the bundle leaves them out.
 func ByHand(pol *policy.Policy) []dispatch.Job {
 	plan := func(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (dispatch.JobEffects, error) {
-		return Machine{Policy: pol}.planKeyWithdrawal(ctx, req, dispatch.Claims{SSHKeys: claims.SSHKeys})
+		if !claims.SSHKeys {
+			return dispatch.JobEffects{}, nil
+		}
+		return Machine{Policy: pol}.planKeyWithdrawal(ctx, req, dispatch.Claims{SSHKeys: true})
 	}
 	return []dispatch.Job{{Name: sshKeysJob, Phase: dispatch.Early, Plan: plan}}
 }
@@ -115,22 +121,23 @@ func ByHand(pol *policy.Policy) []dispatch.Job {
 // planKeyWithdrawal takes away the keys and the sudo rules that the platform has
 // brought at an earlier boot, where the bundle would not have let it.
 func (m Machine) planKeyWithdrawal(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (effects dispatch.JobEffects, _ error) {
-	if !claims.SSHKeys && claims.DefaultUser == "" && claims.Users == nil {
-		return effects, nil
-	}
 	root := provision.NewRoot(req)
 	users := root.Accounts().Users
 	var files []dispatch.File
 	for _, name := range slices.Sorted(maps.Keys(users)) {
 		loses := claims.SSHKeys || claims.DefaultUser != "" && claims.DefaultUser != name
-		if rules := provision.SudoFile(name); (loses || slices.Contains(claims.Users, name)) && strings.HasPrefix(root.Read(rules), sudoMark) {
-			files = append(files, dispatch.File{Path: rules, Kind: dispatch.Absent})
+		// An older agent left no marks. Its sudo rule is the platform's if there has been no bundle to write it.
+		older := name == req.DefaultUser && m.record(sshKeysJob) == state.DoneByOlderAgent
+		rules := root.Read(provision.SudoFile(name))
+		platforms := strings.HasPrefix(rules, sudoMark) || older && m.State.Progress.Bundle == "" && rules == provision.SudoText(name, provision.FullSudo)
+		if platforms && (loses || slices.Contains(claims.Users, name)) {
+			files = append(files, dispatch.File{Path: provision.SudoFile(name), Kind: dispatch.Absent})
 		}
 		if !loses {
 			continue
 		}
 		var unmarked []string
-		if name == req.DefaultUser && m.record(sshKeysJob) == state.DoneByOlderAgent {
+		if older {
 			platform, _ := m.describe(ctx, req, source.SSHKeys)
 			unmarked = platform.SSHKeys
 		}
