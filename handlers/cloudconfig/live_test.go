@@ -3,11 +3,15 @@
 package cloudconfig
 
 import (
+	"context"
 	"crypto/rand"
+	"errors"
 	"os"
 	"syscall"
 	"testing"
+	"time"
 
+	"github.com/textaragent/textar-agent/internal/host/disk"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
@@ -90,4 +94,25 @@ runcmd: [echo later entry >>/calls]`}
 	m.apply(docs...)
 	m.apply(docs...)
 	m.apply("power_state: {mode: poweroff, condition: exit 1}")
+	stopWhileWaitingForADisk(m)
+}
+
+// stopWhileWaitingForADisk plans while udev stays busy, so that only the context can end the wait for a scratch disk.
+func stopWhileWaitingForADisk(m *machine) {
+	m.write("run/udev/queue", "")
+	ctx, stop := context.WithTimeout(m.t.Context(), 100*time.Millisecond)
+	defer stop()
+	ended := make(chan error, 1)
+	go func() {
+		_, err := m.Plan(ctx, "b", m.bundle("fs_setup: [{device: ephemeral0, filesystem: ext4}]\nmounts: [[ephemeral0, /mnt]]"))
+		ended <- err
+	}()
+	select {
+	case err := <-ended:
+		if !errors.Is(err, context.DeadlineExceeded) {
+			m.t.Errorf("planning has ended with %v", err)
+		}
+	case <-time.After(disk.DefaultTimeout / 2):
+		m.t.Error("planning still waits for the disk")
+	}
 }

@@ -117,28 +117,28 @@ func (c *Config) read(root Files, name string, outer []string, afterAll bool) {
 	}
 }
 
-// arguments splits what follows a keyword, and drops the quotes and any comment.
-func arguments(text string) []string {
-	var args []string
+// arguments splits what follows a keyword, and drops any comment. Quotes of either
+// kind hold a word together, and a backslash escapes a quote, a blank or itself.
+func arguments(text string) (args []string) {
 	for text != "" && text[0] != '#' {
-		var word string
-		word, text = cutWord(text)
-		args = append(args, strings.ReplaceAll(word, `"`, ""))
+		var word []byte
+		var quote byte
+		for ; text != "" && (quote != 0 || text[0] != ' ' && text[0] != '\t'); text = text[1:] {
+			switch c := text[0]; {
+			case c == '\\' && len(text) > 1 && (strings.Contains(`'"\`, text[1:2]) || quote == 0 && text[1] == ' '):
+				text = text[1:]
+				word = append(word, text[0])
+			case quote == 0 && (c == '"' || c == '\''):
+				quote = c
+			case quote != 0 && c == quote:
+				quote = 0
+			default:
+				word = append(word, c)
+			}
+		}
+		args, text = append(args, string(word)), strings.TrimLeft(text, " \t")
 	}
 	return args
-}
-
-// cutWord splits text after its first word, which may hold blanks between quotes.
-func cutWord(text string) (word, rest string) {
-	var quoted, escaped bool
-	for i, c := range []byte(text) {
-		if !quoted && (c == ' ' || c == '\t') {
-			return text[:i], strings.TrimLeft(text[i:], " \t")
-		}
-		quoted = quoted != (c == '"' && !escaped)
-		escaped = c == '\\'
-	}
-	return text, ""
 }
 
 // Global returns the settings that hold where no Match block applies.

@@ -40,15 +40,16 @@ func forAnn(c *Config, connection bool) Settings {
 
 func TestLines(t *testing.T) {
 	for line, want := range map[string][]string{
-		"Key a":                {"a"},
-		" \tKEY \t A  b\r\n":   {"A", "b"},
-		"Key=a":                {"a"},
-		"Key = a=b":            {"a=b"},
-		`Key "a b" c"d e"`:     {"a b", "cd e"},
-		`Key a#b "#c" # d`:     {"a#b", "#c"},
-		"Key a\nOther\nKey b":  {"a", "b"},
-		"#Key a\n # Key b":     nil,
-		"Key\nKey=\nKey # why": nil,
+		"Key a":                 {"a"},
+		" \tKEY \t A  b\r\n":    {"A", "b"},
+		"Key=a":                 {"a"},
+		"Key = a=b":             {"a=b"},
+		`Key "a b" c"d e"`:      {"a b", "cd e"},
+		`Key 'a "b' c\ d\\ e\f`: {`a "b`, `c d\`, `e\f`},
+		`Key a#b "#c" # d`:      {"a#b", "#c"},
+		"Key a\nOther\nKey b":   {"a", "b"},
+		"#Key a\n # Key b":      nil,
+		"Key\nKey=\nKey # why":  nil,
 	} {
 		if got := configOf(line).Global().All("key"); !slices.Equal(got, want) {
 			t.Errorf("%q gives %q, want %q", line, got, want)

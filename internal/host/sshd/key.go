@@ -31,3 +31,16 @@ func isKeyType(word string) bool {
 	kind, _, _ := strings.Cut(word, "-")
 	return kind == "ssh" || kind == "ecdsa" || kind == "sk" || kind == "rsa"
 }
+
+// cutWord splits text after its first word, which may hold blanks between quotes.
+func cutWord(text string) (word, rest string) {
+	var quoted, escaped bool
+	for i, c := range []byte(text) {
+		if !quoted && (c == ' ' || c == '\t') {
+			return text[:i], strings.TrimLeft(text[i:], " \t")
+		}
+		quoted = quoted != (c == '"' && !escaped)
+		escaped = c == '\\'
+	}
+	return text, ""
+}

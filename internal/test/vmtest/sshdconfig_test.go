@@ -33,7 +33,7 @@ func TestSSHDConfig(t *testing.T) {
 	// What follows "--" is the file /etc/ssh/d/a.
 	configs := []string{
 		"banner=/a\nBanner /b\nAllowUsers = a \"b c\"\td#e # f\r\nAllowUsers g",
-		`AllowUsers "e'f" g"h i"`,
+		`AllowUsers "e'f" g"h i"`, `AllowUsers 'a b' c\ d "e\ f" g\"h i\\j k\l`,
 		"Banner /a\nMatch User ann\nBanner /b\nMatch Group ops\nBanner /c",
 		"Banner /a\nMatch all\nBanner /b\nMatch User ann\nBanner /c",
 		"UsePAM no\nMatch all\nUsePAM yes",
