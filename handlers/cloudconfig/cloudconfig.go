@@ -42,7 +42,7 @@ func modules() []module.Module {
 	var setup storage.Disks
 	var work software.Work
 	return []module.Module{
-		bootcmdModule(),
+		commandsModule("bootcmd", dispatch.Early, dispatch.PerBoot),
 		writeFilesModule(),
 		system.Hostname(),
 		storage.Growpart(),
@@ -66,7 +66,7 @@ func modules() []module.Module {
 		module.DeferredFiles.Row(),
 		system.Rsyslog(),
 		system.EC2Metadata(),
-		runcmdModule(),
+		commandsModule("runcmd", dispatch.Late, dispatch.PerInstance),
 		phoneHomeModule(),
 		finalMessageModule(),
 		powerStateModule(),

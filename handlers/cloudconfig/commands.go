@@ -11,13 +11,6 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
-func bootcmdModule() module.Module {
-	return commandsModule("bootcmd", dispatch.Early, dispatch.PerBoot)
-}
-func runcmdModule() module.Module {
-	return commandsModule("runcmd", dispatch.Late, dispatch.PerInstance)
-}
-
 func commandsModule(key string, stage dispatch.Phase, frequency dispatch.Frequency) module.Module {
 	return module.New(shape.Keys{key: shape.ListOf(module.CommandShape())}, stage, func(doc document.Fields) module.Config {
 		return readCommands(doc.Get(key), frequency)

@@ -1,7 +1,6 @@
 package cloudconfig
 
 import (
-	"io/fs"
 	"strings"
 	"time"
 
@@ -38,9 +37,8 @@ func (m finalMessage) Plan(p *module.Plan) {
 	p.Act(m.at, dispatch.Action{
 		ID: "final_message", Input: provision.Input(m.text), Summary: "log the final message",
 		Run: provision.WithTools(func(t provision.Tools) error {
-			uptime, _ := fs.ReadFile(t.Root(), "proc/uptime")
 			known := map[string]string{
-				"uptime": textedit.FirstField(string(uptime) + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
+				"uptime": textedit.FirstField(t.Read("proc/uptime") + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
 				"version": "textar-agent", "datasource": "textar",
 			}
 			t.Logf("%s", module.Expand(m.text, func(name string) (string, bool) {

@@ -3,7 +3,6 @@ package cloudconfig
 import (
 	"cmp"
 	"errors"
-	"io/fs"
 	"net/http"
 	"net/url"
 	"os"
@@ -97,13 +96,11 @@ func (c phoneHome) Plan(p *module.Plan) {
 func (c phoneHome) form(t provision.Tools) url.Values {
 	name, _ := os.Hostname()
 	short, _, _ := strings.Cut(name, ".")
-	fqdn := cmp.Or(c.fqdn, name)
-	known := map[string]string{"instance_id": t.InstanceID(), "hostname": short, "fqdn": fqdn}
+	known := map[string]string{"instance_id": t.InstanceID(), "hostname": short, "fqdn": cmp.Or(c.fqdn, name)}
 	form := url.Values{}
 	for _, name := range c.post {
 		if kind, ok := strings.CutPrefix(name, "pub_key_"); ok {
-			key, _ := fs.ReadFile(t.Root(), "etc/ssh/ssh_host_"+kind+"_key.pub")
-			known[name] = string(key)
+			known[name] = t.Read(provision.HostKeyFile(kind) + ".pub")
 		}
 		form.Set(name, cmp.Or(known[name], "N/A"))
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/text/textedit"
+	"github.com/textaragent/textar-agent/internal/text/unixmode"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -206,13 +207,7 @@ func readPermissions(v document.Value) fs.FileMode {
 	if err != nil && v.IsScalar() {
 		v.Fail(`must be an octal mode, such as "0644"`)
 	}
-	mode := fs.FileMode(bits) & fs.ModePerm
-	for i, special := range []fs.FileMode{fs.ModeSticky, fs.ModeSetgid, fs.ModeSetuid} {
-		if bits&(0o1000<<i) != 0 {
-			mode |= special
-		}
-	}
-	return mode
+	return unixmode.FileMode(uint32(bits))
 }
 
 // readOwner reads user, user:group or :group.

@@ -3,7 +3,6 @@ package provision
 import (
 	"cmp"
 	"fmt"
-	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -44,12 +43,7 @@ func (db Accounts) WillHave(name string) bool {
 
 // accounts reads the database as it is now. A file that cannot be read counts
 // as empty, and the tool that runs next says why.
-func (t Tools) accounts() accounts.Local {
-	return accounts.ReadLocal(func(name string) string {
-		data, _ := fs.ReadFile(t.Root(), name)
-		return string(data)
-	})
-}
+func (t Tools) accounts() accounts.Local { return accounts.ReadLocal(t.Read) }
 
 // DefaultShell returns the shell of a new default user, or "" for the root's own default.
 func DefaultShell(root *Root) string {

@@ -2,7 +2,6 @@ package provision
 
 import (
 	"fmt"
-	"io/fs"
 	"strings"
 
 	"github.com/go-crypt/crypt/algorithm"
@@ -90,8 +89,7 @@ func (p Password) settle(field string, created bool) string {
 
 func shadowField(t Tools, name string) (string, error) {
 	for _, file := range []string{"etc/shadow", "etc/passwd"} {
-		data, _ := fs.ReadFile(t.Root(), file)
-		for _, f := range accounts.Records(string(data), 2) {
+		for _, f := range accounts.Records(t.Read(file), 2) {
 			if f[0] == name && f[1] != "x" {
 				return f[1], nil
 			}

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os/exec"
 
 	"github.com/textaragent/textar-agent/dispatch"
@@ -38,6 +39,12 @@ func (t Tools) RunAll(commands ...[]string) error {
 		}
 	}
 	return nil
+}
+
+// Read returns a file's text as it is now. One that cannot be read counts as empty.
+func (t Tools) Read(name string) string {
+	data, _ := fs.ReadFile(t.Root(), name)
+	return string(data)
 }
 
 // Logf adds a line to the log.

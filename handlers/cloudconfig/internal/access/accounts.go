@@ -170,13 +170,13 @@ func (c accountKeys) planUser(p *module.Plan, u *user, db provision.Accounts) {
 	planSudo(p, u)
 	planDoas(p, u)
 
-	u.isNew = c.creates(u.Name, db)
-	if !u.isNew {
+	isNew := c.creates(u.Name, db)
+	if !isNew {
 		u.UID = db.Users[u.Name].UID // for sshd's %U
 	}
 	authorize(p, u.at, u.Account, u.authorized)
 	for _, own := range document.ByPart(u.imports, func(id importID) int { return id.at.PartIndex() }) {
-		p.Postpone(module.ImportKeys, func() { planImport(p, u, own) })
+		p.Postpone(module.ImportKeys, func() { planImport(p, u, own, isNew) })
 	}
 }
 

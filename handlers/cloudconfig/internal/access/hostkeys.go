@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
-	"io/fs"
 	"path"
 	"slices"
 	"strings"
@@ -189,8 +188,7 @@ func generateHostKeys(p *module.Plan, v document.Value, kinds []string, replace 
 		var first, last []dispatch.File
 		for _, kind := range kinds {
 			name := provision.HostKeyFile(kind)
-			old, _ := fs.ReadFile(t.Root(), name+".pub")
-			if provision.Present(t.Root(), name) && (!replace || madeHere(string(old), mark)) {
+			if provision.Present(t.Root(), name) && (!replace || madeHere(t.Read(name+".pub"), mark)) {
 				continue
 			}
 			private, public, err := provision.NewHostKey(kind, name, mark)
@@ -220,9 +218,8 @@ func generateHostKeys(p *module.Plan, v document.Value, kinds []string, replace 
 // and machine ids, each empty where unknown. Since it lives in the key, a lost
 // state costs no keys, and a clone still gets its own.
 func machineMark(t provision.Tools) string {
-	machine, _ := fs.ReadFile(t.Root(), "etc/machine-id")
 	mark := "textar-agent"
-	for _, id := range []string{t.InstanceID(), strings.TrimSpace(string(machine))} {
+	for _, id := range []string{t.InstanceID(), strings.TrimSpace(t.Read("etc/machine-id"))} {
 		mark += ":"
 		if id != "" && id != "uninitialized" {
 			mark += fmt.Sprintf("%.6x", sha256.Sum256([]byte("textar-agent host key "+id)))

@@ -51,7 +51,7 @@ func readImportIDs(v document.Value) (ids []importID) {
 	return ids
 }
 
-func planImport(p *module.Plan, u *user, ids []importID) {
+func planImport(p *module.Plan, u *user, ids []importID, isNew bool) {
 	at := u.at.Near(ids[0].at)
 	var names, hosts []string
 	var marks string
@@ -75,7 +75,7 @@ func planImport(p *module.Plan, u *user, ids []importID) {
 
 	outside := p.Outside
 	p.Act(at, dispatch.Action{
-		ID: "ssh_import_id/" + u.Name, Input: provision.Input(names...), Drifted: u.isNew, Creates: creates, Forecast: forecast,
+		ID: "ssh_import_id/" + u.Name, Input: provision.Input(names...), Drifted: isNew, Creates: creates, Forecast: forecast,
 		Summary: fmt.Sprintf("fetch the SSH keys of %s from %s, for %s", module.Listed(names), strings.Join(hosts, " and "), u.Name),
 		Run: provision.WithTools(func(t provision.Tools) error {
 			// One id that fails must not keep the others' owners out.

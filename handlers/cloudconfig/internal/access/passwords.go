@@ -54,15 +54,9 @@ func readHash(v document.Value) string {
 
 // isHash recognises the $id$salt$hash form of crypt(5).
 func isHash(s string) bool {
+	schemes := []string{"1", "2a", "2b", "2x", "2y", "5", "6", "7", "y", "gy", "sha1"}
 	parts := strings.Split(s, "$")
-	if len(parts) < 4 || parts[0] != "" || strings.ContainsAny(s, ": ") {
-		return false
-	}
-	switch parts[1] {
-	case "1", "2a", "2b", "2x", "2y", "5", "6", "7", "y", "gy", "sha1":
-		return true
-	}
-	return false
+	return len(parts) >= 4 && parts[0] == "" && slices.Contains(schemes, parts[1]) && !strings.ContainsAny(s, ": ")
 }
 
 // keepsOldPassword reports, with a warning, that a user's passwd will not be applied.

@@ -13,26 +13,22 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
-const (
-	sshdMain   = sshd.MainFile
-	sshdDropIn = provision.SSHDDropIn
-	// sshdMark stands above each line of ours.
-	sshdMark = "# Set by textar-agent. sshd keeps the first value that it reads."
-)
+// sshdMark stands above each line of ours.
+const sshdMark = "# Set by textar-agent. sshd keeps the first value that it reads."
 
 // setSSHD makes key take effect: in our drop-in where that is read first, and
 // otherwise at the top of the main file, above any Match block.
 func setSSHD(p *module.Plan, v document.Value, key, setting string) {
-	c, file := p.Root.SSHD(), sshdDropIn
+	c, file := p.Root.SSHD(), provision.SSHDDropIn
 	sets := func(d sshd.Directive) bool { return strings.EqualFold(d.Key, key) }
-	dropInAt, included := c.Starts[sshdDropIn]
+	dropInAt, included := c.Starts[provision.SSHDDropIn]
 	switch i := slices.IndexFunc(c.Directives, func(d sshd.Directive) bool { return sets(d) && d.Match == nil }); {
 	case included && (i < 0 || i >= dropInAt):
-	case p.Root.Exists(sshdMain):
-		file = sshdMain
+	case p.Root.Exists(sshd.MainFile):
+		file = sshd.MainFile
 	case c.Found:
 		p.Refuse(v, "the root's sshd would not obey a drop-in, and has no /etc/ssh/sshd_config; write one")
-	case !strings.Contains(p.Root.Read(sshdDropIn), sshdMark):
+	case !strings.Contains(p.Root.Read(provision.SSHDDropIn), sshdMark):
 		p.Warn(v, "the root has no sshd_config yet, so this goes to sshd_config.d, which the one to come must include")
 	}
 	for _, d := range c.Directives {
@@ -54,12 +50,12 @@ func isBundles(root *provision.Root, d sshd.Directive) bool {
 	}
 	// The main file may be planned only because a line is added to it.
 	now, _ := fs.ReadFile(root.Now, d.File)
-	return d.File != sshdMain || !slices.Contains(strings.Split(string(now), "\n"), d.Line)
+	return d.File != sshd.MainFile || !slices.Contains(strings.Split(string(now), "\n"), d.Line)
 }
 
 // unsetSSHD takes back a line of ours, if there is one.
 func unsetSSHD(p *module.Plan, v document.Value, line string) {
-	for _, file := range []string{sshdMain, sshdDropIn} {
+	for _, file := range []string{sshd.MainFile, provision.SSHDDropIn} {
 		if strings.Contains(p.Root.Read(file), sshdMark+"\n"+line+"\n") {
 			p.Edit(v, file, 0o644, func(old string) string { return markSSHD(old, line, false) })
 		}
@@ -89,7 +85,8 @@ func markSSHD(old, setting string, on bool) string {
 		}
 		marked = false
 	}
-	if ours[key(setting)] = setting; !on {
+	ours[key(setting)] = setting
+	if !on {
 		delete(ours, key(setting))
 	}
 	var top strings.Builder

@@ -46,9 +46,7 @@ type user struct {
 	shares []*user
 	provision.Account
 	isDefault bool
-	// isNew says that the root lacks the user. Planning sets it.
-	isNew    bool
-	password provision.Password
+	password  provision.Password
 	// authorized holds the lines for authorized_keys.
 	authorized []keyLine
 	imports    []importID

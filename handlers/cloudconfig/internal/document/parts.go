@@ -32,7 +32,7 @@ type PartName struct {
 func (v Value) Qualify(name string) PartName { return PartName{v.PartIndex(), name} }
 
 // Over returns v as the successor of old, which an earlier part states at the
-// same place. Null states nothing, except for a shape that is [indivisible].
+// same place. Null states nothing, except for a shape that is [shape.Indivisible].
 func (v Value) Over(old Value) Value {
 	switch {
 	case !old.Present(), v.Present() && orText(v).Indivisible:

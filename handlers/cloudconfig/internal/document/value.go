@@ -12,7 +12,7 @@ import (
 )
 
 // A Value is a place in the document, together with the shape that is expected
-// there. It may be absent. Its methods belong to reading: Fail and warn are
+// there. It may be absent. Its methods belong to reading: Fail and Warn are
 // for what is wrong whatever the root.
 type Value struct {
 	yamldoc.Value
@@ -68,6 +68,14 @@ func (v Value) OneOrMore() (items []Value) {
 	return slices.DeleteFunc(items, func(item Value) bool { return !item.Given() })
 }
 
+// Words reads each of [Value.OneOrMore] as a word, which may hold the characters of extra.
+func (v Value) Words(what, extra string) (words []string) {
+	for _, item := range v.OneOrMore() {
+		words = append(words, item.Word(what, extra))
+	}
+	return words
+}
+
 // Piece returns a piece of a scalar as a value of its own.
 func (v Value) Piece(text string) Value {
 	v.Value, v.earlier = v.Part(text), nil
@@ -83,7 +91,7 @@ func (v Value) CountName() bool {
 	return v.r.names <= maxNames
 }
 
-// CommaList is oneOrMore, with each scalar split at its commas.
+// CommaList is OneOrMore, with each scalar split at its commas.
 func (v Value) CommaList() []Value {
 	var parts []Value
 	for _, item := range v.OneOrMore() {

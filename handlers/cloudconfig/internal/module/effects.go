@@ -16,7 +16,7 @@ type effects struct {
 	stage     dispatch.Phase
 	files     []dispatch.File
 	actions   []dispatch.Action
-	postponed []postponed
+	postponed [pointCount][]func()
 	lastSteps []func(*Plan)
 }
 
@@ -69,7 +69,7 @@ func (e *effects) TakeFiles(test func(dispatch.File) bool) (taken []dispatch.Fil
 
 // Postpone puts off a piece of planning until a later point in the table of modules.
 func (e *effects) Postpone(until Point, step func()) {
-	e.postponed = append(e.postponed, postponed{until, step})
+	e.postponed[until] = append(e.postponed[until], step)
 }
 
 // Afterwards puts off a piece of planning until every entry has been planned.

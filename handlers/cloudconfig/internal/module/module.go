@@ -3,6 +3,8 @@
 package module
 
 import (
+	"context"
+
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
@@ -51,6 +53,7 @@ const (
 	MountAll
 	// DeferredFiles follows all that installs software.
 	DeferredFiles
+	pointCount
 )
 
 // Row returns the point's row in the table.
@@ -58,16 +61,64 @@ func (at Point) Row() Module {
 	return New(nil, dispatch.Late, func(document.Fields) Config { return at })
 }
 
-type postponed struct {
-	until Point
-	step  func()
-}
-
 // Plan runs the steps that wait for the point.
 func (at Point) Plan(p *Plan) {
-	for _, waiting := range p.postponed {
-		if waiting.until == at {
-			waiting.step()
+	for _, step := range p.postponed[at] {
+		step()
+	}
+}
+
+// A task is one module's share of the document.
+type task struct {
+	Config
+	stage  dispatch.Phase
+	failed bool
+}
+
+// Run reads a request's parts as a document of the shape top, and plans it. It returns
+// the effects of the modules that have no problem, together with the problems of the others.
+func Run(ctx context.Context, req *dispatch.Request, table []Module, top *shape.Shape, outside Services) (dispatch.Effects, error) {
+	found := &document.Problems{}
+	doc := document.Read(req, top, found)
+	if len(doc) == 0 {
+		return dispatch.Effects{}, found.Err()
+	}
+	var tasks []*task
+	for _, m := range table {
+		t := &task{stage: m.stage}
+		t.failed = found.Fails(func() { t.Config = m.read(doc) })
+		if t.Config != nil {
+			tasks = append(tasks, t)
 		}
 	}
+	p := newPlan(ctx, req, found, outside)
+	for _, t := range tasks {
+		if c, ok := t.Config.(Preparer); ok {
+			t.failed = found.Fails(func() { c.Prepare(p) }) || t.failed
+		}
+	}
+	for _, t := range tasks {
+		p.stage = t.stage
+		before := p.effects
+		failed := found.Fails(func() { t.Plan(p) })
+		if failed || t.failed {
+			p.effects = before
+		}
+	}
+	return result(p)
+}
+
+// result returns what has been planned, in the form that dispatch takes.
+func result(p *Plan) (dispatch.Effects, error) {
+	all := dispatch.Effects{Files: p.files, Actions: p.actions, Claims: p.Claims}
+	if len(p.lastSteps) > 0 {
+		all.Afterwards = dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
+			last := newPlan(ctx, req, &document.Problems{}, p.Outside)
+			for _, step := range p.lastSteps {
+				step(last)
+			}
+			return result(last)
+		})
+	}
+	return all, p.found.Err()
 }

@@ -2,85 +2,93 @@ package module
 
 import (
 	"context"
+	"slices"
+	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
-	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/provision"
 )
 
-// A Plan is what a module plans with: the root to look at, a reporter for what is
-// wrong, and a collector for files and actions.
+// A Plan is what a module plans with: the root to look at, a collector for files
+// and actions, and a way to report what is wrong with the document in that root.
+// The reports are silent when the document is only checked, since there is then
+// no root to be wrong in.
 type Plan struct {
 	Ctx     context.Context
 	Root    *provision.Root
 	Outside Services
-	reporter
 	effects
 	// Claims hold even for a module that has a problem.
 	Claims dispatch.Claims
-	notes
+
+	// The next three are what a module tells those of other families.
+
+	// Software is complete before the first module plans.
+	Software PackageList
+	// Homes holds the home directories of the document's users.
+	Homes []string
+	// FileOwners holds the users who must exist for the sake of write_files.
+	FileOwners map[string]bool
+
+	parts []*dispatch.Request
+	found *document.Problems
 }
 
 func newPlan(ctx context.Context, req *dispatch.Request, found *document.Problems, outside Services) *Plan {
 	root := provision.NewRoot(req)
 	return &Plan{
-		Ctx: ctx, Root: root, Outside: outside,
-		reporter: reporter{root, req.Parts, found}, effects: effects{planned: root}, notes: notes{FileOwners: map[string]bool{}},
+		Ctx: ctx, Root: root, Outside: outside, effects: effects{planned: root},
+		FileOwners: map[string]bool{}, parts: req.Parts, found: found,
 	}
 }
 
-// A task is one module's share of the document.
-type task struct {
-	Config
-	stage  dispatch.Phase
-	failed bool
+// Refuse reports that v cannot be carried out in this root.
+func (p *Plan) Refuse(v document.Value, format string, args ...any) {
+	if !p.Root.Imagined {
+		p.found.Add(p.parts[v.PartIndex()].Refuse(v.Line, "%s", v.Describe(format, args...)))
+	}
 }
 
-// Run reads a request's parts as a document of the shape top, and plans it. It returns
-// the effects of the modules that have no problem, together with the problems of the others.
-func Run(ctx context.Context, req *dispatch.Request, table []Module, top *shape.Shape, outside Services) (dispatch.Effects, error) {
-	found := &document.Problems{}
-	doc := document.Read(req, top, found)
-	if len(doc) == 0 {
-		return dispatch.Effects{}, found.Err()
+// Warn reports something about v that depends on the root.
+func (p *Plan) Warn(v document.Value, format string, args ...any) {
+	if !p.Root.Imagined {
+		p.parts[v.PartIndex()].Warn(v.Position(), "%s", v.Describe(format, args...))
 	}
-	var tasks []*task
-	for _, m := range table {
-		t := &task{stage: m.stage}
-		t.failed = found.Fails(func() { t.Config = m.read(doc) })
-		if t.Config != nil {
-			tasks = append(tasks, t)
-		}
-	}
-	p := newPlan(ctx, req, found, outside)
-	for _, t := range tasks {
-		if c, ok := t.Config.(Preparer); ok {
-			t.failed = found.Fails(func() { c.Prepare(p) }) || t.failed
-		}
-	}
-	for _, t := range tasks {
-		p.stage = t.stage
-		before := p.effects
-		failed := found.Fails(func() { t.Plan(p) })
-		if failed || t.failed {
-			p.effects = before
-		}
-	}
-	return result(p)
 }
 
-// result returns what has been planned, in the form that dispatch takes.
-func result(p *Plan) (dispatch.Effects, error) {
-	all := dispatch.Effects{Files: p.files, Actions: p.actions, Claims: p.Claims}
-	if len(p.lastSteps) > 0 {
-		all.Afterwards = dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-			last := newPlan(ctx, req, &document.Problems{}, p.Outside)
-			for _, step := range p.lastSteps {
-				step(last)
-			}
-			return result(last)
-		})
+// Lacks reports that the root has nothing to make use of v's files. That
+// refuses the running system, but another root may be filled in later.
+func (p *Plan) Lacks(v document.Value, format string, args ...any) {
+	if p.Root.Live {
+		p.Refuse(v, format, args...)
+	} else {
+		p.Warn(v, format, args...)
 	}
-	return all, p.found.Err()
+}
+
+// Live reports whether the root is the running system, and otherwise warns
+// that what is left out.
+func (p *Plan) Live(v document.Value, what string) bool {
+	if !p.Root.Live {
+		p.Warn(v, "%s is left out, because the root is not the running system", what)
+	}
+	return p.Root.Live
+}
+
+// A Package is a package to install, and the place that asks for it.
+type Package struct {
+	At            document.Value
+	Name, Version string
+}
+
+// A PackageList holds the packages that are about to be installed.
+type PackageList []Package
+
+// Add has a package installed on behalf of v.
+func (l *PackageList) Add(v document.Value, name string) { *l = append(*l, Package{At: v, Name: name}) }
+
+// Lists reports whether a package is in the list, in any version.
+func (l *PackageList) Lists(name string) bool {
+	return slices.ContainsFunc(*l, func(p Package) bool { return p.Name == name || strings.HasPrefix(p.Name, name+"=") })
 }

@@ -9,11 +9,11 @@ import (
 
 // Services says how actions reach other machines. Tests put their own servers here.
 type Services struct {
-	// Launchpad is the address of Launchpad's API, and ppas that of its archives.
+	// Launchpad is the address of Launchpad's API, and PPAs that of its archives.
 	Launchpad, PPAs string
 	// Keyserver is the one to ask where the document names none.
 	Keyserver string
-	// GitHub and launchpadKeys are the hosts that list people's SSH keys, over HTTPS.
+	// GitHub and LaunchpadKeys are the hosts that list people's SSH keys, over HTTPS.
 	GitHub, LaunchpadKeys string
 	// Pause gives the wait after the nth failed try, from 1.
 	Pause func(n int) time.Duration

@@ -45,7 +45,7 @@ type apt struct {
 	conf, pipelining setting
 	// selections holds the answers of each part.
 	selections []setting
-	proxies    []aptProxy
+	proxyConf  string
 	sourcesAt  document.Value
 	sources    []aptSource
 	own        ownSources
@@ -56,8 +56,6 @@ type setting struct {
 	at   document.Value
 	text string
 }
-
-type aptProxy struct{ scheme, url string }
 
 func (work *Work) readApt(doc document.Fields) module.Config {
 	a := apt{work: work, at: doc.Get("apt")}
@@ -91,7 +89,7 @@ func (work *Work) readApt(doc document.Fields) module.Config {
 	for _, v := range f.Get("debconf_selections").Layers() {
 		a.selections = append(a.selections, readSelections(v))
 	}
-	a.proxies = readAptProxies(f)
+	a.proxyConf = readAptProxies(f)
 	a.sourcesAt, a.sources = f.Get("sources"), readAptSources(f.Get("sources"))
 	a.own = readOwnSources(f)
 	return a
@@ -127,17 +125,19 @@ func readSelections(v document.Value) setting {
 	return setting{v, all.String()}
 }
 
-func readAptProxies(f document.Fields) (proxies []aptProxy) {
+// readAptProxies returns the lines of apt.conf that set the proxies.
+func readAptProxies(f document.Fields) (conf string) {
 	for _, key := range []string{"proxy", "http_proxy", "https_proxy", "ftp_proxy"} {
 		address := f.Get(key).OneLine()
 		if strings.ContainsAny(address, `" `) {
 			f.Get(key).Fail("is not a URL; percent-encode its quotes and spaces")
 		}
 		if address != "" {
-			proxies = append(proxies, aptProxy{cmp.Or(strings.TrimSuffix(strings.TrimSuffix(key, "proxy"), "_"), "http"), address})
+			scheme := cmp.Or(strings.TrimSuffix(strings.TrimSuffix(key, "proxy"), "_"), "http")
+			conf += "Acquire::" + scheme + `::Proxy "` + address + "\";\n"
 		}
 	}
-	return proxies
+	return conf
 }
 
 func (a apt) Plan(p *module.Plan) {
@@ -181,11 +181,7 @@ func (a apt) planConf(p *module.Plan) {
 	if a.pipelining.text != "" {
 		p.Put(a.pipelining.at, "etc/apt/apt.conf.d/90textar-pipelining", 0o644, `Acquire::http::Pipeline-Depth "`+a.pipelining.text+"\";\n")
 	}
-	var conf string
-	for _, proxy := range a.proxies {
-		conf += "Acquire::" + proxy.scheme + `::Proxy "` + proxy.url + "\";\n"
-	}
-	if conf != "" {
+	if conf := a.proxyConf; conf != "" {
 		p.File(a.at, secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, hideLogins(p, a.at, "proxy", conf)), conf))
 	}
 }

@@ -77,10 +77,7 @@ func readMirrors(v document.Value) (all []mirror) {
 }
 
 func readMirror(v document.Value, f document.Fields) mirror {
-	m := mirror{at: v, key: readAptKey(f)}
-	for _, item := range f.Get("arches").OneOrMore() {
-		m.arches = append(m.arches, item.Word("an architecture", "-"))
-	}
+	m := mirror{at: v, key: readAptKey(f), arches: f.Get("arches").Words("an architecture", "-")}
 	uris := f.Get("search").OneOrMore()
 	if f.Get("uri").Given() {
 		uris = []document.Value{f.Get("uri")}

@@ -44,8 +44,7 @@ func (work *Work) readSnaps(doc document.Fields) module.Config {
 		}
 		all = append(all, snap{at: wanted.At, commands: []string{command}})
 	}
-	all = slices.DeleteFunc(all, func(s snap) bool { return len(s.assertions)+len(s.commands) == 0 })
-	return all
+	return slices.DeleteFunc(all, func(s snap) bool { return len(s.assertions)+len(s.commands) == 0 })
 }
 
 func readSnap(v document.Value) snap {

@@ -1,8 +1,6 @@
 package system
 
 import (
-	"io/fs"
-
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/document"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
@@ -32,7 +30,7 @@ func (b blockMetadata) Plan(p *module.Plan) {
 		Run: provision.WithTools(func(t provision.Tools) error {
 			// A metric of 0, or 1 for IPv6, wins over a route that DHCP brings.
 			steps := [][]string{{"ip", "route", "replace", "prohibit", "169.254.169.254"}}
-			if interfaces, _ := fs.ReadFile(t.Root(), "proc/net/if_inet6"); len(interfaces) > 0 {
+			if t.Read("proc/net/if_inet6") != "" {
 				steps = append(steps, []string{"ip", "-6", "route", "replace", "prohibit", "fd00:ec2::254", "metric", "1"})
 			}
 			return t.RunAll(steps...)

@@ -2,7 +2,6 @@ package system
 
 import (
 	"cmp"
-	"path"
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
@@ -40,11 +39,11 @@ func readKeyboard(doc document.Fields) module.Config {
 }
 
 func (k keyboard) Plan(p *module.Plan) {
-	const symbols = "usr/share/X11/xkb/symbols/"
+	const symbols = "usr/share/X11/xkb/symbols"
 	for layout := range strings.SplitSeq(k.layout, ",") {
 		layout, _, _ = strings.Cut(layout, "(")
-		if p.Root.Exists(symbols+"us") && !p.Root.Exists(symbols+layout) {
-			p.Refuse(k.at, "the layout is not in the root's /%s; give a name such as us, gb or de", path.Clean(symbols))
+		if p.Root.Exists(symbols+"/us") && !p.Root.Exists(symbols+"/"+layout) {
+			p.Refuse(k.at, "the layout is not in the root's /%s; give a name such as us, gb or de", symbols)
 		}
 	}
 	command := []string{"localectl", "set-x11-keymap", k.layout, k.model, k.variant, k.options}

@@ -61,7 +61,7 @@ type timeSync struct {
 	clientName                   string
 	servers, pools, peers, allow []string
 
-	// These are settled by prepare.
+	// These are settled by Prepare.
 	client    ntpClient
 	installed bool
 	absent    bool // and cannot be installed
@@ -70,12 +70,7 @@ type timeSync struct {
 func readNTP(doc document.Fields) module.Config {
 	v := doc.Get("ntp")
 	f := v.Fields()
-	hosts := func(key string) (all []string) {
-		for _, item := range f.Get(key).OneOrMore() {
-			all = append(all, item.Word("a host name or address", "-._:/%"))
-		}
-		return all
-	}
+	hosts := func(key string) []string { return f.Get(key).Words("a host name or address", "-._:/%") }
 	s := &timeSync{
 		at: v, keys: f, clientName: f.Get("ntp_client").Chosen(),
 		servers: hosts("servers"), pools: hosts("pools"), peers: hosts("peers"), allow: hosts("allow"),
@@ -126,10 +121,9 @@ func (s *timeSync) Plan(p *module.Plan) {
 	lines := s.lines()
 	if len(lines) > 0 {
 		name := s.client.files[max(0, slices.IndexFunc(s.client.files, p.Root.Exists))]
-		f := p.Root.EditedFile(name, 0o644, func(old string) string {
-			return setTimeSources(old, lines, len(s.servers)+len(s.pools) > 0)
-		})
-		if len(s.servers)+len(s.pools) > 0 {
+		replace := len(s.servers)+len(s.pools) > 0
+		f := p.Root.EditedFile(name, 0o644, func(old string) string { return setTimeSources(old, lines, replace) })
+		if replace {
 			s.planIncludes(p, name)
 		}
 		if s.client.name == timesyncd {

@@ -39,16 +39,12 @@ func readResolvConf(doc document.Fields) module.Config {
 		}
 		c.servers = append(c.servers, address.String())
 	}
-	for _, item := range f.Get("searchdomains").OneOrMore() {
-		c.search = append(c.search, item.Word("a domain", "-._"))
-	}
+	c.search = f.Get("searchdomains").Words("a domain", "-._")
 	// The resolver takes domain for a search list of one, and obeys only one of the two.
 	if domain := f.Get("domain").Word("a domain", "-._"); domain != "" && !slices.Contains(c.search, domain) {
 		c.search = slices.Insert(c.search, 0, domain)
 	}
-	for _, item := range f.Get("sortlist").OneOrMore() {
-		c.sortlist = append(c.sortlist, item.Word("an address with its mask", "./"))
-	}
+	c.sortlist = f.Get("sortlist").Words("an address with its mask", "./")
 	for _, p := range f.Get("options").Entries() {
 		option := p.Key.Word("an option", "-_")
 		if on, isBool := p.Val.AsBool(); !isBool || module.IsDigits(p.Val.Raw()) {

@@ -73,15 +73,13 @@ func readRsyslog(doc document.Fields) module.Config {
 	if reload := f.Get("service_reload_command"); !reload.Is("auto") {
 		c.reload = module.ReadCommand(reload)
 	}
-	var packages []string
 	for _, item := range f.Get("packages").OneOrMore() {
-		packages = append(packages, software.ReadPackage(item).Name)
+		c.packages = append(c.packages, software.ReadPackage(item).Name)
 	}
-	if f.Get("install_rsyslog").Bool(false) {
-		c.packages = packages
-		if len(packages) == 0 {
-			c.packages = []string{"rsyslog"}
-		}
+	if !f.Get("install_rsyslog").Bool(false) {
+		c.packages = nil
+	} else if len(c.packages) == 0 {
+		c.packages = []string{"rsyslog"}
 	}
 	if len(c.files)+len(c.packages) == 0 {
 		return nil
