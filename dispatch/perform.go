@@ -26,7 +26,7 @@ const (
 
 // nextTry returns the record of a once-only action that is about to start.
 func (r *run) nextTry(s *step) state.Record {
-	try := state.Record{Input: s.input, Lasting: s.Frequency == PerOnce}
+	try := state.Record{Input: s.input, Instance: r.state.Setup.Instance, Lasting: s.Frequency == PerOnce}
 	if last := r.state.Steps[s.key]; last.Input == s.input && last.Result != state.Done && !r.agent.Force {
 		try.Tries = last.Tries
 	}

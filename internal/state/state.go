@@ -87,6 +87,8 @@ type Record struct {
 	Tries int    `json:"tries"`
 	// RanToEnd tells an action that failed by itself from one that was cut short.
 	RanToEnd bool `json:"ran_to_end,omitempty"`
+	// Instance is the id that the machine had. It is ahead of [State.Instance] while an earlier id's bundle is kept.
+	Instance string `json:"instance,omitempty"`
 	// Lasting records outlive the instance.
 	Lasting bool      `json:"lasting,omitempty"`
 	Started time.Time `json:"started"`
@@ -206,7 +208,7 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 		s.Dates, s.Unlimited, s.Superseded, s.ClaimedByHand = map[string]time.Time{}, false, "", Claims{}
 	}
 	s.Instance, s.Progress = id, Progress{}
-	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting })
+	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting && r.Instance != id })
 }
 
 // StartBundle begins the boots of another bundle, or starts the same one over. Each action gets its tries

@@ -150,11 +150,15 @@ func (s *store) enter(ctx context.Context, d instance.Decision, identity platfor
 			}
 		}
 		d.Enter(saved, identity)
-		if !drop {
-			return nil
+		switch {
+		case drop:
+			s.stored = nil
+			return dir.ForgetBoot()
+		case s.stored != nil && d.Stored != nil && s.stored.UUID != d.Stored.UUID:
+			s.stored.UUID = d.Stored.UUID // the bundle has moved with its instance, even if this boot never runs it
+			return dir.SaveBoot(s.stored, nil)
 		}
-		s.stored = nil
-		return dir.ForgetBoot()
+		return nil
 	})
 }
 

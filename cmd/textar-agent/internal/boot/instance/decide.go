@@ -172,8 +172,12 @@ func (d Decision) update(k Known, from Answer, allowed bool) Decision {
 // same machine keeps its bundle until another is accepted, or its source has none.
 func (d Decision) newInstance(k Known, from Answer) Decision {
 	d.Source, d.Instance, d.New, d.Err = from, from.Instance, true, from.Err
-	if k.Stored != nil && k.Identity.Is(k.Stored.UUID) && (from.Bundle != nil || from.Err != nil) {
-		d.Stored = k.Stored
+	// If an earlier boot kept the bundle under this id, another UUID is only new hardware.
+	kept := k.Stored != nil && from.Instance == k.State.Setup.Instance
+	d.SameMachine = d.SameMachine || kept
+	if k.Stored != nil && (kept || k.Identity.Is(k.Stored.UUID)) && (from.Bundle != nil || from.Err != nil) {
+		d.Stored = new(*k.Stored)
+		d.Stored.UUID = cmp.Or(k.Identity.UUID, k.Stored.UUID)
 	} else if k.Stored != nil && from.Bundle == nil {
 		d.warn("%s: the instance id has changed and there is no bundle for the new one, so the stored bundle is dropped, with its per-boot actions and its claims", from.Name)
 	}

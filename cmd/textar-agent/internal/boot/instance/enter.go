@@ -18,6 +18,8 @@ func (d Decision) Enter(s *state.State, identity platform.Identity) {
 	s.Unlimited = s.Unlimited || d.KeepsRank
 	if d.New {
 		s.InstanceSource, s.Machine = d.Source.Ref, identity.UUID
+	} else if d.Instance != "" { // the instance may have moved to other hardware
+		s.Machine = cmp.Or(identity.UUID, s.Machine)
 	}
 	if d.New && d.Stored == nil {
 		s.BecomeInstance(d.Instance, d.SameMachine)

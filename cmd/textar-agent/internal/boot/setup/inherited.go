@@ -19,6 +19,9 @@ import (
 const (
 	ownerFile   = "etc/network/textar-instance"
 	ownerFormat = "instance %q on machine %q\n"
+	// ownerRecord holds the file's text once this instance has seen or written it.
+	// A new UUID is then the same instance on other hardware, and no clone.
+	ownerRecord = "network.owner"
 )
 
 // An owner is an instance id and a machine's own id. Either may be unknown.
@@ -32,6 +35,7 @@ func (m Machine) planInheritedNetwork(ctx context.Context, req *dispatch.Request
 	recorded, _ := req.ReadFile(ownerFile)
 	_, _ = fmt.Sscanf(string(recorded), ownerFormat, &was.instance, &was.machine) // with no record, neither is known
 	now := owner{cmp.Or(m.State.Setup.Instance, was.instance), m.Identity.OwnID()}
+	effects.Records = map[string]string{ownerRecord: string(recorded)}
 	if recorded != nil && now == was {
 		return effects, nil
 	}
@@ -41,7 +45,8 @@ func (m Machine) planInheritedNetwork(ctx context.Context, req *dispatch.Request
 	if system.HasSigned() {
 		hasNetwork := (first || m.Replacing) && m.platformHasNetwork(ctx)
 		otherInstance := was.instance != "" && now.instance != was.instance
-		clone := first && m.Identity.Changed(was.machine, now.machine) ||
+		ours := m.record(ownerRecord) == string(recorded) || m.State.ClaimedByHand.Network
+		clone := first && !ours && m.Identity.Changed(was.machine, now.machine) ||
 			m.Cleaned && !m.Identity.Is(was.machine) && (otherInstance || recorded == nil && hasNetwork)
 		replaced := otherInstance && m.Replacing
 		if clone || replaced && !claims.Network {
@@ -49,13 +54,18 @@ func (m Machine) planInheritedNetwork(ctx context.Context, req *dispatch.Request
 			plan := system.PlanWithdrawal(hasNetwork, provision.Cards(req.Live), func(name string) bool { return !clone && req.BundleWrites(name) })
 			effects.Actions = networkSteps(req, plan, "remove the signed network of an earlier instance")
 		}
-		note = clone || replaced || !otherInstance // otherwise a later bundle may still replace it
+		if otherInstance && !replaced && !clone { // a later bundle may still replace it
+			now.instance = was.instance
+		}
+		// Under a new UUID, only a source can tell other hardware from a clone.
+		note = clone || replaced || now != was && !m.Identity.Changed(m.State.Machine, m.Identity.UUID)
 	}
 	if effects.Actions != nil && !claims.Network && m.Policy.Platform.Network == policy.NetworkImage {
 		req.Warn(dispatch.Position{}, "the signed network of an earlier instance is removed, and under platform.network: image, nothing is set up in its place")
 	}
 	if note {
-		file := provision.WholeFile(ownerFile, 0o644, fmt.Sprintf(ownerFormat, now.instance, now.machine))
+		effects.Records[ownerRecord] = fmt.Sprintf(ownerFormat, now.instance, now.machine)
+		file := provision.WholeFile(ownerFile, 0o644, effects.Records[ownerRecord])
 		effects.Actions = append(effects.Actions, transaction("owner", "note which instance the network files are for", []dispatch.File{file})...)
 	}
 	return effects, nil
