@@ -23,7 +23,7 @@ var (
 	seedCount = flag.Uint64("history.count", 1000, "how many histories TestManyRandomHistories plays")
 )
 
-func TestRandomHistories(t *testing.T) { playSeeds(t, 0, 30) }
+func TestRandomHistories(t *testing.T) { playSeeds(t, 0, 20) }
 
 func TestManyRandomHistories(t *testing.T) {
 	testenv.NeedLong(t)
