@@ -21,9 +21,11 @@ func planPlain(_ context.Context, req *dispatch.Request) (effects dispatch.Effec
 	var names []string
 	for _, part := range req.Parts {
 		f := part.Watched
-		content, _ := req.ReadFile(f.Path)
-		if f.Content != nil || f.Kind != dispatch.Regular {
-			content = contentOf(f)
+		var content []byte
+		if f.Content != nil {
+			content, _ = io.ReadAll(f.Content.Open()) // it is in memory
+		} else if f.Kind == dispatch.Regular {
+			content, _ = req.ReadFile(f.Path) // an edit has no content of its own
 		}
 		names = append(names, f.Path)
 		activate.Input = fmt.Appendf(activate.Input, "%q %q %q\n", f.Path, f.Target, content)
@@ -48,14 +50,6 @@ func planPlain(_ context.Context, req *dispatch.Request) (effects dispatch.Effec
 		effects.Actions = []dispatch.Action{activate}
 	}
 	return effects, nil
-}
-
-func contentOf(f *dispatch.File) []byte {
-	if f.Content == nil {
-		return nil
-	}
-	content, _ := io.ReadAll(f.Content.Open()) // it is in memory
-	return content
 }
 
 // givingWay returns the changes by which the platform's files give way. The policy

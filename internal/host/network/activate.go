@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"path"
 	"slices"
-	"sort"
 	"strings"
 	"time"
 )
@@ -75,7 +74,6 @@ func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 		}
 		return strings.TrimSpace(string(out)), err
 	}
-	p.relabel(run)
 	if p.netplan && p.system.Netplan {
 		if _, err := run("netplan", "generate"); err != nil {
 			return err
@@ -108,17 +106,6 @@ func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 }
 
 type runFunc func(args ...string) (string, error)
-
-// relabel lets a daemon that SELinux confines read the files.
-func (p *Plan) relabel(run runFunc) {
-	if len(p.Files) > 0 && exists(p.system.root, "sys/fs/selinux/enforce") {
-		args := []string{"restorecon", "-i"}
-		for _, f := range p.Files {
-			args = append(args, "/"+f.Path, "/"+path.Dir(f.Path))
-		}
-		_, _ = run(args...) // failing that, they have their directory's label, which is usually the same
-	}
-}
 
 // rename has udev apply the .link files. Nothing depends on a name, so a
 // failure costs only the name, and only until the next boot.
@@ -175,7 +162,7 @@ func (p *Plan) reloadNetworkManager(run runFunc) error {
 		return err
 	}
 	var errs []error
-	sort.SliceStable(p.profiles, func(i, j int) bool { return p.profiles[i].order < p.profiles[j].order })
+	slices.SortStableFunc(p.profiles, func(a, b profile) int { return a.order - b.order })
 	for _, next := range p.profiles {
 		args := []string{"nmcli", "--wait", fmt.Sprint(next.wait), "connection", "up", next.by, next.name}
 		if next.card != "" {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"encoding/hex"
 	"errors"
-	"math/bits"
 	"net"
 	"net/netip"
 	"strconv"
@@ -84,11 +83,8 @@ func prefixLength(s string, addr netip.Addr) int {
 	if err != nil || mask.Is4() != addr.Is4() {
 		return -1
 	}
-	ones := 0
-	for _, b := range mask.AsSlice() {
-		ones += bits.OnesCount8(b)
-	}
-	if netip.PrefixFrom(mask, ones).Masked().Addr() != mask {
+	ones, size := net.IPMask(mask.AsSlice()).Size()
+	if size == 0 {
 		return -1 // the mask has a gap
 	}
 	return ones

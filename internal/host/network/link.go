@@ -54,11 +54,7 @@ func (c *Config) links(cards []Card) (links []link, warnings []string) {
 }
 
 func (l *link) findCards(cards []Card) {
-	for _, card := range cards {
-		if l.selects(card) {
-			l.cards = append(l.cards, card)
-		}
-	}
+	l.cards = filter(cards, l.selects)
 	// On Hyper-V, a card's SR-IOV twin has the same MAC, and may appear at any time.
 	if len(l.cards) == 1 && l.cards[0].Driver == "hv_netvsc" && !l.Match.MAC.IsZero() {
 		l.Match.Driver = "hv_netvsc"

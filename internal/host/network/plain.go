@@ -40,9 +40,8 @@ func (s *System) PlanPlain(files []string, cards []Card) *Plan {
 	}
 	rivalOf := s.rivalAmong(files)
 	for _, file := range s.written(platform) {
-		removed := slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file })
-		if !removed && !slices.Contains(files, file) && rivalOf(file, s.read(file)) != "" {
-			p.Files = append(p.Files, File{Path: file, Remove: true})
+		if !slices.Contains(files, file) && rivalOf(file, s.read(file)) != "" {
+			p.addOnce(File{Path: file, Remove: true})
 		}
 	}
 	p.Files = append(p.Files, File{Path: plainRecord, Content: []byte(strings.Join(files, "\n") + "\n"), Mode: 0o644})

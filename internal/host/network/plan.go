@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -47,6 +48,13 @@ var errNoDaemon = errors.New("this root has neither systemd-networkd nor Network
 
 func (p *Plan) warn(format string, args ...any) {
 	p.Warnings = distinct(append(p.Warnings, fmt.Sprintf(format, args...)))
+}
+
+// addOnce adds a file or its removal, unless the plan has that path already.
+func (p *Plan) addOnce(file File) {
+	if !slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file.Path }) {
+		p.Files = append(p.Files, file)
+	}
 }
 
 // PlanSigned plans a signed document, which replaces whatever the agent wrote
@@ -181,9 +189,7 @@ func (p *Plan) addResolver(links []link, from origin) {
 // finish removes the earlier files of some origins, and works out what changes.
 func (p *Plan) finish(replaced ...origin) *Plan {
 	for _, file := range p.system.written(replaced...) {
-		if !slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file }) {
-			p.Files = append(p.Files, File{Path: file, Remove: true})
-		}
+		p.addOnce(File{Path: file, Remove: true})
 	}
 	for _, f := range p.Files {
 		old := p.system.read(f.Path)
@@ -201,4 +207,31 @@ func (p *Plan) finish(replaced ...origin) *Plan {
 		}
 	}
 	return p
+}
+
+// HasSigned reports whether the root has network files that a bundle has brought.
+func (s *System) HasSigned() bool { return s.written(signed) != nil || s.read(plainRecord) != nil }
+
+// PlanWithdrawal plans the removal of the network that a bundle has set up on another
+// machine, of which this one is a copy. It removes only what holds that machine's
+// addresses, unless the platform has a network to put in the place of the rest.
+// The daemons' own files for which keep holds are left as they are.
+func (s *System) PlanWithdrawal(platformHasNetwork bool, cards []Card, keep func(name string) bool) *Plan {
+	address := regexp.MustCompile(`(?m)^\s*(Address|address\d+)\s*=|addresses:[^a-z]*[0-9a-f:.]+/\d`)
+	static := func(file string) bool { return address.Match(s.read(file)) }
+
+	p := &Plan{system: s, cards: cards}
+	// The other files of a bundle stay, and count as the image's from now on.
+	for _, c := range s.claimsFrom(plain) {
+		if static(c.file) && !keep(c.file) {
+			p.addOnce(File{Path: c.file, Remove: true})
+		}
+	}
+	if s.read(plainRecord) != nil && (platformHasNetwork || p.Files != nil) && !slices.ContainsFunc(s.bundleFiles(), keep) {
+		p.Files = append(p.Files, File{Path: plainRecord, Remove: true})
+	}
+	if platformHasNetwork || slices.ContainsFunc(s.written(signed), static) {
+		return p.finish(signed)
+	}
+	return p.finish()
 }

@@ -68,9 +68,7 @@ func (p *Plan) meet(l *link, from origin, rival claim, sure bool) {
 // orders those by their labels, so that there is no other way to go first.
 func (p *Plan) hide(id string) {
 	file := networkdDir + "/10-netplan-" + id + ".network"
-	if !slices.ContainsFunc(p.Files, func(f File) bool { return f.Path == file }) {
-		p.Files = append(p.Files, File{Path: file, Content: []byte(signed.header() + "\n[Match]\nName=!*\n"), Mode: 0o644})
-	}
+	p.addOnce(File{Path: file, Content: []byte(signed.header() + "\n[Match]\nName=!*\n"), Mode: 0o644})
 }
 
 // heldByBundle returns the claim of a signed bundle's plain file on a link's card, or nil.

@@ -53,7 +53,6 @@ func Inspect(root fs.FS) *System { return InspectPlanned(root, nil) }
 // InspectPlanned looks at a root as it will be with some planned files.
 func InspectPlanned(root fs.FS, planned Planned) *System {
 	s := &System{root: root, planned: planned, changed: map[string][]string{}, Netplan: hasProgram(root, "netplan")}
-	fromNetplan := s.netplanClaims()
 	// Ubuntu keeps NetworkManager away from wired cards, unless netplan hands them over.
 	const keepAway = "/NetworkManager/conf.d/10-globally-managed-devices.conf"
 	handsOff := exists(root, "usr/lib"+keepAway) && !exists(root, "etc"+keepAway) && !exists(root, "run"+keepAway)
@@ -65,7 +64,7 @@ func InspectPlanned(root fs.FS, planned Planned) *System {
 	case s.installed(NetworkManager.unit()):
 		s.Daemon = NetworkManager
 	}
-	s.claims = slices.Concat(s.networkdClaims(), fromNetplan, s.keyfileClaims(), s.ifupdownClaims())
+	s.claims = slices.Concat(s.networkdClaims(), s.netplanClaims(), s.keyfileClaims(), s.ifupdownClaims())
 	s.markSigned()
 	return s
 }
@@ -163,11 +162,6 @@ func (s *System) read(name string) []byte {
 	return data
 }
 
-// Configured returns a file, the image's or the agent's, that gives one of the
+// Configured reports whether a file, the image's or the agent's, gives one of the
 // cards a network. If cards is nil, any card will do.
-func (s *System) Configured(cards []Card) (file string, ok bool) {
-	if c := firstReaching(s.claims, cards); c != nil {
-		return c.place(), true
-	}
-	return "", false
-}
+func (s *System) Configured(cards []Card) bool { return firstReaching(s.claims, cards) != nil }

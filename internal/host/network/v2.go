@@ -2,6 +2,7 @@ package network
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
@@ -239,13 +240,10 @@ func (r *reader) v2Route(v yamldoc.Value) (route Route, ok bool) {
 	ok = true
 	unless := func(plain ...string) func(yamldoc.Value) {
 		return func(v yamldoc.Value) {
-			for _, word := range plain {
-				if v.Is(word) {
-					return
-				}
+			if !slices.ContainsFunc(plain, v.Is) {
+				ok = false
+				r.netplanOnly(v)
 			}
-			ok = false
-			r.netplanOnly(v)
 		}
 	}
 	r.fields(v, r.signed, keys{

@@ -96,8 +96,7 @@ func WaitForNetwork(ctx context.Context) error {
 func configured() bool {
 	root := os.DirFS("/")
 	system := network.Inspect(root)
-	_, ok := system.Configured(network.Cards(root))
-	return ok || system.Daemon == network.NetworkManager // it needs no file for DHCP
+	return system.Configured(network.Cards(root)) || system.Daemon == network.NetworkManager // it needs no file for DHCP
 }
 
 // hasAddress reports whether an interface works, and has an address that reaches past its link.
