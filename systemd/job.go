@@ -1,6 +1,7 @@
 package systemd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -28,19 +29,13 @@ type JobError struct {
 
 // Error says what went wrong, and where to read more.
 func (e *JobError) Error() string {
-	what := "the job ended as " + e.Result
-	switch e.Result {
-	case "failed":
-		what = "the unit failed"
-	case "dependency":
-		what = "a unit that it requires failed"
-	case "timeout":
-		what = "the job timed out"
-	case "canceled":
-		what = "another job took its place"
-	case "assert":
-		what = "one of its assertions does not hold"
-	}
+	what := cmp.Or(map[string]string{
+		"failed":     "the unit failed",
+		"dependency": "a unit that it requires failed",
+		"timeout":    "the job timed out",
+		"canceled":   "another job took its place",
+		"assert":     "one of its assertions does not hold",
+	}[e.Result], "the job ended as "+e.Result)
 	if e.Cause != "" {
 		what += " (" + e.Cause + ")"
 	}
@@ -87,8 +82,7 @@ func runJob(ctx context.Context, c *sd.Conn, unit string, enqueue enqueueFunc) e
 	if _, err := enqueue(ctx, unit, "replace", done); err != nil {
 		return err
 	}
-	tick := time.NewTicker(pollInterval)
-	defer tick.Stop()
+	tick := time.Tick(pollInterval)
 	for {
 		select {
 		case result := <-done:
@@ -96,7 +90,7 @@ func runJob(ctx context.Context, c *sd.Conn, unit string, enqueue enqueueFunc) e
 				return nil
 			}
 			return &JobError{Unit: unit, Result: result, Cause: failureCause(ctx, c, unit)}
-		case <-tick.C:
+		case <-tick:
 			if !c.Connected() {
 				return errors.New("systemd closed the connection before the job ended")
 			}

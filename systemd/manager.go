@@ -1,6 +1,7 @@
 package systemd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -125,12 +126,8 @@ func WaitOnline(ctx context.Context) error { return Manager{}.Start(ctx, "networ
 // call runs f on a new connection, and says what was being done if it fails.
 func (m Manager) call(ctx context.Context, doing string, f func(context.Context, *sd.Conn) error) error {
 	if _, ok := ctx.Deadline(); !ok {
-		timeout := m.Timeout
-		if timeout == 0 {
-			timeout = defaultTimeout
-		}
 		var cancel context.CancelFunc
-		ctx, cancel = context.WithTimeout(ctx, timeout)
+		ctx, cancel = context.WithTimeout(ctx, cmp.Or(m.Timeout, defaultTimeout))
 		defer cancel()
 	}
 	conn, err := sd.NewConnection(func() (*dbus.Conn, error) { return m.dial(ctx) })
@@ -149,10 +146,7 @@ func (m Manager) call(ctx context.Context, doing string, f func(context.Context,
 }
 
 func (m Manager) dial(ctx context.Context) (*dbus.Conn, error) {
-	socket := m.socket
-	if socket == "" {
-		socket = privateSocket
-	}
+	socket := cmp.Or(m.socket, privateSocket)
 	conn, err := dbus.Dial("unix:path="+dbus.EscapeBusAddressValue(socket), dbus.WithContext(ctx))
 	if err != nil {
 		return nil, err

@@ -70,12 +70,8 @@ func Open(path string) (*Dir, error) {
 // writes nothing, unless the state has to be brought up from under a mount.
 func Lock(ctx context.Context, path string, waiting func()) (*Dir, error) {
 	for {
-		visible, err := openReplica(path)
+		visible, err := lockReplica(ctx, path, waiting)
 		if err != nil {
-			return nil, err
-		}
-		if err := visible.lock(ctx, waiting); err != nil {
-			visible.close()
 			return nil, err
 		}
 		if !visible.isAt(path) {

@@ -61,15 +61,7 @@ func (d *Dir) reach(ctx context.Context, path string, waiting func()) (*replica,
 	if err := makeDir(path); err != nil {
 		return nil, err
 	}
-	next, err := openReplica(path)
-	if err != nil {
-		return nil, err
-	}
-	if err := next.lock(ctx, waiting); err != nil {
-		next.close()
-		return nil, err
-	}
-	return next, nil
+	return lockReplica(ctx, path, waiting)
 }
 
 // makeWay deals with a state that the new filesystem holds already. Ours takes

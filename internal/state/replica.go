@@ -71,11 +71,16 @@ func (r *replica) isAt(path string) bool {
 	return err == nil && pathErr == nil && os.SameFile(here, there)
 }
 
-func (r *replica) lock(ctx context.Context, waiting func()) error {
+// lockReplica opens a directory, and waits for its lock as [Lock] does.
+func lockReplica(ctx context.Context, path string, waiting func()) (*replica, error) {
+	r, err := openReplica(path)
+	if err != nil {
+		return nil, err
+	}
 	for {
 		err := unix.Flock(int(r.dir.Fd()), unix.LOCK_EX|unix.LOCK_NB)
 		if err == nil {
-			return nil
+			return r, nil
 		}
 		if errors.Is(err, unix.EWOULDBLOCK) {
 			if waiting != nil {
@@ -89,7 +94,8 @@ func (r *replica) lock(ctx context.Context, waiting func()) error {
 				err = context.Cause(ctx)
 			}
 		}
-		return fmt.Errorf("wait for the state directory %s: %w", r.path, err)
+		r.close()
+		return nil, fmt.Errorf("wait for the state directory %s: %w", path, err)
 	}
 }
 

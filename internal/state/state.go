@@ -12,11 +12,14 @@ import (
 	"crypto/rand"
 	"maps"
 	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 // The formats of the state. An agent that knows no journal must not take a
@@ -225,4 +228,24 @@ func (s *State) StartBundle(digest string) {
 			s.Steps[key] = record
 		}
 	}
+}
+
+// Sweep removes the temporary directories that the last run may have left, and
+// forgets them.
+func (s *State) Sweep(root *rootfs.Root) error {
+	for _, staging := range s.Staging {
+		if !rootfs.IsTempName(staging.Name) {
+			continue // a damaged record must not stop every run, and clean too
+		}
+		if err := root.Sweep(staging.Name, staging.Dirs); err != nil {
+			return err
+		}
+	}
+	for _, dir := range s.Scratch {
+		if rootfs.IsTempName(filepath.Base(dir)) {
+			_ = os.RemoveAll(dir) // it may be another user's, or on another machine
+		}
+	}
+	s.Staging, s.Scratch = nil, nil
+	return nil
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/textaragent/textar-agent/internal/files/acl"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -16,14 +17,7 @@ type malformedError struct{ error }
 
 func malformedf(format string, args ...any) error { return malformedError{fmt.Errorf(format, args...)} }
 
-// Check applies the rules that need no look at the root. Malformed says that the
-// problem lies in the bundle itself, and not in the policy.
-func Check(pol *policy.Policy, f *File) (malformed bool, err error) {
-	err = check(pol, f)
-	_, malformed = errors.AsType[malformedError](err)
-	return malformed, err
-}
-
+// check applies the rules that need no look at the root.
 func check(pol *policy.Policy, f *File) error {
 	if !beneathRoot(f.Path) {
 		return malformedError{errNotBeneathRoot}
@@ -55,6 +49,28 @@ func check(pol *policy.Policy, f *File) error {
 		}
 	}
 	return checkPath(pol, f.Source, f.Path)
+}
+
+// parseACLs reads the ACLs that a file has, without looking up the names in them.
+// Every error lies in the bundle itself.
+func (f *File) parseACLs(isLink, mayBeDir bool) (posix *acl.Posix, nfs *acl.NFSv4, err error) {
+	if isLink && len(f.ACLPosix)+len(f.ACLNFSv4)+len(f.Xattrs) > 0 {
+		return nil, nil, errors.New("a link cannot be given an ACL or extended attributes; set them on its target")
+	}
+	if len(f.ACLPosix) > 0 {
+		if posix, err = acl.ParsePosix(f.ACLPosix); err != nil {
+			return nil, nil, fmt.Errorf("aclposix1e: %w", err)
+		}
+		if posix.HasDefault() && !mayBeDir {
+			return nil, nil, errors.New("aclposix1e: only a directory can have default entries; remove them")
+		}
+	}
+	if len(f.ACLNFSv4) > 0 {
+		if nfs, err = acl.ParseNFSv4(f.ACLNFSv4); err != nil {
+			return nil, nil, fmt.Errorf("aclnfsv4: %w", err)
+		}
+	}
+	return posix, nfs, nil
 }
 
 // XattrNames returns the names of the extended attributes in order, and allocates nothing if there are none.

@@ -7,7 +7,6 @@ import (
 	"io/fs"
 	"path"
 
-	"github.com/textaragent/textar-agent/internal/files/acl"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -25,12 +24,13 @@ func NewOutline(pol *policy.Policy) *Outline {
 }
 
 // Add checks a file, alone and against the earlier ones at its path, and keeps it
-// if it passes. The results are as for [Check].
+// if it passes. Malformed says that the problem lies in the bundle itself, and not in the policy.
 func (o *Outline) Add(f *File) (malformed bool, err error) {
-	if malformed, err = Check(o.policy, f); err != nil {
+	if err := check(o.policy, f); err != nil {
+		_, malformed = errors.AsType[malformedError](err)
 		return malformed, err
 	}
-	if err := checkAttributes(f); err != nil {
+	if _, _, err := f.parseACLs(f.Kind == Symlink, f.Kind != Regular); err != nil {
 		return true, err
 	}
 	if f.HasMode {
@@ -55,28 +55,6 @@ func (o *Outline) Add(f *File) (malformed bool, err error) {
 
 func errSamePath(earlier *File) error {
 	return malformedf("it clashes with the entry %s at line %d, which writes the same path; remove one", earlier.Source.Label(), earlier.Source.Line())
-}
-
-// checkAttributes reads a file's ACLs, without looking up the names in them.
-func checkAttributes(f *File) error {
-	if f.Kind == Symlink && len(f.ACLPosix)+len(f.ACLNFSv4)+len(f.Xattrs) > 0 {
-		return errors.New("a link cannot be given an ACL or extended attributes; set them on its target")
-	}
-	if len(f.ACLPosix) > 0 {
-		posix, err := acl.ParsePosix(f.ACLPosix)
-		if err != nil {
-			return fmt.Errorf("aclposix1e: %w", err)
-		}
-		if posix.HasDefault() && f.Kind == Regular {
-			return errors.New("aclposix1e: only a directory can have default entries; remove them")
-		}
-	}
-	if len(f.ACLNFSv4) > 0 {
-		if _, err := acl.ParseNFSv4(f.ACLNFSv4); err != nil {
-			return fmt.Errorf("aclnfsv4: %w", err)
-		}
-	}
-	return nil
 }
 
 // CheckParents refuses a file that lies beneath a regular file or a link of the

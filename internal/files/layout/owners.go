@@ -5,13 +5,11 @@ package layout
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"io/fs"
 	"maps"
 	"math"
 	"strings"
 
-	"github.com/textaragent/textar-agent/internal/files/acl"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/host/accounts"
 )
@@ -73,9 +71,6 @@ func (o owners) fill(n *node) error {
 	if err := o.fillOwner(n); err != nil {
 		return err
 	}
-	if c.Type() == fs.ModeSymlink && len(n.ACLPosix)+len(n.ACLNFSv4)+len(n.Xattrs) > 0 {
-		return malformedf("a link cannot be given an ACL or extended attributes; set them on its target")
-	}
 	return o.fillACLs(n)
 }
 
@@ -106,23 +101,16 @@ func (o owners) fillOwner(n *node) (err error) {
 
 func (o owners) fillACLs(n *node) error {
 	c := &n.change
-	if len(n.ACLPosix) > 0 {
-		posix, err := acl.ParsePosix(n.ACLPosix)
-		if err != nil {
-			return malformedError{fmt.Errorf("aclposix1e: %w", err)}
-		}
-		if posix.HasDefault() && c.Type() != fs.ModeDir {
-			return malformedf("aclposix1e: only a directory can have default entries; remove them")
-		}
+	posix, nfs, err := n.parseACLs(c.Type() == fs.ModeSymlink, c.Type() == fs.ModeDir)
+	if err != nil {
+		return malformedError{err}
+	}
+	if posix != nil {
 		c.ACL = func(mode fs.FileMode) (access, def []byte, newMode fs.FileMode, err error) {
 			return posix.Encode(mode, o)
 		}
 	}
-	if len(n.ACLNFSv4) > 0 {
-		nfs, err := acl.ParseNFSv4(n.ACLNFSv4)
-		if err != nil {
-			return malformedError{fmt.Errorf("aclnfsv4: %w", err)}
-		}
+	if nfs != nil {
 		c.Xattrs = map[string]string{rootfs.NFSv4ACL: string(nfs.Encode(c.Type() == fs.ModeDir))}
 		maps.Copy(c.Xattrs, n.Xattrs)
 	}
