@@ -51,7 +51,7 @@ func (p *planner) settleAppends() {
 			f.Edit, s.appendKeys = a.edit, append(s.appendKeys, key)
 		}
 	}
-	// The handlers' view of the root was made before this was known.
+	// The layout that the handlers read was made with the rougher edits, so make it again.
 	p.main.Close()
 	p.main = p.layOut(p.steps[:slices.IndexFunc(p.steps, (*step).isMain)+1])
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/policy"
+	"github.com/textaragent/textar-agent/verify"
 )
 
 // A Checker finds what is wrong with a bundle in itself. It needs no root, so it
@@ -72,12 +73,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 // isAboutSignatures reports whether a warning of the admission's says that no
 // signature was required, or that one could not be verified.
 func (a *admission) isAboutSignatures(warning Note) bool {
-	for _, s := range a.sigs.Signatures {
-		if s.Entry.Line == warning.Line {
-			return true
-		}
-	}
-	return warning.Line == 0
+	return warning.Line == 0 || slices.ContainsFunc(a.sigs.Signatures, func(s verify.Signature) bool { return s.Entry.Line == warning.Line })
 }
 
 // An outliner checks files and actions with no root.

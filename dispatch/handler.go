@@ -100,6 +100,15 @@ func (r *Request) Malformed(line int, format string, args ...any) error {
 	return &entryError{r.origin, Position{Line: line}, true, fmt.Errorf(format, args...)}
 }
 
+// A Position is a place in an entry's content. Line and Column count from 1, and
+// are 0 where they are not known.
+type Position struct{ Line, Column int }
+
+// MalformedAt is like [Request.Malformed], for a handler that knows the column too.
+func (r *Request) MalformedAt(at Position, format string, args ...any) error {
+	return &entryError{r.origin, at, true, fmt.Errorf(format, args...)}
+}
+
 // Refuse is like [Request.Malformed], for an entry that does not suit this root.
 func (r *Request) Refuse(line int, format string, args ...any) error {
 	return &entryError{r.origin, Position{Line: line}, false, fmt.Errorf(format, args...)}

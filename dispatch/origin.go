@@ -1,6 +1,8 @@
 package dispatch
 
 import (
+	"cmp"
+
 	"github.com/textaragent/textar-agent/internal/format/template"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
@@ -44,6 +46,26 @@ func (o *origin) bundleLine(n int) int {
 	if o.outer != nil {
 		return o.outer.bundleLine(n)
 	}
+	return n
+}
+
+// note returns a note about a place in the entry, at that place in the bundle.
+func (o *origin) note(at Position, message string) Note {
+	n := Note{Line: o.bundleLine(at.Line), Entry: o.Label(), Message: message, Job: o.IsJob()}
+	if o.outer == nil && o.entry.Encoding == textar.Base64 {
+		n.ContentLine = o.templateLine(at.Line)
+	}
+	// Rendering moves text along its line, so a template has no column.
+	if at.Line == 0 || at.Column == 0 || o.rendered != nil {
+		return n
+	}
+	for in := o; in != nil; in = in.outer {
+		if in.entry.Encoding != textar.Prefixed {
+			return n
+		}
+		at.Column += len(cmp.Or(in.entry.Prefix, "X"))
+	}
+	n.Column = at.Column
 	return n
 }
 

@@ -42,11 +42,11 @@ func (r *run) recordAction(s *step, try state.Record, result state.Result) error
 		try.Result, try.Started, try.Seconds = result, s.report.Started.UTC(), s.report.Seconds
 		r.journal.Add(state.Change{Key: s.key, Record: &try})
 	}
-	return r.saved(r.journal.Flush())
+	return r.asJournalError(r.journal.Flush())
 }
 
-// withdraw takes back an action that the run was stopped just short of. It has
-// not begun, so it counts neither as cut short nor as a try.
+// withdraw corrects the record of an action if the run was stopped between recording
+// and starting it. It has not begun, so it counts neither as cut short nor as a try.
 func (r *run) withdraw(ctx context.Context, s *step, try state.Record) error {
 	if r.agent.Boot != nil {
 		try.Tries--
@@ -129,17 +129,16 @@ func (r *run) logPath() string { return filepath.Join(r.target.stateDir, state.L
 
 // executor starts a section of the log, and returns an executor that writes there.
 func (r *run) executor(o *origin, summary string) (*executor, error) {
+	e := &executor{target: r.target, origin: o, instance: r.state.Instance, log: io.Discard}
 	log, err := r.dir.Log()
 	if err != nil && o.IsJob() {
-		return &executor{target: r.target, origin: o, instance: r.state.Instance, log: io.Discard}, nil
+		return e, nil // a job goes on without the log
 	} else if err != nil {
 		return nil, err
 	}
 	fmt.Fprintf(log, "=== %s %s\n", time.Now().UTC().Format(time.RFC3339), safetext.Escape(o.Label()+": "+summary))
-	return &executor{
-		target: r.target, origin: o, instance: r.state.Instance,
-		log: &output{log: log, also: r.agent.Output, left: maxOutput}, logFile: log, scratch: r.scratch,
-	}, nil
+	e.log, e.logFile, e.scratch = &output{log: log, also: r.agent.Output, left: maxOutput}, log, r.scratch
+	return e, nil
 }
 
 // output takes what an action prints. It never fails, as that would fail the action.

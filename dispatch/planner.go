@@ -17,13 +17,10 @@ type planner struct {
 	target *target
 	bundle *admission
 	found  *findings
-	// state starts as what is on record, and ends as the run should first save it.
-	state *state.State
-	// recorded says that a job has changed its records in the state.
-	recorded bool
+	// The agenda is the result. Its state starts as what is on record, and ends as
+	// the run should first save it.
+	agenda
 
-	plan     *Plan
-	steps    []*step
 	schedule *schedule
 	// beforeMain and main show the root as it will be just before the main
 	// transaction, and just after it.
@@ -48,8 +45,8 @@ func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 		}
 	}
 	return &planner{
-		agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found, state: saved,
-		plan:        &Plan{Root: t.root.Path(), Files: []PlannedFile{}, Skipped: []Note{}},
+		agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found,
+		agenda:      agenda{state: saved, plan: &Plan{Root: t.root.Path(), Files: []PlannedFile{}, Skipped: []Note{}}},
 		schedule:    newSchedule(t, bundle, saved),
 		laterErrors: &findings{bundle: bundle.found.bundle},
 	}
@@ -158,9 +155,8 @@ func (p *planner) conclude(ctx context.Context) (agenda, error) {
 	if err == nil && !p.boot.NoBundle {
 		p.recordDates()
 	}
-	work := agenda{plan: p.plan, state: p.state, steps: p.steps, recorded: p.recorded}
 	if p.bundle.archive != nil {
-		work.body = body(p.bundle.archive)
+		p.body = body(p.bundle.archive)
 	}
-	return work, err
+	return p.agenda, err
 }

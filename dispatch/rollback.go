@@ -49,8 +49,8 @@ func (a *admission) slot(key *verify.Key) string {
 }
 
 // checkAge returns an error if the bundle is older than the last one of its
-// signers. At a boot nobody has chosen the bundle, so there the date of the
-// unlimited keys holds for the limited ones too.
+// signers. At boot no administrator has picked the bundle, so a bundle of limited
+// keys must not be older than the last one of the unlimited keys either.
 func (a *admission) checkAge(saved *state.State, atBoot bool) error {
 	if atBoot && saved.Superseded != "" && saved.Superseded == saved.Progress.Bundle {
 		return errors.New("another bundle has been applied by hand since this one, which makes it a rollback; pack it with a later --date, or use --force")
@@ -111,7 +111,7 @@ func (t *target) noteByHand(work agenda) {
 // its first change, so a crash cannot leave new files with an old date.
 func (p *planner) recordDates() {
 	dates := p.bundle.dates()
-	// Fewer unlimited keys than the threshold do not speak for the others.
+	// The shared date changes only if enough unlimited keys signed to reach the threshold.
 	if !dates[sharedSlot].IsZero() && !layout.Unlimited(p.agent.Policy, p.bundle.sigs.BundleSigners(nil)) {
 		delete(dates, sharedSlot)
 	}

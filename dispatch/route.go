@@ -55,7 +55,7 @@ func newEntryAction(a Action, o *origin, part func(int) *origin) entryAction {
 	return action
 }
 
-// A task is a MIME entry that waits for its turn.
+// A task is a MIME entry to be planned. Tasks take their turns in bundle order.
 type task struct {
 	*origin
 	dir    string

@@ -16,12 +16,10 @@ import (
 
 // A run carries out an accepted plan, and keeps the record of it.
 type run struct {
+	agenda
 	agent   *Agent
 	boot    *Boot
 	target  *target
-	plan    *Plan
-	steps   []*step
-	state   *state.State
 	dir     *state.Dir // nil under Boot.NoState
 	journal *state.Journal
 
@@ -36,7 +34,7 @@ type run struct {
 
 func newRun(t *target, work agenda, dir *state.Dir) *run {
 	r := &run{
-		agent: t.agent, boot: t.agent.boot(), target: t, plan: work.plan, steps: work.steps, state: work.state,
+		agenda: work, agent: t.agent, boot: t.agent.boot(), target: t,
 		dir: dir, journal: dir.Journal(work.state), once: map[string]error{},
 		filesWritten: !slices.ContainsFunc(work.steps, func(s *step) bool { return s.isMain() && s.pending() }),
 	}
@@ -82,7 +80,7 @@ func (r *run) finish(ctx context.Context, err error) error {
 	r.recordWarnings()
 	r.plan.Steps = reports(r.steps)
 	// A state that cannot be saved now may be the very reason that the run failed.
-	if saveErr := r.saved(r.journal.End()); saveErr != nil {
+	if saveErr := r.asJournalError(r.journal.End()); saveErr != nil {
 		if _, known := errors.AsType[journalError](err); !known {
 			err = errors.Join(err, saveErr)
 		}
@@ -115,7 +113,7 @@ func (r *run) reportReady(context.Context) error {
 func (r *run) waitForNetwork(ctx context.Context) error {
 	needed := slices.ContainsFunc(r.steps, func(s *step) bool { return s.pending() && s.Phase.order() >= Late.order() })
 	if r.boot.Online != nil && needed {
-		if err := r.saved(r.journal.Flush()); err != nil { // the wait may be long
+		if err := r.asJournalError(r.journal.Flush()); err != nil { // the wait may be long
 			return err
 		}
 		r.boot.Online(ctx)
@@ -138,7 +136,7 @@ func (r *run) followMounts(ctx context.Context) error {
 	if err == nil {
 		err = r.journal.Follow(ctx, r.target.stateDir, r.agent.Waiting)
 	}
-	return r.saved(err)
+	return r.asJournalError(err)
 }
 
 // begin and end report a step's progress to the caller and to the journal.
@@ -169,8 +167,8 @@ type journalError struct{ error }
 
 func (e journalError) Unwrap() error { return e.error }
 
-// saved makes a journalError of the result of writing the state.
-func (r *run) saved(err error) error {
+// asJournalError wraps the error, if any, from writing the state.
+func (r *run) asJournalError(err error) error {
 	if err == nil {
 		return nil
 	}
@@ -200,7 +198,7 @@ func (r *run) stepError(s *step, err error) error {
 	return r.errorAt(s.report.Line, s.report.Entry, fmt.Errorf("%s: %w", s.Summary, err))
 }
 
-// whatRan says which of some steps have left their mark, if any have.
+// whatRan returns an error that names the bundle's steps which have run, or nil if none has.
 func (r *run) whatRan(steps []*step) error {
 	var ran []string
 	for _, s := range steps {

@@ -24,7 +24,7 @@ type step struct {
 
 	// appendKeys name the records of the texts that its files append.
 	appendKeys []string
-	// layout is where planning put them. It is kept only if nothing can change
+	// layout is where planning put the step's files. It is kept only if nothing can change
 	// the root before the step.
 	layout *layout.Layout
 }

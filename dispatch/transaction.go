@@ -78,7 +78,7 @@ func (r *run) recordStaging(name string, dirs []string) error {
 	if len(dirs) > 0 {
 		r.journal.Add(state.Change{Staging: &state.Staging{Name: name, Dirs: dirs}})
 	}
-	if err := r.saved(r.journal.Flush()); err != nil {
+	if err := r.asJournalError(r.journal.Flush()); err != nil {
 		return err
 	}
 	return r.journal.Reserve()

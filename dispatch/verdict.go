@@ -8,7 +8,6 @@ import (
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
-	"github.com/textaragent/textar-agent/verify"
 )
 
 // A Verdict says who signed a bundle, and what stands against it.
@@ -64,9 +63,10 @@ func Verify(pol *policy.Policy, name string, userData []byte) (*Verdict, error) 
 // conclude reports what has been found. Its lists are never nil, for JSON's sake.
 func (a *admission) conclude() (Verdict, error) {
 	err := a.found.err()
+	limited := slices.ContainsFunc(a.signers, a.policy.Limited) && !layout.Unlimited(a.policy, a.signers)
 	v := Verdict{
 		Bundle: a.found.bundle, Layers: append([]string{}, a.layers...), Sealed: a.sealed,
-		Signers: []string{}, Limited: a.limited(a.signers), Signatures: []Signature{},
+		Signers: []string{}, Limited: limited, Signatures: []Signature{},
 		Warnings: append([]Note{}, a.found.warnings...), Problems: append(Problems{}, a.found.problems...),
 	}
 	for _, key := range a.signers {
@@ -79,9 +79,4 @@ func (a *admission) conclude() (Verdict, error) {
 		})
 	}
 	return v, err
-}
-
-// limited reports whether a bundle with these signers rests on a limited key.
-func (a *admission) limited(signers []*verify.Key) bool {
-	return slices.ContainsFunc(signers, a.policy.Limited) && !layout.Unlimited(a.policy, signers)
 }

@@ -29,7 +29,7 @@ func (s *session) newEnding(d instance.Decision) *ending {
 	return &ending{session: s, first: m.State != nil && m.State.Setup.First, provisioned: m.Provisioned}
 }
 
-// finish is called with no error once the files are in place. Only the first call counts.
+// finish reports the failure or, with none, that the machine is ready. Only the first call counts.
 func (e *ending) finish(ctx context.Context, failure error) {
 	s := e.session
 	if e.finished || errors.Is(failure, dispatch.ErrRebooting) {

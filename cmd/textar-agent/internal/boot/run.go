@@ -23,7 +23,7 @@ type runOptions struct {
 	// network stage an earlier process has run.
 	through dispatch.Phase
 	staged  string
-	// undecided is as in [setup.Machine].
+	// undecided says that it is not known yet which bundle the machine runs.
 	undecided bool
 	// failure is why the runs that were tried before have not been accepted.
 	failure error
@@ -39,14 +39,14 @@ var errNoNetworkWork = errors.New("the bundle has nothing to do before the netwo
 // runFound runs a bundle from a source, and stores it once it is accepted.
 func (s *session) runFound(ctx context.Context, d instance.Decision, o *runOptions) (*dispatch.Plan, error) {
 	record := d.Found.Record
-	now := time.Now().UTC() // not later than it is judged, or it could have expired in between
+	now := time.Now().UTC() // taken before the checks, so that the bundle has not expired as of this time
 	accept := func(plan *dispatch.Plan) error {
 		o.claims = &plan.Claims
-		if o.through == dispatch.Network && !hasStep(plan, func(s dispatch.Step) bool { return s.Status == dispatch.Pending }) {
+		if o.through == dispatch.Network && !hasNetworkStep(plan, func(s dispatch.Step) bool { return s.Status == dispatch.Pending }) {
 			return errNoNetworkWork
 		}
 		record.Accepted, record.Limited, record.Claims = now, plan.Limited, state.Claims(plan.Claims)
-		record.Network = hasStep(plan, func(s dispatch.Step) bool { return s.Frequency == dispatch.PerBoot })
+		record.Network = hasNetworkStep(plan, func(s dispatch.Step) bool { return s.Frequency == dispatch.PerBoot })
 		return s.store.saveBundle(&record, d.Found.Data)
 	}
 	plan, err := s.run(ctx, d, d.Found.Record, d.Found.Data, *o, accept)
@@ -61,8 +61,8 @@ func (s *session) runFound(ctx context.Context, d instance.Decision, o *runOptio
 	return plan, err
 }
 
-// hasStep reports whether one of the bundle's steps in the network stage passes a test.
-func hasStep(plan *dispatch.Plan, test func(dispatch.Step) bool) bool {
+// hasNetworkStep reports whether one of the bundle's steps in the network stage passes a test.
+func hasNetworkStep(plan *dispatch.Plan, test func(dispatch.Step) bool) bool {
 	return slices.ContainsFunc(plan.Steps, func(s dispatch.Step) bool { return !s.Job && s.Phase == dispatch.Network && test(s) })
 }
 
@@ -160,7 +160,8 @@ func (s *session) awaitNetwork(ctx context.Context) {
 }
 
 // ranks finds out whether a bundle that was found, and the stored one, rest on limited
-// keys. The record of an older agent says so only if no unlimited key signed at all.
+// keys. An older agent recorded a bundle as limited only if no unlimited key had signed
+// it, so a stored bundle that is not on record as limited is verified again.
 func (s *session) ranks(found *instance.Found, stored *state.Boot) *instance.Ranks {
 	pol := s.Agent.Policy
 	ranks := &instance.Ranks{StoredIsLimited: stored != nil && stored.Limited}

@@ -180,7 +180,7 @@ func (s *store) saveBundle(record *state.Boot, data []byte) error {
 	return nil
 }
 
-// hasWritten reports whether no boot is going to write the files of the bundle with this record.
+// hasWritten reports whether the files of a record's bundle are written, or are skipped for a newer bundle.
 func (s *store) hasWritten(record state.Boot) bool {
 	progress := s.state.Progress
 	superseded := progress.Bundle != "" && progress.Bundle == s.state.Superseded

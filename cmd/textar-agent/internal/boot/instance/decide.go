@@ -12,6 +12,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/state"
@@ -47,7 +48,8 @@ type Decision struct {
 	// SameMachine says that the state was written on this very machine, and not on
 	// one that it was cloned from.
 	SameMachine bool
-	// KeepsRank says that a bundle of unlimited keys is dropped, and its rank is not.
+	// KeepsRank says that a bundle of unlimited keys is dropped, and that the machine
+	// still takes no bundle of limited keys in its place.
 	KeepsRank bool
 
 	Warnings []string
@@ -84,7 +86,7 @@ func (d Decision) withoutStored(k Known, a Answers) Decision {
 		return Decision{Ask: Search}
 	}
 	found, recorded := *a.Search, k.State.Instance
-	// A source with no bundle may only stand in for another that has been removed.
+	// Another source's id means no new instance if it comes with no bundle: the usual source may just be gone.
 	standIn := found.Bundle == nil && found.Ref != k.State.InstanceSource
 	if found.Instance != "" && (recorded == "" || !standIn && k.Identity.Changed(recorded, found.Instance)) {
 		return d.newInstance(k, found)
@@ -225,4 +227,34 @@ func (d Decision) ranked(k Known, rank *Ranks) Decision {
 
 func (d *Decision) warn(format string, args ...any) {
 	d.Warnings = append(d.Warnings, fmt.Sprintf(format, args...))
+}
+
+// Enter changes a state to be that of the instance decided on, whatever becomes of
+// its bundle. Otherwise what an explicit run does meanwhile would count for the
+// wrong one. Where the stored bundle is kept, its progress is kept with it, and
+// only the policy's jobs start afresh.
+func (d Decision) Enter(s *state.State, identity platform.Identity) {
+	s.Unlimited = s.Unlimited || d.KeepsRank
+	if d.New {
+		s.InstanceSource, s.Machine = d.Source.Ref, identity.UUID
+	} else if d.Instance != "" { // the instance may have moved to other hardware
+		s.Machine = cmp.Or(identity.UUID, s.Machine)
+	}
+	if d.New && d.Stored == nil {
+		s.BecomeInstance(d.Instance, d.SameMachine)
+	}
+
+	setup := &s.Setup
+	id := cmp.Or(d.Instance, setup.Instance, s.Instance)
+	// Where there are no two ids to compare, the machine's own decides.
+	cloned := identity.Changed(setup.Machine, identity.OwnID())
+	if setup.Instance != id || id == "" && cloned {
+		// If a platform has only now turned up, this is still the machine whose host keys people know.
+		sameKeys := setup.Instance == "" && !cloned
+		maps.DeleteFunc(setup.Records, func(name, _ string) bool {
+			return name != state.ImageHostnameRecord && (name != state.FreshKeysRecord || !sameKeys)
+		})
+		setup.First = setup.First || d.New
+	}
+	setup.Instance, setup.Machine = id, identity.OwnID()
 }

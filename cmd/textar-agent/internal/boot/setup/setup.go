@@ -11,10 +11,12 @@ package setup
 import (
 	"context"
 	"errors"
+	"net/netip"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/facts"
 	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
@@ -98,13 +100,13 @@ func (m Machine) record(name string) string {
 }
 
 // mayReplace reports whether a job that replaces the host name or the host keys is
-// due. A later boot does not write the bundle's files again, and people know the
-// machine by then. So it only finishes such a job if the first boot began it.
+// due. Once the machine is provisioned, that would overwrite the bundle's files and
+// surprise its users. So a later boot does such a job only if the first boot began it.
 func (m Machine) mayReplace(job string) bool {
 	return m.State != nil && !m.BesideCloudInit && m.record(job) == "" && (!m.Provisioned || m.record(state.BegunRecord(job)) != "")
 }
 
-// planBeginning notes which of those jobs the instance's first boot has begun.
+// planBeginning records, for [Machine.mayReplace], the jobs that the instance's first boot has begun.
 func (m Machine) planBeginning(context.Context, *dispatch.Request, dispatch.Claims) (dispatch.JobEffects, error) {
 	records := map[string]string{}
 	for job, due := range map[string]bool{hostnameJob: m.hostnameDue(), state.FreshKeysRecord: m.freshKeysDue()} {
@@ -130,4 +132,22 @@ func transaction(id, summary string, files []dispatch.File) []dispatch.Action {
 		return nil
 	}
 	return []dispatch.Action{{ID: id, Summary: summary, Files: files}}
+}
+
+// FactParts are the parts of the platform's data that hold facts.
+const FactParts = source.Facts | source.Hostname
+
+// Facts returns what the platform says of this machine, for templates and scripts.
+func (m Machine) Facts(ctx context.Context) (map[string]string, error) {
+	platform, err := m.Describe(ctx, FactParts)
+	told := map[string]string{
+		facts.Hostname: platform.Hostname, facts.Platform: platform.Platform, facts.CloudName: platform.Cloud,
+		facts.Region: platform.Region, facts.Zone: platform.Zone,
+	}
+	for name, addr := range map[string]netip.Addr{facts.LocalIPv4: platform.PrivateIPv4, facts.PublicIPv4: platform.PublicIPv4, facts.IPv6: platform.IPv6} {
+		if addr.IsValid() {
+			told[name] = addr.String()
+		}
+	}
+	return told, err
 }
