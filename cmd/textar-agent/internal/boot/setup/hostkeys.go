@@ -59,7 +59,7 @@ func planHostKeys(_ context.Context, req *dispatch.Request, claims dispatch.Clai
 	names := slices.Concat(named, []string{provision.HostKeyFile("ecdsa"), provision.HostKeyFile("ed25519")})
 	names = slices.Compact(slices.Sorted(slices.Values(names)))
 	if named == nil {
-		named = append(names, provision.HostKeyFile("rsa"))
+		named = slices.Concat(names, []string{provision.HostKeyFile("rsa")})
 	}
 	if slices.ContainsFunc(named, func(name string) bool { return root.Read(name) != "" }) {
 		return effects, nil
