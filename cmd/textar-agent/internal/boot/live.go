@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/host/udev"
 	"github.com/textaragent/textar-agent/systemd"
 )
 
@@ -65,14 +66,15 @@ func whileWired(ctx context.Context, timeout time.Duration) (context.Context, fu
 	return ctx, func() { cancel(nil) }
 }
 
-// WaitForNetwork waits a while for the running system to be online, unless it
-// has only loopback.
+// WaitForNetwork waits a while for the running system to be online. With only
+// loopback, it waits no longer than udev may yet load a card's driver.
 func WaitForNetwork(ctx context.Context) error {
-	if len(interfaces()) == 0 {
-		return nil
-	}
 	ctx, cancel := context.WithTimeout(ctx, networkWait)
 	defer cancel()
+	hasCard := func() bool { return len(interfaces()) > 0 }
+	if udev.Wait(ctx, os.DirFS("/"), hasCard) != nil || !hasCard() {
+		return errors.New("the machine has no network card")
+	}
 	ctx, stop := whileWired(ctx, carrierWait)
 	defer stop()
 	err := systemd.WaitOnline(ctx)
