@@ -83,7 +83,7 @@ func parseSignifySignature(text []byte) (sig minisign.Signature, err error) {
 	if len(raw) != signifySignatureSize {
 		return sig, errors.New("the signature's base64 line is damaged")
 	}
-	sig.SignatureAlgorithm, sig.KeyId, sig.Signature = [2]byte(raw), [8]byte(raw[2:]), [64]byte(raw[10:])
+	sig.SignatureAlgorithm, sig.KeyId, sig.Signature = [2]byte(raw), [8]byte(raw[2:]), raw[10:]
 	if len(lines) == 1 {
 		if string(raw[:2]) == algorithmPrehashed {
 			return sig, errors.New("the last two of minisign's four lines are missing")
@@ -143,13 +143,13 @@ func (r *keyring) checkSignify(text []byte, signed subject) Signature {
 
 func signifyMatches(key *minisign.PublicKey, message []byte, sig minisign.Signature) bool {
 	if sig.TrustedComment == "" {
-		return ed25519.Verify(key.PublicKey[:], message, sig.Signature[:])
+		return ed25519.Verify(key.PublicKey[:], message, sig.Signature)
 	}
 	// Spaces at the end of the comment are either the signer's or an editor's.
 	trimmed := sig
 	trimmed.TrustedComment = trustedComment + strings.TrimRight(sig.TrustedComment[len(trustedComment):], " \t")
 	ok, err := key.Verify(message, trimmed)
-	if !ok && trimmed != sig {
+	if !ok && trimmed.TrustedComment != sig.TrustedComment {
 		ok, err = key.Verify(message, sig)
 	}
 	return ok && err == nil
