@@ -5,7 +5,7 @@
 # environment takes the place of the version that git gives.
 set -eu
 
-nfpm=github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.49.2
+nfpm=github.com/goreleaser/nfpm/v2/cmd/nfpm@v2.48.0
 
 if [ $# -lt 3 ]; then
 	echo "usage: build.sh deb|rpm DIR ARCH..." >&2
