@@ -4,8 +4,8 @@ import (
 	"cmp"
 	"io/fs"
 	"path"
+	"regexp"
 	"slices"
-	"sort"
 	"strconv"
 	"strings"
 )
@@ -43,7 +43,7 @@ func Cards(root fs.FS) []Card {
 		synthetic[card.MAC] = synthetic[card.MAC] || card.Driver == "hv_netvsc"
 	}
 	cards = slices.DeleteFunc(cards, func(c Card) bool { return synthetic[c.MAC] && c.Driver != "hv_netvsc" })
-	sort.Slice(cards, func(i, j int) bool { return sortKey(cards[i].Name) < sortKey(cards[j].Name) })
+	slices.SortFunc(cards, func(a, b Card) int { return cmp.Compare(sortKey(a.Name), sortKey(b.Name)) })
 	return cards
 }
 
@@ -78,22 +78,14 @@ func exists(root fs.FS, name string) bool {
 	return err == nil
 }
 
+var numbers = regexp.MustCompile(`[0-9]+`)
+
 // sortKey puts eth0 first, and pads numbers so that ens3 comes before ens10.
 func sortKey(name string) string {
 	if name == "eth0" {
 		return ""
 	}
-	var key strings.Builder
-	for name != "" {
-		digits := len(name) - len(strings.TrimLeft(name, "0123456789"))
-		if digits > 0 {
-			key.WriteString(strings.Repeat("0", 15-digits))
-		}
-		n := max(digits, 1)
-		key.WriteString(name[:n])
-		name = name[n:]
-	}
-	return key.String()
+	return numbers.ReplaceAllStringFunc(name, func(n string) string { return strings.Repeat("0", 15-len(n)) + n })
 }
 
 // Selects reports whether the match holds for a card.
@@ -116,15 +108,4 @@ func (d *Device) selects(card Card) bool {
 		m.Name = ""
 	}
 	return d.Kind == Ethernet && m.Selects(card)
-}
-
-// Missing returns the IDs of the Ethernet devices that select none of the cards.
-func (c *Config) Missing(cards []Card) []string {
-	var ids []string
-	for _, d := range c.Devices {
-		if d.Kind == Ethernet && d.ID != "lo" && !slices.ContainsFunc(cards, d.selects) {
-			ids = append(ids, d.ID)
-		}
-	}
-	return ids
 }

@@ -114,22 +114,18 @@ func networkdClaims(file string, data []byte) (claims []claim) {
 }
 
 func (s *System) netplanClaims() (claims []claim) {
-	if s.Netplan {
-		for _, file := range s.list(".yaml", "run/netplan", netplanDir, "lib/netplan") {
-			claims = append(claims, netplanClaims(file, s.read(file))...)
-		}
+	if !s.Netplan {
+		return nil
 	}
-	return claims
-}
-
-func netplanClaims(file string, data []byte) (claims []claim) {
-	r := &reader{}
-	r.document(r.open(data)) // mistakes are netplan's to report
-	for _, d := range r.config.Devices {
-		if d.Kind == Ethernet && validID(d.ID) {
-			c := (&link{Device: d}).claim(originOf(file))
-			c.file, c.line, c.daemon, c.netplanID = file, d.Line, cmp.Or(r.renderer, Networkd), d.ID
-			claims = append(claims, c)
+	for _, file := range s.list(".yaml", "run/netplan", netplanDir, "lib/netplan") {
+		r := &reader{}
+		r.document(r.open(s.read(file))) // mistakes are netplan's to report
+		for _, d := range r.config.Devices {
+			if d.Kind == Ethernet && validID(d.ID) {
+				c := (&link{Device: d}).claim(originOf(file))
+				c.file, c.line, c.daemon, c.netplanID = file, d.Line, cmp.Or(r.renderer, Networkd), d.ID
+				claims = append(claims, c)
+			}
 		}
 	}
 	return claims

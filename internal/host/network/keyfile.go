@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"uuid"
 )
 
 const keyfileDir = "etc/NetworkManager/system-connections"
@@ -16,7 +17,7 @@ const keyfileDir = "etc/NetworkManager/system-connections"
 func (o origin) uuid(id string) string {
 	sum := sha256.Sum256([]byte("textar-agent " + string(o) + " " + id))
 	sum[6], sum[8] = sum[6]&0x0f|0x80, sum[8]&0x3f|0x80 // version 8
-	return fmt.Sprintf("%x-%x-%x-%x-%x", sum[:4], sum[4:6], sum[6:8], sum[8:10], sum[10:16])
+	return uuid.UUID(sum[:16]).String()
 }
 
 // keyfile returns a link's NetworkManager profile, and warnings about what it cannot say.
@@ -33,7 +34,8 @@ func keyfile(l *link, from origin, all []link) (File, []string) {
 			if cards := find(id).cards; name == "" && len(cards) > 0 {
 				name = cards[0].Name
 			}
-			if w.set("primary", name); name == "" {
+			w.set("primary", name)
+			if name == "" {
 				warnings = append(warnings, fmt.Sprintf("%s gets no primary, as NetworkManager needs the name of %s; give it set-name", l.ID, id))
 			}
 		}
@@ -102,7 +104,7 @@ func keyfileList(items []string) string { return when(len(items) > 0, strings.Jo
 
 func writeBond(w *iniWriter, b BondOptions) {
 	w.section("bond")
-	b.Mode = cmp.Or(b.Mode, bondModes[0])
+	b.Mode = cmp.Or(b.Mode, "balance-rr")
 	// NetworkManager refuses a whole profile for an option that its mode has no use for.
 	if b.Mode != "802.3ad" {
 		b.LACPRate = ""
@@ -163,11 +165,11 @@ func ipMethod(l *link, v4 bool) string {
 
 // writeIP writes the section for IPv4, or else for IPv6.
 func writeIP(w *iniWriter, l *link, v4 bool) {
-	dhcp := l.DHCP6
-	if w.section("ipv6"); v4 {
-		dhcp = l.DHCP4
-		w.section("ipv4")
+	section, dhcp := "ipv6", l.DHCP6
+	if v4 {
+		section, dhcp = "ipv4", l.DHCP4
 	}
+	w.section(section)
 	// The loopback device always has both families, and may not switch one off.
 	w.set("method", when(l.ID != "lo" || l.speaks(v4), ipMethod(l, v4)))
 	if !l.speaks(v4) {

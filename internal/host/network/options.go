@@ -10,8 +10,8 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
-// This file reads the options of bonds and bridges, which each format spells
-// in its own way.
+// This file has the options of bonds and bridges, which each format spells in
+// its own way.
 
 // readDuration reads a time with a unit, or a bare number of the given unit.
 func readDuration(v yamldoc.Value, unit string) time.Duration {
@@ -29,6 +29,29 @@ func readDuration(v yamldoc.Value, unit string) time.Duration {
 
 func readMillis(v yamldoc.Value) time.Duration   { return readDuration(v, "ms") }
 func readSeconds(v yamldoc.Value) *time.Duration { return new(readDuration(v, "s")) }
+
+// A bondWord is an option of a bond that takes one of a few words, with the
+// name that each format gives it.
+type bondWord struct {
+	kernel, netplan, networkd string
+	value                     *string
+	// choices are the kernel's words, in the order of its numbers for them.
+	choices []string
+}
+
+func (b *BondOptions) words() []bondWord {
+	modes := []string{"balance-rr", "active-backup", "balance-xor", "broadcast", "802.3ad", "balance-tlb", "balance-alb"}
+	hashPolicies := []string{"layer2", "layer3+4", "layer2+3", "encap2+3", "encap3+4"}
+	return []bondWord{
+		{"mode", "mode", "Mode", &b.Mode, modes},
+		{"lacp_rate", "lacp-rate", "LACPTransmitRate", &b.LACPRate, []string{"slow", "fast"}},
+		{"xmit_hash_policy", "transmit-hash-policy", "TransmitHashPolicy", &b.HashPolicy, hashPolicies},
+		{"ad_select", "ad-select", "AdSelect", &b.ADSelect, []string{"stable", "bandwidth", "count"}},
+		{"fail_over_mac", "fail-over-mac-policy", "FailOverMACPolicy", &b.FailOverMAC, []string{"none", "active", "follow"}},
+		{"primary_reselect", "primary-reselect-policy", "PrimaryReselectPolicy", &b.PrimaryReselect, []string{"always", "better", "failure"}},
+		{"arp_validate", "arp-validate", "ARPValidate", &b.ARPValidate, []string{"none", "active", "backup", "all"}},
+	}
+}
 
 // read takes the option's word, or the number that the kernel has for it.
 func (w bondWord) read(v yamldoc.Value) {

@@ -14,29 +14,26 @@ import (
 // checkCards warns of devices that match no card, and of the image's files for
 // the same cards. It is an error if ifupdown has one of them, since that would
 // go on setting it up beside the daemon.
-func (p *Plan) checkCards(c *Config, links []link, from origin) error {
+func (p *Plan) checkCards(links []link, from origin) error {
 	if from == fallback {
 		return nil // it comes last, so it takes only what is left
 	}
 	var errs []error
-	for i := range links {
-		l := &links[i]
-		if l.Kind != Ethernet || l.ID == "lo" {
-			continue
-		}
+	wired := filter(links, func(l link) bool { return l.Kind == Ethernet && l.ID != "lo" })
+	for _, l := range wired {
 		for _, rival := range p.system.claimsFrom(image, plain) {
 			switch sure := overlap(l.claim(from).match, rival.match, p.cards); {
 			case sure == Off || rival.automatic || rival.origin == plain && from == platform:
 			case rival.daemon == ifupdown && sure == On:
 				errs = append(errs, &Error{Line: l.Line, Message: fmt.Sprintf("%s: ifupdown configures this card, in %s; remove it from that file", l.ID, rival.place())})
 			default:
-				p.meet(l, from, rival, sure == On)
+				p.meet(&l, from, rival, sure == On)
 			}
 		}
 	}
-	if len(errs) == 0 && len(p.cards) > 0 {
-		for _, id := range c.Missing(p.cards) {
-			p.warn("%s matches no card of this machine, which has %s", id, describeCards(p.cards))
+	for _, l := range wired {
+		if len(errs) == 0 && len(p.cards) > 0 && len(l.cards) == 0 {
+			p.warn("%s matches no card of this machine, which has %s", l.ID, describeCards(p.cards))
 		}
 	}
 	return errors.Join(errs...)

@@ -77,18 +77,21 @@ func hasProgram(root fs.FS, name string) bool {
 	return found
 }
 
-// installed reports whether the root has a unit, and has not masked it.
-func (s *System) installed(unit string) bool {
+// unitFile returns the path of a unit's file, or "" if the root lacks the unit or has masked it.
+func (s *System) unitFile(unit string) string {
 	for _, dir := range unitDirs {
-		if target, _ := fs.ReadLink(s.root, dir+"/"+unit); target == "/dev/null" {
-			return false
+		file := dir + "/" + unit
+		if target, _ := fs.ReadLink(s.root, file); target == "/dev/null" {
+			return ""
 		}
-		if exists(s.root, dir+"/"+unit) {
-			return true
+		if exists(s.root, file) {
+			return file
 		}
 	}
-	return false
+	return ""
 }
+
+func (s *System) installed(unit string) bool { return s.unitFile(unit) != "" }
 
 // enabled reports whether a unit starts at boot by itself.
 func (s *System) enabled(unit string) bool {
@@ -105,14 +108,10 @@ func (s *System) enabled(unit string) bool {
 
 // enable returns the link that makes a target start a unit, unless it starts anyway.
 func (s *System) enable(unit, target string) []File {
-	if !s.enabled(unit) && s.installed(unit) {
-		for _, dir := range unitDirs {
-			if exists(s.root, dir+"/"+unit) {
-				return []File{{Path: unitDirs[0] + "/" + target + ".wants/" + unit, Target: "/" + dir + "/" + unit}}
-			}
-		}
+	if s.enabled(unit) || !s.installed(unit) {
+		return nil
 	}
-	return nil
+	return []File{{Path: unitDirs[0] + "/" + target + ".wants/" + unit, Target: "/" + s.unitFile(unit)}}
 }
 
 // list returns the paths in some directories that have a suffix. As for systemd

@@ -73,7 +73,7 @@ func (s *System) networkRootFiles() []string {
 	})
 }
 
-// PlanDHCP plans the [Fallback], unless something else configures a card. It
+// PlanDHCP plans the DHCP fallback, unless something else configures a card. It
 // is meant to be called at every boot, so that a replaced card gets a network.
 // It removes what the platform said earlier.
 func (s *System) PlanDHCP(cards []Card) (*Plan, error) {
@@ -107,7 +107,7 @@ func (p *Plan) rescue(claims []claim, replaced ...origin) (*Plan, error) {
 		}
 		for _, card := range p.cards {
 			if lost && firstReaching(claims, []Card{card}) == nil {
-				d := dhcpOn(card, 1024)
+				d := dhcpOn(card.Name, Match{MAC: card.MAC}, 1024)
 				d.Optional = true
 				dhcp.Devices = append(dhcp.Devices, d)
 				claims = append(claims, claim{match: d.Match}) // another card may have the same MAC
@@ -128,27 +128,21 @@ func (p *Plan) rescue(claims []claim, replaced ...origin) (*Plan, error) {
 	return p.finish(append(replaced, fallback)...), nil
 }
 
-// Fallback returns the configuration for a machine that has no other: DHCP
+// fallbackFor returns the configuration for a machine that has no other: DHCP
 // and router advertisements on every wired card. It goes by the kernel's names
-// for such cards, so it outlives a replaced card and suits an image.
-func Fallback() *Config {
-	dhcp := DHCP{Enabled: true, Metric: new(uint32(200))}
-	return &Config{Devices: []Device{{ID: "wired", Match: Match{Name: "e*"}, DHCP4: dhcp, DHCP6: dhcp}}}
-}
-
-// fallbackFor gives the first card the better routes, since a cloud expects
-// traffic to leave by that one.
+// for such cards, so it outlives a replaced card and suits an image. The first
+// card gets the better routes, since a cloud expects traffic to leave by that one.
 func fallbackFor(cards []Card) *Config {
-	c := Fallback()
-	if len(cards) > 0 && cards[0].Name != c.Devices[0].ID {
-		c.Devices = slices.Insert(c.Devices, 0, dhcpOn(cards[0], 100))
+	wired := dhcpOn("wired", Match{Name: "e*"}, 200)
+	if len(cards) == 0 || cards[0].Name == wired.ID {
+		return &Config{Devices: []Device{wired}}
 	}
-	return c
+	return &Config{Devices: []Device{dhcpOn(cards[0].Name, Match{MAC: cards[0].MAC}, 100), wired}}
 }
 
-func dhcpOn(card Card, metric uint32) Device {
+func dhcpOn(id string, match Match, metric uint32) Device {
 	dhcp := DHCP{Enabled: true, Metric: &metric}
-	return Device{ID: card.Name, Match: Match{MAC: card.MAC}, DHCP4: dhcp, DHCP6: dhcp}
+	return Device{ID: id, Match: match, DHCP4: dhcp, DHCP6: dhcp}
 }
 
 // waitForAny keeps a card that has no DHCP server from holding up the boot.

@@ -1,8 +1,6 @@
 package network
 
 import (
-	"net/netip"
-
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
@@ -10,20 +8,15 @@ import (
 func (r *reader) version1(body yamldoc.Value) {
 	var items []yamldoc.Value
 	r.fields(body, false, keys{"config": set(&items, yamldoc.Value.List)}.with("version network", ignore))
+	kinds := map[string]Kind{"physical": Ethernet, "loopback": Ethernet, "bond": Bond, "bridge": Bridge, "vlan": VLAN}
 	var servers []yamldoc.Value
 	for _, item := range items {
 		if !need(item, "type") {
 			continue
 		}
 		switch kind := lookup(item, "type"); kind.Choice("physical", "bond", "bridge", "vlan", "nameserver", "route", "loopback", "infiniband") {
-		case "physical", "loopback":
-			r.v1Device(item, Ethernet)
-		case "bond":
-			r.v1Device(item, Bond)
-		case "bridge":
-			r.v1Device(item, Bridge)
-		case "vlan":
-			r.v1Device(item, VLAN)
+		case "physical", "loopback", "bond", "bridge", "vlan":
+			r.v1Device(item, kinds[kind.Raw()])
 		case "nameserver":
 			servers = append(servers, item) // it may name a device that comes later
 		case "route":
@@ -156,14 +149,11 @@ func (r *reader) v1Route(v yamldoc.Value, metric *uint32) Route {
 }
 
 func (r *reader) v1Nameserver(v yamldoc.Value) {
-	var (
-		servers []netip.Addr
-		search  []string
-	)
+	var read DNS
 	dns := &r.config.DNS
 	r.fields(v, false, keys{
-		"address": each(&servers, readAddr),
-		"search":  each(&search, readDomain),
+		"address": each(&read.Servers, readAddr),
+		"search":  each(&read.Search, readDomain),
 		"interface": func(v yamldoc.Value) {
 			if d := r.config.device(v.Text()); d != nil {
 				dns = &d.DNS
@@ -172,5 +162,5 @@ func (r *reader) v1Nameserver(v yamldoc.Value) {
 			}
 		},
 	}.with("type id", ignore))
-	dns.Servers, dns.Search = append(dns.Servers, servers...), append(dns.Search, search...)
+	dns.Servers, dns.Search = append(dns.Servers, read.Servers...), append(dns.Search, read.Search...)
 }

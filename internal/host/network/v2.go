@@ -163,7 +163,8 @@ func (r *reader) v2Settings(d *Device) keys {
 			}
 		},
 		"activation-mode": func(v yamldoc.Value) {
-			if d.Manual = true; v.Choice("manual", "off") == "off" {
+			d.Manual = true
+			if v.Choice("manual", "off") == "off" {
 				r.netplanOnly(v)
 			}
 		},

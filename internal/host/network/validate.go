@@ -19,17 +19,6 @@ const (
 	maxErrors  = 20
 )
 
-// The kernel's words for a bond's options, each in the order of its numbers.
-var (
-	bondModes        = []string{"balance-rr", "active-backup", "balance-xor", "broadcast", "802.3ad", "balance-tlb", "balance-alb"}
-	lacpRates        = []string{"slow", "fast"}
-	hashPolicies     = []string{"layer2", "layer3+4", "layer2+3", "encap2+3", "encap3+4"}
-	adSelects        = []string{"stable", "bandwidth", "count"}
-	failOverMACs     = []string{"none", "active", "follow"}
-	primaryReselects = []string{"always", "better", "failure"}
-	arpValidates     = []string{"none", "active", "backup", "all"}
-)
-
 // madeOf reports whether s has 1 to limit bytes, each a letter, a digit or one of extra.
 func madeOf(s string, limit int, extra string) bool {
 	return s != "" && len(s) <= limit && !strings.ContainsFunc(s, func(r rune) bool {
@@ -179,26 +168,6 @@ func (c *checker) bond(d *Device) {
 	c.require(len(b.ARPTargets) <= 16, "a bond has at most 16 ARP targets")
 	for _, target := range b.ARPTargets {
 		c.require(hostAddr(target) && target.Is4(), "a bond's ARP target must be an IPv4 address")
-	}
-}
-
-// A bondWord is an option of a bond that takes one of a few words, with the
-// name that each format gives it.
-type bondWord struct {
-	kernel, netplan, networkd string
-	value                     *string
-	choices                   []string
-}
-
-func (b *BondOptions) words() []bondWord {
-	return []bondWord{
-		{"mode", "mode", "Mode", &b.Mode, bondModes},
-		{"lacp_rate", "lacp-rate", "LACPTransmitRate", &b.LACPRate, lacpRates},
-		{"xmit_hash_policy", "transmit-hash-policy", "TransmitHashPolicy", &b.HashPolicy, hashPolicies},
-		{"ad_select", "ad-select", "AdSelect", &b.ADSelect, adSelects},
-		{"fail_over_mac", "fail-over-mac-policy", "FailOverMACPolicy", &b.FailOverMAC, failOverMACs},
-		{"primary_reselect", "primary-reselect-policy", "PrimaryReselectPolicy", &b.PrimaryReselect, primaryReselects},
-		{"arp_validate", "arp-validate", "ARPValidate", &b.ARPValidate, arpValidates},
 	}
 }
 
