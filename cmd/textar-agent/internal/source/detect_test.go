@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
@@ -76,7 +77,7 @@ func TestEveryPlatformHasALineAndAMock(t *testing.T) {
 
 func TestNoPlatformSendsNothing(t *testing.T) {
 	m := newMachine(t, tree{dmiDir + "sys_vendor": "QEMU", "/etc/textar-agent/bundle.textar": "data"})
-	m.Links = func(Needs) []Link { t.Error("a temporary network was asked for"); return nil }
+	m.Links = func(Needs) []provider.Link { t.Error("a temporary network was asked for"); return nil }
 	src := only(t, m)
 	wantData(t, src, "data")
 	wantDescription(t, src, everything, "")

@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 	"github.com/textaragent/textar-agent/policy"
 )
@@ -60,11 +61,11 @@ func TestServiceBehindTheSecondCard(t *testing.T) {
 	// The cards of a temporary network come up one after the other.
 	m := newMachine(t, nil)
 	var calls atomic.Int64
-	m.Dial, m.Links = nil, func(needs Needs) []Link {
+	m.Dial, m.Links = nil, func(needs Needs) []provider.Link {
 		if needs != (Needs{IPv6: true}) {
 			t.Errorf("it needs %+v", needs)
 		}
-		return []Link{{Card: "card0"}, {Card: "card1"}}[:min(calls.Add(1)-1, 2)]
+		return []provider.Link{{Card: "card0"}, {Card: "card1"}}[:min(calls.Add(1)-1, 2)]
 	}
 	wantData(t, only(t, m, spec), "data")
 

@@ -33,8 +33,6 @@ type (
 	Parts = provider.Parts
 	// Needs says what would let a machine with no network reach a source.
 	Needs = provider.Needs
-	// Link is a network card that has a temporary address.
-	Link = provider.Link
 )
 
 // The parts of an [Instance].
@@ -74,7 +72,7 @@ type Source interface {
 	Describe(ctx context.Context, want Parts) Instance
 }
 
-// found makes a Source of what a kind has found. Ref is numbered where src's is not unique.
+// found implements Source. Its ref is that of src, with a number added if two sources share one.
 type found struct {
 	src       provider.Source
 	ref, kind string
@@ -100,7 +98,7 @@ func (f *found) Describe(ctx context.Context, want Parts) Instance {
 
 func (m *Machine) shared() *provider.Machine { return (*provider.Machine)(m) }
 
-// Identity returns what tells the machine from its clones.
+// Identity returns the ids that tell the machine apart from its clones.
 func (m *Machine) Identity() platform.Identity { return m.shared().Identity() }
 
 // Present yields the sources that the policy lists and this machine has, in

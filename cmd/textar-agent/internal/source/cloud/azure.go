@@ -3,15 +3,23 @@
 package cloud
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
+	"encoding/xml"
+	"errors"
+	"fmt"
+	"io/fs"
 	"net/http"
+	"net/netip"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/host/network"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
 // Azure has the VM's user data at its instance metadata service, and its custom data on a disc.
@@ -100,4 +108,156 @@ func addAzureCard(s *service, b *builder, c azureCard) {
 			b.static(card, address.Private, "128", "")
 		}
 	}
+}
+
+// azureDisc is ovf-env.xml on the CD that Azure attaches until a new machine has
+// reported ready. It has what the deployer chose.
+type azureDisc struct {
+	Settings struct {
+		HostName, CustomData string
+		Keys                 []struct{ Value string } `xml:"SSH>PublicKeys>PublicKey"`
+	} `xml:"ProvisioningSection>LinuxProvisioningConfigurationSet"`
+}
+
+// findAzure gives two sources, since custom data and user data are separate inputs
+// and either may be the bundle. The disc must be in a CD drive, because a data disk
+// could hold a copy of its files.
+func findAzure(ctx context.Context, s *service) []provider.Source {
+	src := s.source()
+	for _, d := range s.m.Drives(ctx) {
+		if !d.UDF {
+			continue
+		}
+		d.Type = "udf"
+		data, err := s.m.ReadDrive(ctx, d, ovfFile, provider.MetaLimit)
+		if errors.Is(err, fs.ErrNotExist) || errors.Is(err, provider.ErrNotPresent) {
+			continue
+		}
+		var disc azureDisc
+		if err == nil {
+			disc, err = decodeXML[azureDisc](ovfFile, data)
+		}
+		if err == nil {
+			return []provider.Source{disc.source(s, d.Node()), src}
+		}
+		// Not wrapped: a file past its limit is not user-data that is too large.
+		unreadable := fmt.Errorf("cannot read the custom data on %s: %s", d.Node(), err.Error())
+		s.m.Logf("%v", unreadable)
+		// User data can still be used, but the disc must not pass for one without a bundle.
+		src.UserData = func(ctx context.Context) ([]byte, error) {
+			if data, err := s.userData(ctx, s); data != nil || err != nil {
+				return data, err
+			}
+			return nil, unreadable
+		}
+		break
+	}
+	return []provider.Source{src}
+}
+
+// source returns the custom data. What the disc does not say about the machine, the service does.
+func (disc azureDisc) source(s *service, device string) provider.Source {
+	src := s.source()
+	src.Ref, src.Detail, src.Network, src.DescribesOverNetwork = src.Ref+" custom-data", device, false, true
+	src.UserData = func(context.Context) ([]byte, error) { return s.decodeBase64([]byte(disc.Settings.CustomData), nil) }
+	src.Describe = func(ctx context.Context, d *provider.Description) {
+		d.SetHostname(disc.Settings.HostName)
+		for _, key := range disc.Settings.Keys {
+			if strings.TrimSpace(key.Value) == "" {
+				// The disc has only this key's fingerprint, and the service has them all.
+				d.SSHKeys = nil
+				break
+			}
+			d.AddKeys(key.Value)
+		}
+		describeAzure(ctx, s, d)
+	}
+	return src
+}
+
+// reportToAzure tells the wireserver, the host's service for guest agents. With
+// no report, Azure marks the deployment as timed out.
+func reportToAzure(ctx context.Context, s *service, failure error) error {
+	if azureAgentReports(s.m.Machine) {
+		return nil
+	}
+	s.at("http://168.63.129.16")
+	if s.spec.Endpoint == "" {
+		s.dialer.Locate = func(_ context.Context, link provider.Link) netip.Addr { return link.Wireserver }
+	}
+	s.header = http.Header{"X-Ms-Version": {"2012-11-30"}, "X-Ms-Agent-Name": {"textar-agent"}}
+	s.retryStatus = nil
+	var err error
+	// A report is refused if the goal state has changed since it was read.
+	for range 3 {
+		var goal, report []byte
+		goal, err = s.request(ctx, "/machine/?comp=goalstate", fetch.Options{
+			MaxSize: provider.MetaLimit, RetryStatus: []int{http.StatusNotFound, http.StatusGone},
+		})
+		if err == nil {
+			report, err = azureHealth(goal, failure)
+		}
+		if err != nil {
+			return err
+		}
+		_, err = s.request(ctx, "/machine?comp=health", fetch.Options{
+			Method: http.MethodPost, Header: http.Header{"Content-Type": {"text/xml; charset=utf-8"}},
+			Body: report, MaxSize: provider.MetaLimit,
+		})
+		if fetch.Status(err) == 0 {
+			break
+		}
+	}
+	return err
+}
+
+// azureAgentReports tells whether Azure's own agent is enabled, and will send
+// the report. It does not when it is set to wait for cloud-init.
+func azureAgentReports(m *provider.Machine) bool {
+	for line := range strings.Lines(m.Text("/etc/waagent.conf")) {
+		if strings.Join(strings.Fields(line), "") == "Provisioning.Agent=cloud-init" {
+			return false
+		}
+	}
+	for _, unit := range []string{"waagent.service", "walinuxagent.service"} {
+		// A link that a removed package left behind leads nowhere, and a masked unit is a link itself.
+		_, err := os.Readlink(m.Path("/etc/systemd/system/" + unit))
+		if err != nil && m.Exists("/etc/systemd/system/multi-user.target.wants/"+unit) {
+			return true
+		}
+	}
+	return false
+}
+
+// azureHealth returns the report that answers a goal state.
+func azureHealth(goalState []byte, failure error) ([]byte, error) {
+	goal, err := decodeXML[struct {
+		Incarnation string
+		Container   string   `xml:"Container>ContainerId"`
+		Roles       []string `xml:"Container>RoleInstanceList>RoleInstance>InstanceId"`
+	}]("the goal state", goalState)
+	if err != nil {
+		return nil, err
+	}
+	// The first role is this machine's.
+	incarnation, container, role := strings.TrimSpace(goal.Incarnation), strings.TrimSpace(goal.Container), strings.TrimSpace(cmp.Or(goal.Roles...))
+	if incarnation == "" || container == "" || role == "" {
+		return nil, errors.New("the goal state lacks its incarnation, container or instance")
+	}
+	type details struct{ SubStatus, Description string }
+	report := struct {
+		XMLName     xml.Name `xml:"Health"`
+		Incarnation string   `xml:"GoalStateIncarnation"`
+		Container   string   `xml:"Container>ContainerId"`
+		Role        string   `xml:"Container>RoleInstanceList>Role>InstanceId"`
+		State       string   `xml:"Container>RoleInstanceList>Role>Health>State"`
+		Details     *details `xml:"Container>RoleInstanceList>Role>Health>Details"`
+	}{Incarnation: incarnation, Container: container, Role: role, State: "Ready"}
+	if failure != nil {
+		// The deployer sees this text. Azure's own clients send at most 512 characters.
+		cause := fmt.Sprintf("%.512s", safetext.Escape(strings.Join(strings.Fields(failure.Error()), " ")))
+		report.State, report.Details = "NotReady", &details{"ProvisioningFailed", cause}
+	}
+	text, err := xml.Marshal(report)
+	return append([]byte(`<?xml version="1.0" encoding="utf-8"?>`), text...), err
 }

@@ -104,5 +104,5 @@ func base64At(path string) query[[]byte] {
 	}
 }
 
-// beforeLast returns the text before the last hyphen, which makes a region of a zone.
-func beforeLast(zone string) string { return zone[:max(strings.LastIndex(zone, "-"), 0)] }
+// regionOf returns the region of a zone, which is the text before its last hyphen.
+func regionOf(zone string) string { return zone[:max(strings.LastIndex(zone, "-"), 0)] }

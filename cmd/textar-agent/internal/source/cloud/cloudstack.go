@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
+	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
 
 // cloudStackHost is the name that the network's virtual router gives itself.
@@ -66,16 +67,14 @@ func (s *service) virtualRouter(ctx context.Context, link provider.Link) netip.A
 // dhcpServer reads the leases that networkd and NetworkManager keep.
 func (s *service) dhcpServer() netip.Addr {
 	for _, daemon := range []struct{ dir, key string }{
-		{"/run/systemd/netif/leases/", "SERVER_ADDRESS="},
-		{"/run/NetworkManager/devices/", "dhcp4.dhcp_server_identifier="},
+		{"/run/systemd/netif/leases/", "SERVER_ADDRESS"},
+		{"/run/NetworkManager/devices/", "dhcp4.dhcp_server_identifier"},
 	} {
 		leases, _ := os.ReadDir(s.m.Path(daemon.dir))
 		for _, lease := range leases {
-			for line := range strings.SplitSeq(s.m.Text(daemon.dir+lease.Name()), "\n") {
-				value, isKey := strings.CutPrefix(line, daemon.key)
-				if addr, err := netip.ParseAddr(value); isKey && err == nil {
-					return addr
-				}
+			server := textedit.Variable(s.m.Text(daemon.dir+lease.Name()), daemon.key)
+			if addr, err := netip.ParseAddr(server); err == nil {
+				return addr
 			}
 		}
 	}

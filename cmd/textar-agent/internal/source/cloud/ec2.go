@@ -3,11 +3,10 @@
 package cloud
 
 import (
+	"cmp"
 	"context"
-	"errors"
-	"io/fs"
 	"net/netip"
-	"sort"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -91,10 +90,8 @@ func ec2Cards(ctx context.Context, s *service, b *builder) (cards []listedCard) 
 		if b.err != nil {
 			return nil
 		}
-		data, err := s.read(ctx, ec2Meta+"network/interfaces/macs/"+name, provider.MetaLimit)
-		if !errors.Is(err, fs.ErrNotExist) {
-			b.err = err
-		}
+		data, err := provider.OrNone(s.read(ctx, ec2Meta+"network/interfaces/macs/"+name, provider.MetaLimit))
+		b.err = err
 		return strings.Fields(string(data))
 	}
 	listing := words("")
@@ -118,7 +115,7 @@ func ec2Network(ctx context.Context, s *service, d *provider.Description) {
 			rank[c.mac] = number("network-card")*maxCards + number("device-number")
 		}
 	}
-	sort.SliceStable(cards, func(i, j int) bool { return rank[cards[i].mac] < rank[cards[j].mac] })
+	slices.SortStableFunc(cards, func(x, y listedCard) int { return cmp.Compare(rank[x.mac], rank[y.mac]) })
 	for i, c := range cards {
 		ipv4, ipv6 := c.words("local-ipv4s"), c.words("ipv6s")
 		// In an IPv6-only subnet, the first card's lease is what reaches the service.

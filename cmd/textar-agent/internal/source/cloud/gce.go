@@ -6,7 +6,6 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"io/fs"
 	"net/http"
 	"path"
 	"slices"
@@ -54,10 +53,7 @@ func gceUserData(ctx context.Context, s *service) ([]byte, error) {
 
 // gceAttribute returns "" for one that is not set.
 func gceAttribute(ctx context.Context, s *service, owner, name string) (string, error) {
-	data, err := s.read(ctx, owner+"attributes/"+name, provider.MetaLimit)
-	if errors.Is(err, fs.ErrNotExist) {
-		return "", nil
-	}
+	data, err := provider.OrNone(s.read(ctx, owner+"attributes/"+name, provider.MetaLimit))
 	return strings.TrimSpace(string(data)), err
 }
 
@@ -67,7 +63,7 @@ func describeGCE(ctx context.Context, s *service, d *provider.Description) {
 	name, _, _ := strings.Cut(get(provider.Hostname, "hostname"), ".")
 	d.SetHostname(name)
 	if zone := get(provider.Facts, "zone"); zone != "" {
-		d.SetPlace(beforeLast(path.Base(zone)), path.Base(zone))
+		d.SetPlace(regionOf(path.Base(zone)), path.Base(zone))
 	}
 	d.AddPrivate(get(provider.Facts, "network-interfaces/0/ip"))
 	d.AddPublic(get(provider.Facts, "network-interfaces/0/access-configs/0/external-ip"))

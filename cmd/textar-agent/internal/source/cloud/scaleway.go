@@ -52,7 +52,7 @@ func describeScaleway(ctx context.Context, s *service, d *provider.Description) 
 			d.AddKeys(strings.ReplaceAll(key, "_", " "))
 		}
 	}
-	d.SetPlace(beforeLast(doc.Zone), doc.Zone)
+	d.SetPlace(regionOf(doc.Zone), doc.Zone)
 	d.AddPrivate(doc.PrivateIP)
 	scalewayNetwork(d, doc.MAC, doc.PublicIPs, doc.PrivateNICs)
 }

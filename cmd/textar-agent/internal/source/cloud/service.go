@@ -28,7 +28,17 @@ const (
 	secondaryWait = 2 * time.Second
 	// optionalWait is the wait, under auto, for a service that many machines lack.
 	optionalWait = 30 * time.Second
+	// maxTokens bounds the tokens that one request asks for.
+	maxTokens = 5
 )
+
+// session is the token that some services want with every request.
+type session struct {
+	// A PUT to path, with a lifetime in the header ttlHeader, returns the token.
+	path, ttlHeader, ttl string
+	// tokenHeader carries the token.
+	tokenHeader string
+}
 
 // service is a client of a cloud's metadata service.
 type service struct {
@@ -91,15 +101,51 @@ func (s *service) read(ctx context.Context, path string, limit int64) ([]byte, e
 	return s.request(ctx, path, fetch.Options{MaxSize: limit})
 }
 
-// request sends one request, with the service's headers besides those of opt.
-func (s *service) request(ctx context.Context, path string, opt fetch.Options) ([]byte, error) {
-	if s.session != nil {
-		return s.requestInSession(ctx, path, opt)
+// request sends one request, with the service's headers besides those of opt. If the
+// service wants a token, it fetches one first, and a new one when that has expired.
+func (s *service) request(ctx context.Context, path string, opt fetch.Options) (data []byte, err error) {
+	if s.session == nil {
+		return s.send(ctx, path, opt)
 	}
-	return s.send(ctx, path, opt)
+	own := opt.Header
+	for range maxTokens {
+		if s.token == nil {
+			s.token, err = s.askForToken(ctx)
+			if err != nil {
+				return nil, err
+			}
+		}
+		opt.Header = s.token.Clone()
+		maps.Copy(opt.Header, own)
+		data, err = s.send(ctx, path, opt)
+		if fetch.Status(err) != http.StatusUnauthorized {
+			break
+		}
+		s.token = nil
+	}
+	return data, err
 }
 
-// send is request with no token of its own.
+func (s *service) askForToken(ctx context.Context) (http.Header, error) {
+	reply, err := s.send(ctx, s.session.path, fetch.Options{
+		Method: http.MethodPut, Header: http.Header{s.session.ttlHeader: {s.session.ttl}}, MaxSize: provider.MetaLimit,
+	})
+	token := strings.TrimSpace(string(reply))
+	switch status := fetch.Status(err); {
+	case status == http.StatusForbidden:
+		return nil, fmt.Errorf("the metadata service is switched off for this instance: %w", provider.ErrNotPresent)
+	case status == http.StatusNotFound || status == http.StatusMethodNotAllowed:
+		// Other clouds copy EC2's paths but not its tokens.
+		return http.Header{}, nil
+	case err != nil:
+		return nil, err
+	case token == "" || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }):
+		return nil, errors.New("the metadata service's reply is not a token")
+	}
+	return http.Header{s.session.tokenHeader: {token}}, nil
+}
+
+// send sends one request as it is, without fetching a token.
 func (s *service) send(ctx context.Context, path string, opt fetch.Options) ([]byte, error) {
 	header := http.Header{}
 	maps.Copy(header, s.header)

@@ -3,6 +3,7 @@
 package provider
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io/fs"
@@ -181,11 +182,9 @@ func (d Dialer) through(ctx context.Context, link Link, address string) (net.Con
 // Get downloads with the machine's settings. A final 404 is fs.ErrNotExist.
 func (m *Machine) Get(ctx context.Context, url string, opt fetch.Options) ([]byte, error) {
 	opt.Backoff = m.Backoff
+	opt.Stall = cmp.Or(m.Stall, opt.Stall)
 	if opt.Dial == nil {
 		opt.Dial = m.Dial
-	}
-	if m.Stall != 0 {
-		opt.Stall = m.Stall
 	}
 	retries := 0
 	opt.OnRetry = func(cause error, _ time.Duration) {

@@ -86,14 +86,8 @@ type Description struct {
 func (d *Description) Wants(parts Parts) bool { return d.Want&parts != 0 }
 
 // Missing returns those of Hostname and SSHKeys that are wanted and not yet known.
-func (d *Description) Missing() (parts Parts) {
-	if d.Hostname == "" {
-		parts |= Hostname
-	}
-	if d.SSHKeys == nil {
-		parts |= SSHKeys
-	}
-	return parts & d.Want
+func (d *Description) Missing() Parts {
+	return d.Want & (Hostname.If(d.Hostname == "") | SSHKeys.If(d.SSHKeys == nil))
 }
 
 // maxWarnings keeps a damaged document from flooding the console.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"regexp"
 	"strings"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
@@ -102,18 +103,12 @@ func expandDMI(m *provider.Machine, from string) string {
 
 // Parameter returns the last value of key on a kernel command line, where
 // double quotes protect spaces.
-func Parameter(line, key string) string {
-	var value string
-	start, quoted := 0, false
-	for i := 0; i <= len(line); i++ {
-		switch {
-		case i == len(line) || !quoted && strings.IndexByte(" \t\r\n", line[i]) >= 0:
-			if v, ok := strings.CutPrefix(strings.ReplaceAll(line[start:i], `"`, ""), key+"="); ok {
-				value = v
-			}
-			start = i + 1
-		case line[i] == '"':
-			quoted = !quoted
+func Parameter(line, key string) (value string) {
+	// A word is a run of quoted text and of anything but spaces. The last quote need not be closed.
+	words := regexp.MustCompile(`([^ \t\r\n"]|"[^"]*"?)+`)
+	for _, word := range words.FindAllString(line, -1) {
+		if v, ok := strings.CutPrefix(strings.ReplaceAll(word, `"`, ""), key+"="); ok {
+			value = v
 		}
 	}
 	return value
