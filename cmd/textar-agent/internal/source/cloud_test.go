@@ -146,11 +146,11 @@ func TestOneWrongFieldCostsOnlyItsPart(t *testing.T) {
 		return changed(t, newMachine(t, nil), "digitalocean", tree{name: document})
 	}
 	if got := with(`"web-1"`, "7").Describe(t.Context(), everything); got.Network == nil || len(got.SSHKeys) != 1 ||
-		!strings.HasSuffix(show(got), "warning /metadata/v1.json: Hostname has the wrong type\n") {
+		!strings.HasSuffix(show(got), "warning /metadata/v1.json: hostname has the wrong type\n") {
 		t.Errorf("it describes\n%s", show(got))
 	}
 	wantDescription(t, with(`"203.0.112.1"`, "7"), Hostname|Network,
-		"hostname web-1\nwarning the network is left out: cards: the document: Public.IPv4.Gateway has the wrong type\n")
+		"hostname web-1\nwarning the network is left out: cards: the document: public.0.ipv4.gateway has the wrong type\n")
 	wantDescription(t, with("255.255.240.0", `255.255.240.0\nDNS=1`), Hostname|Network,
 		"hostname web-1\nwarning the network is left out: cards: an IP address or its netmask is not valid\n")
 }
