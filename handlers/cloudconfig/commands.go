@@ -13,49 +13,37 @@ import (
 
 func commandsModule(key string, stage dispatch.Phase, frequency dispatch.Frequency) module.Module {
 	return module.New(shape.Keys{key: shape.ListOf(module.CommandShape())}, stage, func(doc document.Fields) module.Config {
-		return readCommands(doc.Get(key), frequency)
+		scripts := doc.Get(key).Layers().Map(readScript)
+		return module.PlanFunc(func(p *module.Plan) {
+			for _, s := range scripts {
+				s.plan(p, frequency)
+			}
+		})
 	})
 }
 
-// commands is bootcmd or runcmd.
-type commands struct {
-	scripts   []commandScript
-	frequency dispatch.Frequency
-}
-
-// A commandScript holds the commands of one part, because people rely on a cd or a
-// variable lasting from one item to the next.
+// A commandScript holds the commands of one part's bootcmd or runcmd, because people
+// rely on a cd or a variable lasting from one item to the next.
 type commandScript struct {
 	at    document.Value
 	lines []string
 }
 
-func readCommands(v document.Value, frequency dispatch.Frequency) module.Config {
-	c := commands{frequency: frequency}
-	for _, layer := range v.Layers() {
-		s := commandScript{at: layer}
-		for _, item := range layer.Items() {
-			if line := module.ReadCommand(item); line != "" {
-				s.lines = append(s.lines, line)
-			}
-		}
-		if len(s.lines) > 0 {
-			c.scripts = append(c.scripts, s)
-		}
-	}
-	return c
+func readScript(v document.Value) commandScript {
+	return commandScript{v, slices.DeleteFunc(v.Items().Map(module.ReadCommand), func(line string) bool { return line == "" })}
 }
 
-func (c commands) Plan(p *module.Plan) {
-	runsCloudInit := func(line string) bool { return strings.Trim(textedit.FirstField(line), "'") == "cloud-init" }
-	for _, s := range c.scripts {
-		if slices.ContainsFunc(s.lines, runsCloudInit) && !p.Root.Has("cloud-init") {
-			p.Warn(s.at, "runs cloud-init, which the root does not have; remove that command")
-		}
-		text := module.ShellScript(s.lines...)
-		p.Act(s.at, dispatch.Action{
-			ID: s.at.Path, Input: text, Summary: "run " + module.Count(len(s.lines), "command") + " of " + s.at.Path,
-			Frequency: c.frequency, Command: &dispatch.Command{Script: text},
-		})
+func (s commandScript) plan(p *module.Plan, frequency dispatch.Frequency) {
+	if len(s.lines) == 0 {
+		return
 	}
+	runsCloudInit := func(line string) bool { return strings.Trim(textedit.FirstField(line), "'") == "cloud-init" }
+	if slices.ContainsFunc(s.lines, runsCloudInit) && !p.Root.Has("cloud-init") {
+		p.Warn(s.at, "runs cloud-init, which the root does not have; remove that command")
+	}
+	text := module.ShellScript(s.lines...)
+	p.Act(s.at, dispatch.Action{
+		ID: s.at.Path, Input: text, Summary: "run " + module.Count(len(s.lines), "command") + " of " + s.at.Path,
+		Frequency: frequency, Command: &dispatch.Command{Script: text},
+	})
 }

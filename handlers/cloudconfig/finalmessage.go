@@ -16,11 +16,6 @@ func finalMessageModule() module.Module {
 	return module.New(shape.Keys{"final_message": shape.Text}, dispatch.Final, readFinalMessage)
 }
 
-type finalMessage struct {
-	at   document.Value
-	text string
-}
-
 func readFinalMessage(doc document.Fields) module.Config {
 	v := doc.Get("final_message")
 	text := strings.TrimRight(v.Text(), "\n")
@@ -30,22 +25,20 @@ func readFinalMessage(doc document.Fields) module.Config {
 	if document.IsTemplate(text) {
 		v.Fail(`"## template: jinja" is not supported; use $UPTIME and $TIMESTAMP`)
 	}
-	return finalMessage{v, text}
-}
-
-func (m finalMessage) Plan(p *module.Plan) {
-	p.Act(m.at, dispatch.Action{
-		ID: "final_message", Input: provision.Input(m.text), Summary: "log the final message",
-		Run: provision.WithTools(func(t provision.Tools) error {
-			known := map[string]string{
-				"uptime": textedit.FirstField(t.Read("proc/uptime") + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
-				"version": "textar-agent", "datasource": "textar",
-			}
-			t.Logf("%s", module.Expand(m.text, func(name string) (string, bool) {
-				with, ok := known[strings.ToLower(name)]
-				return with, ok
-			}))
-			return nil
-		}),
+	return module.PlanFunc(func(p *module.Plan) {
+		p.Act(v, dispatch.Action{
+			ID: "final_message", Input: provision.Input(text), Summary: "log the final message",
+			Run: provision.WithTools(func(t provision.Tools) error {
+				known := map[string]string{
+					"uptime": textedit.FirstField(t.Read("proc/uptime") + " unknown"), "timestamp": time.Now().Format(time.RFC1123Z),
+					"version": "textar-agent", "datasource": "textar",
+				}
+				t.Logf("%s", module.Expand(text, func(name string) (string, bool) {
+					with, ok := known[strings.ToLower(name)]
+					return with, ok
+				}))
+				return nil
+			}),
+		})
 	})
 }

@@ -32,7 +32,7 @@ type phoneHome struct {
 	fqdn  string
 	post  []string
 	tries int
-	// input comes from the last part alone, if that is complete.
+	// input is the action's Input. It comes from the last part alone, if that part has the url.
 	input []byte
 }
 
@@ -58,14 +58,11 @@ func readPhoneHome(doc document.Fields) module.Config {
 	return c
 }
 
-func readPost(v document.Value) (names []string) {
+func readPost(v document.Value) []string {
 	if !v.Given() || v.Is("all") {
 		return phoneHomeFields()
 	}
-	for _, item := range v.Items() {
-		names = append(names, item.Chosen())
-	}
-	return names
+	return v.Items().Map(document.Value.Chosen)
 }
 
 func (c phoneHome) address(instance string) string {

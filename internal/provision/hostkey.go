@@ -44,8 +44,6 @@ func NewHostKey(kind, name, comment string) (private, public dispatch.File, err 
 	if err != nil {
 		return private, public, err
 	}
-	private = WholeFile(name, 0o600, string(pem.EncodeToMemory(block)))
-	private.Secret = true
 	line := strings.TrimSpace(string(ssh.MarshalAuthorizedKey(half))) + " " + comment
-	return private, WholeFile(name+".pub", 0o644, strings.TrimSpace(line)+"\n"), nil
+	return SecretFile(name, string(pem.EncodeToMemory(block))), WholeFile(name+".pub", 0o644, strings.TrimSpace(line)+"\n"), nil
 }

@@ -107,6 +107,11 @@ func WholeFile(name string, mode fs.FileMode, content string) dispatch.File {
 	return dispatch.File{Path: name, Content: dispatch.Bytes(content), Mode: mode, HasMode: true, Override: true}
 }
 
+// SecretFile returns a [WholeFile] that only root may read, and that no plan shows.
+func SecretFile(name, content string) dispatch.File {
+	return dispatch.File{Path: name, Content: dispatch.Bytes(content), Mode: 0o600, HasMode: true, Override: true, Secret: true}
+}
+
 // Present reports whether a path exists, or may exist where it cannot be seen.
 func Present(root fs.FS, name string) bool {
 	_, err := fs.Stat(root, name)

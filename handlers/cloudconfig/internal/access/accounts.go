@@ -55,9 +55,7 @@ func readAccountKeys(doc document.Fields) module.Config {
 	shared := c.readSharedKeys(doc)
 	imports := c.readSharedImports(doc.Get("ssh_import_id"))
 
-	for _, v := range c.groupsAt.Layers() {
-		c.groups = append(c.groups, readGroups(v)...)
-	}
+	c.groups = slices.Concat(c.groupsAt.Layers().Map(readGroups)...)
 	for _, u := range c.users {
 		u.read(c.passwords)
 		if u.Name == "root" {

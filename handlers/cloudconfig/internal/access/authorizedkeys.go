@@ -104,9 +104,7 @@ func authorize(p *module.Plan, at document.Value, a provision.Account, lines []k
 		if dropsOptions(replaced+p.Root.Read(file.Path[1:]), keys) {
 			p.Warn(at, "a key of %s is in %s already with other options, which these replace", a.Name, file.Path)
 		}
-		for _, f := range provision.KeyFiles(p.Root, a, file, func(old string) string { return setKeys(old, keys) }) {
-			p.File(at, f)
-		}
+		p.File(at, provision.KeyFiles(p.Root, a, file, func(old string) string { return setKeys(old, keys) })...)
 	})
 }
 

@@ -22,6 +22,8 @@ type member struct {
 	name string
 }
 
+func readMember(v document.Value) member { return member{v, readAccountName(v)} }
+
 func readGroups(v document.Value) []group {
 	items := []document.Value{v}
 	if v.IsList() {
@@ -31,11 +33,7 @@ func readGroups(v document.Value) []group {
 	for _, item := range items {
 		if item.IsMap() {
 			for _, kv := range item.Entries() {
-				g := group{at: v, name: readAccountName(kv.Key)}
-				for _, name := range kv.Val.CommaList() {
-					g.members = append(g.members, member{name, readAccountName(name)})
-				}
-				groups = append(groups, g)
+				groups = append(groups, group{v, readAccountName(kv.Key), kv.Val.CommaList().Map(readMember)})
 			}
 			continue
 		}

@@ -122,9 +122,7 @@ func (h hostKeys) plan(p *module.Plan) (at document.Value, decides []string) {
 
 func (key hostKey) plan(p *module.Plan) {
 	file := provision.HostKeyFile(key.kind)
-	f := provision.WholeFile(file, 0o600, key.private)
-	f.Secret = true
-	p.File(key.at, f)
+	p.File(key.at, provision.SecretFile(file, key.private))
 	p.Put(key.at, file+".pub", 0o644, key.public)
 	if key.certificate != "" {
 		p.Put(key.certificateAt, file+"-cert.pub", 0o644, key.certificate)

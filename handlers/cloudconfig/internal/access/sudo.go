@@ -136,23 +136,22 @@ func checkDoas(rule, name string) error {
 		return len(words) > 0 && !slices.Contains(keywords, words[0]) && take(words[0])
 	}
 	if take("permit") {
-		for seen := ""; len(words) > 0; {
+		seen := map[string]bool{}
+		for len(words) > 0 {
 			option := words[0]
 			if !take("nopass", "nolog", "persist", "keepenv", "setenv") {
 				break
 			}
 			if option == "setenv" {
-				ok = ok && !strings.Contains(seen, option) && take("{")
+				ok = ok && !seen[option] && take("{")
 				for operand() {
 					continue
 				}
 				ok = ok && take("}")
 			}
-			if !strings.Contains(seen, option) {
-				seen += option
-			}
-			ok = ok && (!strings.Contains(seen, "nopass") || !strings.Contains(seen, "persist"))
+			seen[option] = true
 		}
+		ok = ok && (!seen["nopass"] || !seen["persist"])
 	} else if !take("deny") {
 		return bad
 	}

@@ -281,18 +281,13 @@ func (u *user) readAccount(inChpasswd bool) {
 		}
 	}
 
-	for _, v := range get("groups").Layers() {
-		u.Groups = append(u.Groups, readMemberships(v)...)
-	}
+	u.Groups = slices.Concat(get("groups").Layers().Map(readMemberships)...)
 	u.password = u.readPassword(inChpasswd)
 }
 
 func readMemberships(v document.Value) (groups []string) {
 	if !v.IsMap() {
-		for _, g := range v.CommaList() {
-			groups = append(groups, readGroupRef(g))
-		}
-		return groups
+		return v.CommaList().Map(readGroupRef)
 	}
 	for _, kv := range v.Entries() {
 		if kv.Val.Given() {
@@ -321,14 +316,11 @@ func settleDefaults(p *module.Plan, u *user, db provision.Accounts) {
 	if u.isDefault {
 		u.FallbackShell = provision.DefaultShell(p.Root)
 	}
-	old, exists := db.Coming.Users[u.Name]
-	if now, ok := db.Users[u.Name]; ok {
-		old, exists = now, true
-	}
-	if !exists {
+	if !db.WillHave(u.Name) {
 		u.Home = cmp.Or(u.Home, provision.NewHome(p.Root, u.Name))
 		return
 	}
+	old := cmp.Or(db.Users[u.Name], db.Coming.Users[u.Name])
 	if u.Home != "" && u.Home != path.Clean(old.Home) {
 		p.Warn(u.keys.Get("homedir"), "is not applied, because the user exists with another home")
 	}

@@ -45,7 +45,7 @@ func (v Value) Over(old Value) Value {
 }
 
 // Layers returns what each part states at the value's place, in bundle order.
-func (v Value) Layers() (all []Value) {
+func (v Value) Layers() (all Values) {
 	for at := &v; at != nil && at.Present(); at = at.earlier {
 		all = append(all, at.Alone())
 	}
@@ -71,10 +71,7 @@ func (v Value) InPartOf(other Value) Value {
 
 // Joined makes one value of several that stand for the same setting.
 func Joined(values ...Value) (v Value) {
-	var all []Value
-	for _, each := range values {
-		all = append(all, each.Layers()...)
-	}
+	all := slices.Concat(Values(values).Map(Value.Layers)...)
 	for _, layer := range slices.Concat(ByPart(all, Value.PartIndex)...) {
 		v = layer.Over(v)
 	}

@@ -31,7 +31,7 @@ const (
 // Problems collects the problems of both passes, in every part.
 type Problems struct {
 	problems []error
-	// count goes on where problems stops.
+	// count includes the problems beyond maxProblems, which are not kept.
 	count int
 }
 
@@ -55,13 +55,6 @@ func (f *Problems) Fails(step func()) bool {
 	return f.count > before
 }
 
-// A source is the request for one part, without its ways to the root.
-type source interface {
-	MalformedAt(at dispatch.Position, format string, args ...any) error
-	Warn(at dispatch.Position, format string, args ...any)
-	Budget
-}
-
 // A Budget is what the policy's limits leave for unpacking.
 type Budget interface {
 	Remaining() (bytes int64, entries int)
@@ -71,7 +64,7 @@ type Budget interface {
 // A reader is the first pass over one part. The limits on a document hold for each.
 type reader struct {
 	*Problems
-	source
+	req  *dispatch.Request
 	part int
 	// defaultUser is the policy's handlers.default_user.
 	defaultUser string
@@ -88,7 +81,7 @@ type reader struct {
 func Read(req *dispatch.Request, top *shape.Shape, found *Problems) Fields {
 	doc := Fields{}
 	for i, part := range req.Parts {
-		r := &reader{Problems: found, source: part, part: i, defaultUser: req.DefaultUser, top: top}
+		r := &reader{Problems: found, req: part, part: i, defaultUser: req.DefaultUser, top: top}
 		if req.NoRoot && r.defaultUser == "" {
 			r.defaultUser = "default" // the machine's policy may name one
 		}
@@ -99,7 +92,7 @@ func Read(req *dispatch.Request, top *shape.Shape, found *Problems) Fields {
 
 func (r *reader) malformed(at dispatch.Position, format string, args ...any) {
 	if !r.quiet {
-		r.Add(r.MalformedAt(at, format, args...))
+		r.Add(r.req.MalformedAt(at, format, args...))
 	}
 }
 
@@ -109,9 +102,9 @@ func (r *reader) warn(at dispatch.Position, warning string) {
 	}
 	r.warnings++
 	if r.warnings <= maxProblems {
-		r.Warn(at, "%s", warning)
+		r.req.Warn(at, "%s", warning)
 	} else if r.warnings == maxProblems+1 {
-		r.Warn(dispatch.Position{}, "more warnings follow")
+		r.req.Warn(dispatch.Position{}, "more warnings follow")
 	}
 }
 

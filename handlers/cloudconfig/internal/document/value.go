@@ -1,6 +1,7 @@
 package document
 
 import (
+	"cmp"
 	"io/fs"
 	"path"
 	"slices"
@@ -22,6 +23,17 @@ type Value struct {
 	earlier *Value
 }
 
+// Values are the items of a list, or what each part states at one place.
+type Values []Value
+
+// Map returns what read makes of each value.
+func (all Values) Map[T any](read func(Value) T) (results []T) {
+	for _, v := range all {
+		results = append(results, read(v))
+	}
+	return results
+}
+
 // Warn gives a warning about the value.
 func (v Value) Warn(format string, args ...any) {
 	v.r.warn(v.Position(), v.Describe(format, args...))
@@ -31,13 +43,13 @@ func (v Value) Warn(format string, args ...any) {
 func (v Value) Position() dispatch.Position { return dispatch.Position{Line: v.Line, Column: v.Column} }
 
 // Limits returns what the policy leaves for unpacking.
-func (v Value) Limits() Budget { return v.r.source }
+func (v Value) Limits() Budget { return v.r.req }
 
 // PolicyUser returns the policy's handlers.default_user.
 func (v Value) PolicyUser() string { return v.r.defaultUser }
 
 // Items returns the items of a list, from every part.
-func (v Value) Items() (items []Value) {
+func (v Value) Items() (items Values) {
 	for _, layer := range v.Layers() {
 		for _, item := range layer.List() {
 			items = append(items, Value{Value: item, r: layer.r, Shape: orText(layer).Item})
@@ -49,15 +61,10 @@ func (v Value) Items() (items []Value) {
 
 // orText returns the value's shape. Below a place that should have held a
 // scalar there is none, and text stands in.
-func orText(v Value) *shape.Shape {
-	if v.Shape == nil {
-		return shape.Text
-	}
-	return v.Shape
-}
+func orText(v Value) *shape.Shape { return cmp.Or(v.Shape, shape.Text) }
 
 // OneOrMore returns the items of a list that are not null. A scalar is a list of one.
-func (v Value) OneOrMore() (items []Value) {
+func (v Value) OneOrMore() (items Values) {
 	for _, layer := range v.Layers() {
 		if layer.IsScalar() {
 			items = append(items, layer)
@@ -69,11 +76,8 @@ func (v Value) OneOrMore() (items []Value) {
 }
 
 // Words reads each of [Value.OneOrMore] as a word, which may hold the characters of extra.
-func (v Value) Words(what, extra string) (words []string) {
-	for _, item := range v.OneOrMore() {
-		words = append(words, item.Word(what, extra))
-	}
-	return words
+func (v Value) Words(what, extra string) []string {
+	return v.OneOrMore().Map(func(item Value) string { return item.Word(what, extra) })
 }
 
 // Piece returns a piece of a scalar as a value of its own.
@@ -92,8 +96,7 @@ func (v Value) CountName() bool {
 }
 
 // CommaList is OneOrMore, with each scalar split at its commas.
-func (v Value) CommaList() []Value {
-	var parts []Value
+func (v Value) CommaList() (parts Values) {
 	for _, item := range v.OneOrMore() {
 		for text := range strings.SplitSeq(item.OneLine(), ",") {
 			if !item.CountName() {
@@ -122,12 +125,9 @@ func (v Value) IfTrue() Value {
 // RootPath returns a path in the form of [dispatch.File.Path]. A relative one
 // starts at the root, which is where cloud-init runs.
 func (v Value) RootPath() string {
-	if !v.Given() {
-		return ""
-	}
 	before := v.Problems()
 	s := v.OneLine()
-	if v.Problems() > before {
+	if !v.Given() || v.Problems() > before {
 		return ""
 	}
 	name := path.Clean("/" + s)[1:]

@@ -21,7 +21,7 @@ type Module struct {
 	read func(doc document.Fields) Config
 }
 
-// New returns a module with these fields.
+// New returns a module that reads its own keys with read, and acts in a stage.
 func New(own shape.Keys, stage dispatch.Phase, read func(doc document.Fields) Config) Module {
 	return Module{Keys: own, stage: stage, read: read}
 }
@@ -32,6 +32,12 @@ func New(own shape.Keys, stage dispatch.Phase, read func(doc document.Fields) Co
 type Config interface {
 	Plan(p *Plan)
 }
+
+// A PlanFunc is a [Config] that needs no type of its own.
+type PlanFunc func(p *Plan)
+
+// Plan calls f.
+func (f PlanFunc) Plan(p *Plan) { f(p) }
 
 // A Preparer is a config that has something to tell the modules above it, such
 // as a package that is about to be installed. All prepare before any plans.

@@ -1,7 +1,9 @@
 package module
 
 import (
+	"cmp"
 	"context"
+	"io/fs"
 	"slices"
 	"strings"
 
@@ -36,11 +38,7 @@ type Plan struct {
 }
 
 func newPlan(ctx context.Context, req *dispatch.Request, found *document.Problems, outside Services) *Plan {
-	root := provision.NewRoot(req)
-	return &Plan{
-		Ctx: ctx, Root: root, Outside: outside, effects: effects{planned: root},
-		FileOwners: map[string]bool{}, parts: req.Parts, found: found,
-	}
+	return &Plan{Ctx: ctx, Root: provision.NewRoot(req), Outside: outside, FileOwners: map[string]bool{}, parts: req.Parts, found: found}
 }
 
 // Refuse reports that v cannot be carried out in this root.
@@ -67,8 +65,8 @@ func (p *Plan) Lacks(v document.Value, format string, args ...any) {
 	}
 }
 
-// Live reports whether the root is the running system, and otherwise warns
-// that what is left out.
+// Live reports whether the root is the running system. If it is not, it warns
+// that the step described by what is left out.
 func (p *Plan) Live(v document.Value, what string) bool {
 	if !p.Root.Live {
 		p.Warn(v, "%s is left out, because the root is not the running system", what)
@@ -92,3 +90,69 @@ func (l *PackageList) Add(v document.Value, name string) { *l = append(*l, Packa
 func (l *PackageList) Lists(name string) bool {
 	return slices.ContainsFunc(*l, func(p Package) bool { return p.Name == name || strings.HasPrefix(p.Name, name+"=") })
 }
+
+// effects collects what the modules plan. If a module has a problem, its share is taken back.
+type effects struct {
+	// stage is that of the module that is being planned.
+	stage     dispatch.Phase
+	files     []dispatch.File
+	actions   []dispatch.Action
+	postponed [pointCount][]func()
+	lastSteps []func(*Plan)
+}
+
+// File plans files on behalf of v, and gives them its place.
+func (p *Plan) File(v document.Value, files ...dispatch.File) {
+	for i := range files {
+		files[i].Part, files[i].Line = v.PartIndex(), v.Line
+		p.Root.Add(files[i])
+	}
+	p.files = append(p.files, files...)
+}
+
+// Put plans a whole file, which a later entry may set again.
+func (p *Plan) Put(v document.Value, name string, mode fs.FileMode, content string) {
+	p.File(v, provision.WholeFile(name, mode, content))
+}
+
+// Edit plans a change to a text file. The mode is for a file that is new.
+func (p *Plan) Edit(v document.Value, name string, mode fs.FileMode, change func(old string) string) {
+	p.File(v, p.Root.EditedFile(name, mode, change))
+}
+
+// Act plans a on behalf of v, in the module's stage unless it names another.
+func (p *Plan) Act(v document.Value, a dispatch.Action) {
+	a.Part, a.Line, a.Phase = v.PartIndex(), v.Line, cmp.Or(a.Phase, p.stage)
+	p.actions = append(p.actions, a)
+}
+
+// AfterPackages plans files as a transaction of their own, at this point of
+// the late stage. Each part's files make one.
+func (p *Plan) AfterPackages(id, summary string, files ...dispatch.File) {
+	for _, own := range document.ByPart(files, func(f dispatch.File) int { return f.Part }) {
+		p.actions = append(p.actions, dispatch.Action{ID: id, Summary: summary, Files: own, Part: own[0].Part, Line: own[0].Line})
+	}
+}
+
+// TakeFiles removes the files that pass a test from the main transaction, and returns them.
+func (p *Plan) TakeFiles(test func(dispatch.File) bool) (taken []dispatch.File) {
+	var rest []dispatch.File
+	for _, f := range p.files {
+		if test(f) {
+			taken = append(taken, f)
+		} else {
+			rest = append(rest, f)
+		}
+	}
+	p.files = rest
+	return taken
+}
+
+// Postpone puts off a piece of planning until a later point in the table of modules.
+func (p *Plan) Postpone(until Point, step func()) {
+	p.postponed[until] = append(p.postponed[until], step)
+}
+
+// Afterwards puts off a piece of planning until every entry has been planned.
+// The step gets a Plan that sees the files of the whole bundle.
+func (p *Plan) Afterwards(step func(p *Plan)) { p.lastSteps = append(p.lastSteps, step) }

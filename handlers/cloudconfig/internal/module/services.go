@@ -1,6 +1,7 @@
 package module
 
 import (
+	"cmp"
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
@@ -34,9 +35,7 @@ const NetworkTries = 6
 
 // Download fetches a URL for an action, and notes each retry in the log.
 func (s Services) Download(t provision.Tools, url string, opt fetch.Options) ([]byte, error) {
-	if opt.Tries == 0 {
-		opt.Tries = NetworkTries
-	}
+	opt.Tries = cmp.Or(opt.Tries, NetworkTries)
 	if opt.Backoff == nil {
 		opt.Backoff = s.Pause
 	}

@@ -86,9 +86,7 @@ func (work *Work) readApt(doc document.Fields) module.Config {
 	}
 	a.conf = setting{f.Get("conf"), textedit.EndLine(f.Get("conf").Text())}
 	a.pipelining = readPipelining(f.Get("pipelining"))
-	for _, v := range f.Get("debconf_selections").Layers() {
-		a.selections = append(a.selections, readSelections(v))
-	}
+	a.selections = f.Get("debconf_selections").Layers().Map(readSelections)
 	a.proxyConf = readAptProxies(f)
 	a.sourcesAt, a.sources = f.Get("sources"), readAptSources(f.Get("sources"))
 	a.own = readOwnSources(f)
@@ -210,9 +208,7 @@ func hideLogins(p *module.Plan, at document.Value, name, text string) string {
 	}
 	file := "etc/apt/auth.conf.d/textar-" + name + ".conf"
 	if logins != "" {
-		f := provision.WholeFile(file, 0o600, logins)
-		f.Secret = true
-		p.File(at, f)
+		p.File(at, provision.SecretFile(file, logins))
 	} else if provision.Present(p.Root.Now, file) && !p.Root.IsAdded(file) {
 		p.File(at, dispatch.File{Path: file, Kind: dispatch.Absent, Override: true, Secret: true})
 	}

@@ -162,12 +162,7 @@ func (k aptKey) download(t provision.Tools, outside module.Services) ([]byte, er
 // selectKey returns, armored, the one key in a reply that has the id. Whatever
 // else the server sent is left out, since apt would trust all that is in the file.
 func selectKey(reply []byte, id string) ([]byte, error) {
-	var found [][]byte
-	for _, key := range splitKeys(reply) {
-		if hasKeyID(key, id) {
-			found = append(found, key)
-		}
-	}
+	found := slices.DeleteFunc(splitKeys(reply), func(key []byte) bool { return !hasKeyID(key, id) })
 	switch {
 	case len(found) == 0:
 		return nil, fmt.Errorf("the server sent no key with the id %s, so nothing was trusted; check keyid and keyserver", id)

@@ -69,11 +69,8 @@ func readOwnSources(f document.Fields) ownSources {
 	return o
 }
 
-func readMirrors(v document.Value) (all []mirror) {
-	for _, item := range v.Items() {
-		all = append(all, readMirror(item, item.Fields()))
-	}
-	return all
+func readMirrors(v document.Value) []mirror {
+	return v.Items().Map(func(item document.Value) mirror { return readMirror(item, item.Fields()) })
 }
 
 func readMirror(v document.Value, f document.Fields) mirror {

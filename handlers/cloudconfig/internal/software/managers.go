@@ -64,16 +64,13 @@ func managers() []*manager {
 }
 
 // findManager prefers the distribution's own, since others can be installed beside it.
-func findManager(root *provision.Root) (found *manager) {
-	for _, m := range managers() {
-		if own := m.family == root.Distro.Family; (own || found == nil) && root.Has(m.program) {
-			found = m
-			if own {
-				break
-			}
-		}
+func findManager(root *provision.Root) *manager {
+	installed := slices.DeleteFunc(managers(), func(m *manager) bool { return !root.Has(m.program) })
+	if len(installed) == 0 {
+		return nil
 	}
-	return found
+	own := slices.IndexFunc(installed, func(m *manager) bool { return m.family == root.Distro.Family })
+	return installed[max(0, own)]
 }
 
 // uses reports whether the root's package manager is one of programs.

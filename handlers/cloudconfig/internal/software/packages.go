@@ -68,9 +68,7 @@ func (work *Work) readPackages(doc document.Fields) module.Config {
 		}
 		if only := f.Get("apt"); only.Given() {
 			c.onlyApt = only
-			for _, item := range only.OneOrMore() {
-				c.wanted = append(c.wanted, ReadPackage(item))
-			}
+			c.wanted = append(c.wanted, only.OneOrMore().Map(ReadPackage)...)
 		}
 	}
 	if c.reboot.Given() && len(c.wanted) == 0 && !c.upgrade.Given() {

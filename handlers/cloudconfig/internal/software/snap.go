@@ -1,10 +1,10 @@
 package software
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"slices"
-	"sort"
 	"strconv"
 	"strings"
 
@@ -33,10 +33,7 @@ type snap struct {
 
 // readSnaps adds the snaps that packages lists to the key snap.
 func (work *Work) readSnaps(doc document.Fields) module.Config {
-	var all snaps
-	for _, v := range doc.Get("snap").Where(document.Value.Given).Layers() {
-		all = append(all, readSnap(v))
-	}
+	all := snaps(doc.Get("snap").Where(document.Value.Given).Layers().Map(readSnap))
 	for _, wanted := range work.snaps {
 		command := "snap install " + module.ShellQuote(wanted.Name)
 		if wanted.Version != "" {
@@ -50,9 +47,7 @@ func (work *Work) readSnaps(doc document.Fields) module.Config {
 func readSnap(v document.Value) snap {
 	s := snap{at: v}
 	f := s.at.Fields()
-	for _, item := range listOrSorted(f.Get("assertions")) {
-		s.assertions = append(s.assertions, textedit.EndLine(item.Text()))
-	}
+	s.assertions = listOrSorted(f.Get("assertions")).Map(func(item document.Value) string { return textedit.EndLine(item.Text()) })
 	for _, item := range listOrSorted(f.Get("commands")) {
 		command := module.ReadCommand(item)
 		// A list may leave out the word snap. A null in its place asks for another program.
@@ -72,18 +67,16 @@ func readSnap(v document.Value) snap {
 
 // listOrSorted returns the items of a list, or a mapping's values in the order
 // of its keys. Keys that are numbers count as such.
-func listOrSorted(v document.Value) []document.Value {
+func listOrSorted(v document.Value) (values document.Values) {
 	if !v.IsMap() {
 		return v.Items()
 	}
 	pairs := v.Entries()
-	sort.Slice(pairs, func(i, j int) bool {
-		a, b := pairs[i].Key.Raw(), pairs[j].Key.Raw()
-		x, _ := strconv.Atoi(a)
-		y, _ := strconv.Atoi(b)
-		return x < y || x == y && a < b
+	slices.SortFunc(pairs, func(a, b document.Pair) int {
+		x, _ := strconv.Atoi(a.Key.Raw())
+		y, _ := strconv.Atoi(b.Key.Raw())
+		return cmp.Or(cmp.Compare(x, y), cmp.Compare(a.Key.Raw(), b.Key.Raw()))
 	})
-	var values []document.Value
 	for _, p := range pairs {
 		values = append(values, p.Val)
 	}

@@ -17,13 +17,6 @@ func Yum(work *Work) module.Module {
 	return module.New(shape.Keys{"yum_repos": shape.MapOf(shape.MapOf(shape.OneOrMore(shape.Text))), "yum_repo_dir": shape.Text}, dispatch.Late, work.readYum)
 }
 
-type yumRepos struct {
-	work  *Work
-	at    document.Value
-	dir   string
-	repos []yumRepo
-}
-
 type yumRepo struct {
 	at          document.Value
 	id, content string
@@ -31,19 +24,20 @@ type yumRepo struct {
 }
 
 func (work *Work) readYum(doc document.Fields) module.Config {
-	c := yumRepos{work: work, at: doc.Get("yum_repos"), dir: doc.Get("yum_repo_dir").RootPath()}
-	for _, repo := range c.at.Entries() {
+	v, dir := doc.Get("yum_repos"), doc.Get("yum_repo_dir").RootPath()
+	var repos []yumRepo
+	for _, repo := range v.Entries() {
 		id := repo.Key.Piece(strings.ReplaceAll(repo.Key.Text(), " ", "-")).Word("a repository id", "_.:-")
 		options, seen := readYumOptions(repo.Val)
 		if !seen["baseurl"] && !seen["metalink"] && !seen["mirrorlist"] && (repo.Val.IsMap() || !repo.Val.Given()) {
 			repo.Val.Fail("needs one of the keys baseurl, metalink and mirrorlist")
 		}
-		c.repos = append(c.repos, yumRepo{repo.Val, id, "[" + id + "]\n" + options, seen["password"] || seen["proxy_password"]})
+		repos = append(repos, yumRepo{repo.Val, id, "[" + id + "]\n" + options, seen["password"] || seen["proxy_password"]})
 	}
-	if len(c.repos) == 0 {
+	if len(repos) == 0 {
 		return nil
 	}
-	return c
+	return module.PlanFunc(func(p *module.Plan) { work.planYum(p, v, dir, repos) })
 }
 
 // readYumOptions returns the lines of a repository, and the names of its options.
@@ -65,21 +59,21 @@ func readYumOptions(v document.Value) (text string, seen map[string]bool) {
 	return textedit.SetLines("", textedit.VariableName, lines...), seen
 }
 
-func (c yumRepos) Plan(p *module.Plan) {
-	dir := cmp.Or(c.dir, "etc/yum.repos.d")
-	if c.dir == "" && uses(p.Root, "zypper") {
+func (work *Work) planYum(p *module.Plan, v document.Value, dir string, repos []yumRepo) {
+	if dir == "" && uses(p.Root, "zypper") {
 		dir = "etc/zypp/repos.d"
 	}
+	dir = cmp.Or(dir, "etc/yum.repos.d")
 	if !uses(p.Root, "dnf", "yum", "zypper") {
-		p.Warn(c.at, "the root does not use dnf, yum or zypper, so nothing reads these files")
+		p.Warn(v, "the root does not use dnf, yum or zypper, so nothing reads these files")
 	}
-	for _, repo := range c.repos {
+	for _, repo := range repos {
 		f := secretIfCredentials(provision.WholeFile(dir+"/"+repo.id+".repo", 0o644, repo.content), repo.content)
 		if repo.hasPassword || len(urlsWithLogins(repo.content)) > 0 {
 			f.Mode, f.Secret = 0o600, true
 		}
 		p.File(repo.at, f)
-		c.work.sources = append(c.work.sources, repo.content)
+		work.sources = append(work.sources, repo.content)
 	}
 }
 
@@ -90,9 +84,5 @@ func readYumValue(v document.Value) string {
 		}
 		return "0"
 	}
-	var words []string
-	for _, item := range v.OneOrMore() {
-		words = append(words, item.OneLine())
-	}
-	return strings.Join(words, " ")
+	return strings.Join(v.OneOrMore().Map(document.Value.OneLine), " ")
 }

@@ -38,13 +38,6 @@ func CACerts() module.Module {
 	return module.New(shape.Keys{"ca_certs": shape.Object(shape.Keys{"trusted": shape.OneOrMore(shape.Text), "remove_defaults": shape.Bool})}, dispatch.Late, readCACerts)
 }
 
-type caCerts struct {
-	at      document.Value
-	trusted []certificate
-	// removeDefaults is absent unless it is true.
-	removeDefaults document.Value
-}
-
 type certificate struct {
 	at  document.Value
 	der []byte
@@ -53,24 +46,23 @@ type certificate struct {
 func readCACerts(doc document.Fields) module.Config {
 	v := doc.Get("ca_certs")
 	f := v.Fields()
-	c := caCerts{at: v, removeDefaults: f.Get("remove_defaults").IfTrue()}
+	remove := f.Get("remove_defaults").IfTrue()
+	var trusted []certificate
 	for _, item := range f.Get("trusted").OneOrMore() {
-		for _, der := range readCertificates(item) {
-			c.trusted = append(c.trusted, certificate{item, der})
-		}
+		trusted = append(trusted, readCertificates(item)...)
 	}
-	if len(c.trusted) == 0 && !c.removeDefaults.Given() {
+	if len(trusted) == 0 && !remove.Given() {
 		return nil
 	}
-	return c
+	return module.PlanFunc(func(p *module.Plan) { planTrustStore(p, v, trusted, remove) })
 }
 
-func (c caCerts) Plan(p *module.Plan) {
-	v, remove := c.at, c.removeDefaults
+// planTrustStore adds the trusted certificates. If remove is given, the root's own are distrusted.
+func planTrustStore(p *module.Plan, v document.Value, trusted []certificate, remove document.Value) {
 	dir, program := trustStore(p.Root)
 	var names []string
 	// The tools want one certificate a file. Named by content, the files add up across entries.
-	for _, cert := range c.trusted {
+	for _, cert := range trusted {
 		name := fmt.Sprintf("%s/textar-%.8x.crt", dir, sha256.Sum256(cert.der))
 		p.Put(cert.at, name, 0o644, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert.der})))
 		names = append(names, name)
@@ -113,11 +105,11 @@ func (c caCerts) Plan(p *module.Plan) {
 	})
 }
 
-func readCertificates(v document.Value) (all [][]byte) {
+func readCertificates(v document.Value) (all []certificate) {
 	text := textedit.MapLines(v.Text(), strings.TrimSpace)
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
 		if isCertificate(block.Bytes) {
-			all = append(all, block.Bytes)
+			all = append(all, certificate{v, block.Bytes})
 		}
 	}
 	if v.IsScalar() && (len(all) == 0 || len(all) != strings.Count(text, "-----BEGIN ")) {

@@ -11,21 +11,19 @@ import (
 // EC2Metadata returns the module for disable_ec2_metadata.
 func EC2Metadata() module.Module {
 	return module.New(shape.Keys{"disable_ec2_metadata": shape.Bool}, dispatch.Late, func(doc document.Fields) module.Config {
-		if v := doc.Get("disable_ec2_metadata").IfTrue(); v.Given() {
-			return blockMetadata{v}
+		if v := doc.Get("disable_ec2_metadata"); v.Bool(false) {
+			return module.PlanFunc(func(p *module.Plan) { blockMetadata(p, v) })
 		}
 		return nil
 	})
 }
 
-type blockMetadata struct{ at document.Value }
-
-// Plan adds the routes at every boot, since they do not outlast one.
-func (b blockMetadata) Plan(p *module.Plan) {
-	if !p.Live(b.at, "blocking the metadata service") {
+// blockMetadata adds the routes at every boot, since they do not outlast one.
+func blockMetadata(p *module.Plan, v document.Value) {
+	if !p.Live(v, "blocking the metadata service") {
 		return
 	}
-	p.Act(b.at, dispatch.Action{
+	p.Act(v, dispatch.Action{
 		ID: "disable_ec2_metadata", Input: provision.Input(), Summary: "block the routes to EC2's metadata service", Frequency: dispatch.PerBoot, Needs: []string{"ip"},
 		Run: provision.WithTools(func(t provision.Tools) error {
 			// A metric of 0, or 1 for IPv6, wins over a route that DHCP brings.

@@ -19,11 +19,6 @@ func Locale() module.Module {
 	return module.New(shape.Keys{"locale": shape.Text, "locale_configfile": shape.Text}, dispatch.Late, readLocale)
 }
 
-type locale struct {
-	at         document.Value
-	name, file string
-}
-
 func readLocale(doc document.Fields) module.Config {
 	v, where := doc.Get("locale"), doc.Get("locale_configfile")
 	file := where.RootPath()
@@ -39,11 +34,11 @@ func readLocale(doc document.Fields) module.Config {
 	if name == "" {
 		return nil
 	}
-	return locale{v, name, file}
+	return module.PlanFunc(func(p *module.Plan) { planLocale(p, v, name, file) })
 }
 
-func (l locale) Plan(p *module.Plan) {
-	v, name, file, assign := l.at, l.name, l.file, "LANG="
+func planLocale(p *module.Plan, v document.Value, name, file string) {
+	assign := "LANG="
 	switch {
 	case file != "":
 	case p.Root.Distro.Family == provision.Debian:

@@ -73,9 +73,7 @@ func readRsyslog(doc document.Fields) module.Config {
 	if reload := f.Get("service_reload_command"); !reload.Is("auto") {
 		c.reload = module.ReadCommand(reload)
 	}
-	for _, item := range f.Get("packages").OneOrMore() {
-		c.packages = append(c.packages, software.ReadPackage(item).Name)
-	}
+	c.packages = f.Get("packages").OneOrMore().Map(func(item document.Value) string { return software.ReadPackage(item).Name })
 	if !f.Get("install_rsyslog").Bool(false) {
 		c.packages = nil
 	} else if len(c.packages) == 0 {

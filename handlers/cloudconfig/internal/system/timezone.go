@@ -17,11 +17,6 @@ func Timezone() module.Module {
 	return module.New(shape.Keys{"timezone": shape.Text}, dispatch.Late, readTimezone)
 }
 
-type timezone struct {
-	at   document.Value
-	name string
-}
-
 func readTimezone(doc document.Fields) module.Config {
 	v := doc.Get("timezone")
 	name := v.Word("a time zone", "/_+-")
@@ -32,11 +27,10 @@ func readTimezone(doc document.Fields) module.Config {
 		v.Fail("is not a time zone; give a name such as Europe/Paris")
 		return nil
 	}
-	return timezone{v, name}
+	return module.PlanFunc(func(p *module.Plan) { planTimezone(p, v, name) })
 }
 
-func (z timezone) Plan(p *module.Plan) {
-	v, zone := z.at, z.name
+func planTimezone(p *module.Plan, v document.Value, zone string) {
 	file := "usr/share/zoneinfo/" + zone
 	if !strings.HasPrefix(p.Root.Read(file), "TZif") {
 		if p.Root.Exists("usr/share/zoneinfo/UTC") && !p.Software.Lists("tzdata-legacy") {
