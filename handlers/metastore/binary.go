@@ -17,11 +17,11 @@ var errCutShort = errors.New("the file is cut short or damaged; it is binary, so
 
 // binaryRecords yields the records that follow the header. Nothing marks where
 // a record starts, so it stops at the first that is cut short.
-func binaryRecords(body []byte) iter.Seq[record] {
-	return func(yield func(record) bool) {
+func binaryRecords(body []byte) iter.Seq2[dispatch.File, error] {
+	return func(yield func(dispatch.File, error) bool) {
 		for r := (fieldReader{rest: body}); len(r.rest) > 0; {
 			f, err := r.record()
-			if !yield(record{File: f, err: err}) || r.short {
+			if !yield(f, err) || r.short {
 				return
 			}
 		}

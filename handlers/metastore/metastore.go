@@ -42,11 +42,11 @@ func plan(_ context.Context, req *dispatch.Request) (effects dispatch.Effects, e
 	}
 	var problems []error
 	seen := map[string]bool{}
-	for r := range records {
+	for f, err := range records {
 		if err := req.Spend(0, 1); err != nil {
 			return effects, err
 		}
-		f, err, written, number := r.File, r.err, r.Path, r.Line
+		written, number := f.Path, f.Line
 		if err == nil {
 			f.Path, err = locate(req.Dir, dest, written)
 		}

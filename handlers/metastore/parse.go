@@ -24,15 +24,9 @@ const (
 	maxLine = 1 << 20
 )
 
-// A record is what the file says about one path, or why that cannot be read.
-// The Path is as written, and the Line is 0 in a binary file.
-type record struct {
-	dispatch.File
-	err error
-}
-
-// readRecords checks the header, and returns the records of either version.
-func readRecords(data []byte) (iter.Seq[record], error) {
+// readRecords checks the header, and returns the records of either version, each
+// with its own error. A record's Path is as written, and its Line is 0 in a binary file.
+func readRecords(data []byte) (iter.Seq2[dispatch.File, error], error) {
 	if body, ok := bytes.CutPrefix(data, []byte(binaryHeader)); ok {
 		return binaryRecords(body), nil
 	}
@@ -50,15 +44,17 @@ func readRecords(data []byte) (iter.Seq[record], error) {
 }
 
 // textRecords yields a record for each line that is not blank.
-func textRecords(body string) iter.Seq[record] {
-	return func(yield func(record) bool) {
+func textRecords(body string) iter.Seq2[dispatch.File, error] {
+	return func(yield func(dispatch.File, error) bool) {
 		number := 1
 		for line := range strings.Lines(body) {
-			if number++; strings.TrimSpace(line) == "" {
+			number++
+			if strings.TrimSpace(line) == "" {
 				continue
 			}
 			f, err := parseRecord(strings.TrimRight(line, lineEnd))
-			if f.Line = number; !yield(record{f, err}) {
+			f.Line = number
+			if !yield(f, err) {
 				return
 			}
 		}

@@ -25,12 +25,12 @@ func parse(text string) (files []dispatch.File, err error) {
 	if err != nil {
 		return nil, err
 	}
-	for r := range records {
-		if r.err != nil {
-			return nil, r.err
+	for f, err := range records {
+		if err != nil {
+			return nil, err
 		}
-		r.Line = 0
-		files = append(files, r.File)
+		f.Line = 0
+		files = append(files, f)
 	}
 	return files, nil
 }

@@ -46,12 +46,20 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	if len(p.Files) == 0 {
 		return effects, nil
 	}
-	effects.Actions = []dispatch.Action{write(p)}
+	write := dispatch.Action{ID: "files", Phase: dispatch.Network, Summary: "set up " + strings.Join(p.Summary, "; "), Files: provision.NetworkFiles(p)}
+	if len(p.Summary) == 0 {
+		write.Summary = "remove the network of an earlier bundle"
+	}
+	// A step runs when the entry or its files have changed.
+	step := func(id, summary string, run func(context.Context, network.Exec) error) dispatch.Action {
+		return dispatch.Action{ID: id, Summary: summary, Phase: dispatch.Network, Input: req.Entry.Bytes(), Drifted: p.Changed, Run: provision.WithNetworkTools(run)}
+	}
+	effects.Actions = []dispatch.Action{write}
 	if req.Live && system.Running() {
 		if len(doc.NetplanOnly) > 0 {
-			effects.Actions = slices.Insert(effects.Actions, 0, step(req, p, "check", "have netplan check the document", p.CheckWithNetplan))
+			effects.Actions = slices.Insert(effects.Actions, 0, step("check", "have netplan check the document", p.CheckWithNetplan))
 		}
-		effects.Actions = append(effects.Actions, step(req, p, "activate", "put the network into effect", p.Activate))
+		effects.Actions = append(effects.Actions, step("activate", "put the network into effect", p.Activate))
 	}
 	return effects, nil
 }
@@ -81,21 +89,4 @@ func report(as func(at dispatch.Position, format string, args ...any) error, err
 		return as(dispatch.Position{Line: e.Line, Column: e.Column}, "%s", e.Message)
 	}
 	return as(dispatch.Position{}, "%w", err)
-}
-
-// write returns the transaction of a plan's files.
-func write(p *network.Plan) dispatch.Action {
-	action := dispatch.Action{ID: "files", Phase: dispatch.Network, Summary: "set up " + strings.Join(p.Summary, "; "), Files: provision.NetworkFiles(p)}
-	if len(p.Summary) == 0 {
-		action.Summary = "remove the network of an earlier bundle"
-	}
-	return action
-}
-
-// step returns an action that runs when the entry or its files have changed.
-func step(req *dispatch.Request, p *network.Plan, id, summary string, run func(context.Context, network.Exec) error) dispatch.Action {
-	return dispatch.Action{
-		ID: id, Summary: summary, Phase: dispatch.Network, Input: req.Entry.Bytes(), Drifted: p.Changed,
-		Run: provision.WithNetworkTools(run),
-	}
 }

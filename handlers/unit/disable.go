@@ -10,35 +10,29 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 )
 
-// disable finishes what removing the links of a unit's [Install] section began.
+// disable deals with the links to a unit that its [Install] section does not list.
+// Like systemctl disable, it removes the administrator's. The vendor's belong to
+// a package, so it only warns of them.
 func (p *planner) disable(in installation) {
-	unit := in.def.name
-	linked := p.disableOtherLinks(unit, in.links)
-	onlyDisables := unit == p.subject.unit && !p.installs() && p.params.start != yes && p.params.mask == unset
-	if onlyDisables && !linked && len(in.links)+len(in.also) == 0 && !unit.isTemplate() && !p.req.NoRoot {
-		p.warn("%s has no [Install] section, so enable=no changes nothing; use mask=yes to keep other units from starting it", unit)
-	}
-}
-
-// disableOtherLinks deals with the links to a unit that its [Install] section does
-// not list. Like systemctl disable, it removes the administrator's. The vendor's
-// belong to a package, so it only warns of them. It reports whether there are any.
-func (p *planner) disableOtherLinks(unit name, listed []link) (found bool) {
+	unit, linked := in.def.name, false
 	for _, dir := range searchPath() {
 		for _, file := range p.dependencyLinks(dir, unit) {
-			found = true
+			linked = true
 			override := configDir + file[len(dir):]
 			switch {
 			case p.linkAt(override) == maskTarget:
 			case dir != configDir:
 				p.warn("%s stays enabled, because its package links it as %s; use mask=yes to keep it from starting", unit, file)
-				return true // lib is often another name for usr/lib
-			case !slices.ContainsFunc(listed, func(l link) bool { return l.path == file }):
+				return // lib is often another name for usr/lib
+			case !slices.ContainsFunc(in.links, func(l link) bool { return l.path == file }):
 				p.add(dispatch.File{Path: file, Kind: dispatch.Absent, Override: true})
 			}
 		}
 	}
-	return found
+	onlyDisables := unit == p.subject.unit && !p.installs() && p.params.start != yes && p.params.mask == unset
+	if onlyDisables && !linked && len(in.links)+len(in.also) == 0 && !unit.isTemplate() && !p.req.NoRoot {
+		p.warn("%s has no [Install] section, so enable=no changes nothing; use mask=yes to keep other units from starting it", unit)
+	}
 }
 
 // dependencyLinks lists the links in dir by which other units pull in a unit, or

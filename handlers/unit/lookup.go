@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -116,30 +115,29 @@ func (p *planner) findFile(n, filename name) (*definition, error) {
 
 // dropIns lists the drop-ins that count when a unit is enabled, in order.
 func (p *planner) dropIns(n name) []string {
-	byName := map[string]string{}
+	var files []string
 	for _, owner := range n.filenames() {
 		for _, dir := range searchPath() {
 			dir += "/" + string(owner) + ".d"
-			var names []string
 			if p.subject.dropIn && path.Dir(p.subject.path) == dir {
-				names = append(names, path.Base(p.subject.path))
+				files = append(files, p.subject.path)
 			}
 			entries, _ := fs.ReadDir(p.req.Root, dir) // most units have none
 			for _, e := range entries {
-				names = append(names, e.Name())
-			}
-			for _, file := range names {
-				if byName[file] == "" && strings.HasSuffix(file, ".conf") && file[0] != '.' {
-					byName[file] = dir + "/" + file
+				if file := e.Name(); strings.HasSuffix(file, ".conf") && file[0] != '.' {
+					files = append(files, dir+"/"+file)
 				}
 			}
 		}
 	}
-	var files []string
-	for _, file := range slices.Sorted(maps.Keys(byName)) {
-		files = append(files, byName[file])
-	}
-	return files
+	return inReadingOrder(files)
+}
+
+// inReadingOrder sorts files by their base names, as systemd reads them. Of
+// several with one base name, it keeps the first.
+func inReadingOrder(files []string) []string {
+	slices.SortStableFunc(files, func(a, b string) int { return cmp.Compare(path.Base(a), path.Base(b)) })
+	return slices.CompactFunc(files, func(a, b string) bool { return path.Base(a) == path.Base(b) })
 }
 
 // read returns a file as the bundle leaves it.

@@ -2,7 +2,6 @@ package unit
 
 import (
 	"io/fs"
-	"maps"
 	"path"
 	"slices"
 	"strings"
@@ -69,17 +68,13 @@ func (p *planner) keepThroughPresets(in installation) {
 
 // presetOf returns the first rule that fits a unit or a template.
 func (p *planner) presetOf(unit name) preset {
-	files := map[string]string{path.Base(presetFile): presetFile}
+	files := []string{presetFile}
 	for _, dir := range searchPath() {
 		found, _ := fs.Glob(p.req.Root, dir+"-preset/*.preset") // the pattern is sound
-		for _, file := range found {
-			if files[path.Base(file)] == "" {
-				files[path.Base(file)] = file
-			}
-		}
+		files = append(files, found...)
 	}
-	for _, base := range slices.Sorted(maps.Keys(files)) {
-		data, _ := p.req.ReadFile(files[base]) // systemd too passes over one that it cannot read
+	for _, file := range inReadingOrder(files) {
+		data, _ := p.req.ReadFile(file) // systemd too passes over one that it cannot read
 		for line := range strings.Lines(string(data)) {
 			words := strings.Fields(line)
 			if len(words) < 2 || words[0] != "enable" && words[0] != "disable" && words[0] != "ignore" {
@@ -87,7 +82,7 @@ func (p *planner) presetOf(unit name) preset {
 			}
 			// A backslash is part of a unit's name, and escapes nothing.
 			if fits, _ := path.Match(strings.ReplaceAll(words[1], `\`, `\\`), string(unit)); fits {
-				return preset{files[base], words[0], words[2:]}
+				return preset{file, words[0], words[2:]}
 			}
 		}
 	}

@@ -17,7 +17,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"slices"
+	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
 )
@@ -44,10 +46,9 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	if err := p.readEntry(); err != nil {
 		return dispatch.Effects{}, req.Malformed(lineOf(err), "%v", err)
 	}
-	if err := p.plan(); err != nil {
-		if line := lineOf(err); line > 0 {
-			return dispatch.Effects{}, req.Malformed(line, "%v", err)
-		}
+	if err := p.plan(); lineOf(err) > 0 {
+		return dispatch.Effects{}, req.Malformed(lineOf(err), "%v", err)
+	} else if err != nil {
 		return dispatch.Effects{}, req.Refuse(0, "%v", err)
 	}
 	p.planAction()
@@ -115,7 +116,7 @@ func (p *planner) plan() error {
 		}
 		return errors.New("enable=yes, but the unit has no [Install] section to say how; add one with WantedBy=, or drop the parameter")
 	}
-	wanted, err := p.link(def.name, in)
+	wanted, err := p.link(in)
 	if err != nil {
 		return err
 	}
@@ -168,8 +169,8 @@ func (p *planner) withoutDefinition(err error) error {
 
 // link plans the links of a unit and of those that its Also= names, or with
 // enable=no their removal. It returns the units that they would have running.
-func (p *planner) link(unit name, first installation) (wanted []name, err error) {
-	seen := map[name]bool{unit: true}
+func (p *planner) link(first installation) (wanted []name, err error) {
+	seen := map[name]bool{first.def.name: true}
 	for queue := []installation{first}; len(queue) > 0; queue = queue[1:] {
 		in := queue[0]
 		if in.wanted && p.params.enable != no {
@@ -271,4 +272,41 @@ func (p *planner) add(f dispatch.File) { p.effects.Files = append(p.effects.File
 
 func (p *planner) warn(format string, args ...any) {
 	p.effects.Warnings = append(p.effects.Warnings, fmt.Sprintf(format, args...))
+}
+
+// A choice is a parameter's value.
+type choice int
+
+const (
+	unset choice = iota
+	yes
+	no
+)
+
+type params struct{ enable, start, mask choice }
+
+func parseParams(given map[string]string) (params, error) {
+	var p params
+	choices := map[string]*choice{"enable": &p.enable, "start": &p.start, "mask": &p.mask}
+	for _, key := range slices.Sorted(maps.Keys(given)) {
+		if key == "charset" {
+			continue
+		}
+		c, known := choices[key]
+		if !known {
+			return p, fmt.Errorf("unknown parameter %q; a unit takes enable, start and mask", key)
+		}
+		switch strings.ToLower(given[key]) {
+		case "yes", "true", "on", "1":
+			*c = yes
+		case "no", "false", "off", "0":
+			*c = no
+		default:
+			return p, fmt.Errorf("the parameter %s is neither yes nor no", key)
+		}
+	}
+	if p.mask == yes && (p.enable == yes || p.start == yes) {
+		return p, errors.New("a masked unit cannot be enabled or started; drop one of the parameters")
+	}
+	return p, nil
 }
