@@ -6,7 +6,7 @@ import (
 )
 
 // A User is a line of /etc/passwd.
-type User struct{ Name, UID, GID, Gecos, Home, Shell string }
+type User struct{ Name, Password, UID, GID, Gecos, Home, Shell string }
 
 // A Group is a line of /etc/group.
 type Group struct {
@@ -16,8 +16,7 @@ type Group struct {
 
 // Records splits a file such as /etc/shadow at its colons. It leaves out
 // comments, and lines with fewer than n fields.
-func Records(text string, n int) [][]string {
-	var all [][]string
+func Records(text string, n int) (all [][]string) {
 	for line := range strings.Lines(text) {
 		if f := strings.Split(strings.TrimSpace(line), ":"); len(f) >= n && !strings.HasPrefix(f[0], "#") {
 			all = append(all, f)
@@ -27,17 +26,15 @@ func Records(text string, n int) [][]string {
 }
 
 // Users reads the text of /etc/passwd, in order.
-func Users(text string) []User {
-	var all []User
+func Users(text string) (all []User) {
 	for _, f := range Records(text, 7) {
-		all = append(all, User{Name: f[0], UID: f[2], GID: f[3], Gecos: f[4], Home: f[5], Shell: f[6]})
+		all = append(all, User{Name: f[0], Password: f[1], UID: f[2], GID: f[3], Gecos: f[4], Home: f[5], Shell: f[6]})
 	}
 	return all
 }
 
 // Groups reads the text of /etc/group, in order.
-func Groups(text string) []Group {
-	var all []Group
+func Groups(text string) (all []Group) {
 	for _, f := range Records(text, 4) {
 		all = append(all, Group{Name: f[0], GID: f[2], Members: strings.Split(f[3], ",")})
 	}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/accounts"
+	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
@@ -125,19 +126,19 @@ func (s *survey) caveat(text string) {
 }
 
 func (s *survey) has(program string) bool {
-	return slices.ContainsFunc([]string{"usr/sbin/", "usr/bin/", "sbin/", "bin/", "usr/local/sbin/", "usr/local/bin/"},
-		func(dir string) bool { return s.root.Executable(dir + program) })
+	_, found := proc.LookPath(program, s.root.Executable)
+	return found
+}
+
+func (s *survey) exists(name string) bool {
+	_, _, _, found := s.root.Stat(name)
+	return found
 }
 
 func (s *survey) users() []user {
 	shadow := map[string][]string{}
 	for _, f := range slices.Backward(accounts.Records(s.read("etc/shadow"), 8)) {
 		shadow[f[0]] = f
-	}
-	passwd := s.read("etc/passwd")
-	hashes := map[string]string{}
-	for _, f := range slices.Backward(accounts.Records(passwd, 7)) {
-		hashes[f[0]] = f[1]
 	}
 	groupName, memberOf := map[string]string{}, map[string][]string{}
 	for _, g := range slices.Backward(accounts.Groups(s.read("etc/group"))) {
@@ -150,21 +151,21 @@ func (s *survey) users() []user {
 
 	var users []user
 	s.uids = map[string]string{"root": "0"}
-	for _, line := range accounts.Users(passwd) {
-		hash, first := hashes[line.Name]
-		if !first {
-			continue
+	seen := map[string]bool{}
+	for _, line := range accounts.Users(s.read("etc/passwd")) {
+		if seen[line.Name] {
+			continue // the first line with a name counts
 		}
-		delete(hashes, line.Name)
+		seen[line.Name] = true
 		if id, err := strconv.ParseUint(line.UID, 10, 32); err == nil {
 			line.UID = strconv.FormatUint(id, 10) // 00 is 0 too
 		}
 		s.uids[line.Name] = line.UID
-		u := user{User: line, hash: hash, groups: memberOf[line.Name]}
+		u := user{User: line, hash: line.Password, groups: memberOf[line.Name]}
 		if name, ok := groupName[u.GID]; ok {
 			u.groups = append(u.groups, name)
 		}
-		if f := shadow[u.Name]; f != nil && hash == "x" {
+		if f := shadow[u.Name]; f != nil && line.Password == "x" {
 			expires, _ := strconv.ParseInt(f[7], 10, 64)
 			u.hash, u.mustChange, u.expired = f[1], f[2] == "0", expires > 0 && expires <= s.today
 		}

@@ -14,9 +14,8 @@ import (
 
 func (s *survey) findSSHD() {
 	s.config = sshd.Read(s.root)
-	_, _, _, turnedOff := s.root.Stat("etc/ssh/sshd_not_to_be_run")
 	switch {
-	case turnedOff:
+	case s.exists("etc/ssh/sshd_not_to_be_run"):
 		s.caveat("/etc/ssh/sshd_not_to_be_run keeps sshd from starting")
 	case s.has("sshd"):
 		s.HasSSHD = true
@@ -136,7 +135,8 @@ func (t *attempt) findWays(lists [][]string, credentials map[string][]string) {
 			}
 			// No key counts twice.
 			joined := strings.Join(all, "+")
-			if ways = nil; len(all) == len(methods) && (t.imports != nil || strings.Count(joined, "key") <= len(t.keys)) {
+			ways = nil
+			if len(all) == len(methods) && (t.imports != nil || strings.Count(joined, "key") <= len(t.keys)) {
 				ways = []string{joined}
 			}
 		}
@@ -248,15 +248,10 @@ func (s *survey) distrust(u user, file string, strict bool) string {
 		case strict && !own && s.uids[owner] != "0":
 			return name + " belongs to " + owner
 		// Debian lets the user's own group write, and others do not.
-		case strict && (mode&0o002 != 0 || mode&0o020 != 0 && (group != u.Name || !s.isDebian())):
+		case strict && (mode&0o002 != 0 || mode&0o020 != 0 && (group != u.Name || !s.exists("etc/debian_version"))):
 			return "others may write to " + name
 		}
 		strict = strict && name != path.Join("/", u.Home)
 	}
 	return ""
-}
-
-func (s *survey) isDebian() bool {
-	_, _, _, ok := s.root.Stat("etc/debian_version")
-	return ok
 }

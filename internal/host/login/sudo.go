@@ -114,7 +114,7 @@ func (c *sudoers) names(list []string, u user, depth int) (found bool) {
 
 func (s *survey) loadSudoers() {
 	s.sudoers = &sudoers{seen: map[string]bool{}, aliases: map[string][]string{}}
-	if _, _, _, found := s.root.Stat("etc/sudoers"); found {
+	if s.exists("etc/sudoers") {
 		s.readSudoers("etc/sudoers")
 	} else { // the one that the package brings includes these
 		s.readSudoersDir("etc/sudoers.d")

@@ -8,6 +8,8 @@ import (
 	"runtime"
 	"syscall"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // grace is how long a process has between SIGTERM and SIGKILL.
@@ -42,13 +44,11 @@ func Run(ctx context.Context, spec Spec) error {
 		cmd.Stdout = stdout.w
 	}
 	if spec.Stdin != nil {
-		r, w, err := os.Pipe()
+		// Unlike a reader in cmd.Stdin, this pipe does not hold up Wait, which closes it.
+		w, err := cmd.StdinPipe()
 		if err != nil {
 			return err
 		}
-		defer r.Close()
-		defer w.Close()
-		cmd.Stdin = r
 		go func() {
 			_, _ = io.Copy(w, spec.Stdin) // the process need not read it all
 			w.Close()
@@ -73,16 +73,85 @@ func Run(ctx context.Context, spec Spec) error {
 	}
 }
 
+// killGroup asks a process group to end, and then kills what is left of it.
 func killGroup(group int, exited <-chan struct{}) {
-	_ = syscall.Kill(-group, syscall.SIGTERM)
-	select {
-	case <-exited:
-		_ = syscall.Kill(-group, syscall.SIGKILL)
-	case <-time.After(grace):
-		_ = syscall.Kill(-group, syscall.SIGKILL)
+	for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
+		_ = syscall.Kill(-group, signal)
 		select {
 		case <-exited:
-		case <-time.After(grace): // stuck in the kernel, which must not hang the boot
+		case <-time.After(grace): // even a process that is stuck in the kernel must not hang the boot
 		}
 	}
+}
+
+// A pump copies a process's output through a pipe. A file would do without
+// one, but `echo > /dev/stderr` would truncate it, and it could not be capped.
+type pump struct {
+	r, w *os.File
+	to   io.Writer
+	done chan struct{}
+}
+
+// tolerant keeps a failing log from blocking or breaking the process.
+type tolerant struct{ w io.Writer }
+
+func (t tolerant) Write(p []byte) (int, error) {
+	if t.w != nil {
+		_, _ = t.w.Write(p)
+	}
+	return len(p), nil
+}
+
+func newPump(to io.Writer) (*pump, error) {
+	r, w, err := os.Pipe()
+	if err != nil {
+		return nil, err
+	}
+	p := &pump{r: r, w: w, to: tolerant{to}, done: make(chan struct{})}
+	go func() {
+		defer close(p.done)
+		_, _ = io.Copy(p.to, r) // ends at the pipe's end, or at finish's deadline
+	}()
+	return p, nil
+}
+
+// finish takes what is in the pipe once the process has ended. If something in
+// the background still holds the pipe, a cat process takes over its other end:
+// otherwise the next write after the agent's exit would kill the writer.
+func (p *pump) finish(afterwards *os.File) {
+	p.w.Close()
+	_ = p.r.SetReadDeadline(time.Now())
+	<-p.done
+	_ = p.r.SetReadDeadline(time.Time{})
+
+	held, pending := false, 0
+	if conn, err := p.r.SyscallConn(); err == nil {
+		_ = conn.Control(func(fd uintptr) {
+			fds := []unix.PollFd{{Fd: int32(fd), Events: unix.POLLIN}}
+			_, _ = unix.Poll(fds, 0)
+			held = fds[0].Revents&unix.POLLHUP == 0
+			pending, _ = unix.IoctlGetInt(int(fd), unix.TIOCINQ)
+		})
+	}
+	_, _ = io.CopyN(p.to, p.r, int64(pending))
+	if !held {
+		p.r.Close()
+		return
+	}
+
+	cat := exec.Command("/bin/cat")
+	cat.Stdin, cat.Dir, cat.Env = p.r, "/", []string{}
+	cat.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
+	if afterwards != nil {
+		cat.Stdout = afterwards
+	}
+	err := cat.Start()
+	go func() {
+		if err == nil {
+			_ = cat.Wait()
+		} else {
+			_, _ = io.Copy(io.Discard, p.r)
+		}
+		p.r.Close()
+	}()
 }
