@@ -32,7 +32,7 @@ func Load(path string) (*Policy, error) {
 		return nil, fmt.Errorf("%s: the policy cannot be read: %w", path, err)
 	}
 	l := newLoader(path)
-	l.readMain(path, data)
+	l.read(path, data)
 	l.readDropIns(filepath.Join(filepath.Dir(path), dropInDir))
 	return l.finish()
 }
@@ -41,7 +41,7 @@ func Load(path string) (*Policy, error) {
 // uses path in messages, and to find the key files that the policy names.
 func Parse(path string, data []byte) (*Policy, error) {
 	l := newLoader(path)
-	l.readMain(path, data)
+	l.read(path, data)
 	return l.finish()
 }
 
@@ -66,6 +66,7 @@ type problem struct {
 // loader gathers one policy, and what is wrong with it, from several files.
 type loader struct {
 	policy   *Policy
+	mainFile string
 	problems []problem
 	readFile func(path string) ([]byte, error) // for key files
 
@@ -80,7 +81,7 @@ type loader struct {
 
 func newLoader(path string) *loader {
 	l := &loader{
-		policy: defaults(), readFile: readFile, keysAt: place{path, 1},
+		policy: defaults(), mainFile: path, readFile: readFile, keysAt: place{path, 1},
 		keyFiles: map[string][]*verify.Key{}, keyNames: map[string]namedKey{}, pluginTypes: map[string]place{},
 	}
 	l.own(path)
@@ -125,7 +126,7 @@ func (l *loader) readDropIns(dir string) {
 				l.report(place{file: path}, "the file cannot be read: %v", err)
 				continue
 			}
-			l.readDropIn(path, data)
+			l.read(path, data)
 		}
 	}
 }
@@ -138,7 +139,7 @@ func (l *loader) finish() (*Policy, error) {
 	}
 	// "policy.d/a.yaml" would sort before "policy.yaml", which is read first.
 	dropIn := func(p problem) int {
-		if p.at.file == l.keysAt.file {
+		if p.at.file == l.mainFile {
 			return 0
 		}
 		return 1
@@ -147,12 +148,12 @@ func (l *loader) finish() (*Policy, error) {
 		return cmp.Or(dropIn(a)-dropIn(b), cmp.Compare(a.at.file, b.at.file), a.at.line-b.at.line)
 	})
 	var errs []error
-	problems := slices.Compact(l.problems) // an alias repeats its anchor's
+	problems := slices.Compact(l.problems) // a YAML alias repeats the problems of its anchor
 	for _, p := range problems[:min(len(problems), maxProblems)] {
 		errs = append(errs, fmt.Errorf("%s: %s", p.at, p.text))
 	}
 	if more := len(problems) - maxProblems; more > 0 {
-		errs = append(errs, fmt.Errorf("%s: and %d more problems", l.keysAt.file, more))
+		errs = append(errs, fmt.Errorf("%s: and %d more problems", l.mainFile, more))
 	}
 	return nil, errors.Join(errs...)
 }

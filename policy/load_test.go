@@ -251,7 +251,7 @@ func parseAlone(text string) (p *Policy, reads int, err error) {
 		reads++
 		return []byte(keyA), nil
 	}
-	l.readMain("policy.yaml", []byte(text))
+	l.read("policy.yaml", []byte(text))
 	p, err = l.finish()
 	return p, reads, err
 }

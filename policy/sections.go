@@ -9,15 +9,9 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/platform"
 )
 
-func (l *loader) readMain(file string, data []byte) {
-	l.read(&document{loader: l, file: file}, data)
-}
-
-func (l *loader) readDropIn(file string, data []byte) {
-	l.read(&document{loader: l, file: file, dropIn: true}, data)
-}
-
-func (l *loader) read(d *document, data []byte) {
+// read takes in one file: the main one, or one from policy.d.
+func (l *loader) read(file string, data []byte) {
+	d := &document{loader: l, file: file, dropIn: file != l.mainFile}
 	top, ok := d.parse(data)
 	if !ok {
 		l.keysUnsure = true

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -54,9 +55,7 @@ func uniqueName(wanted string, taken map[string]bool) string {
 	base := strings.Join(strings.FieldsFunc(wanted, func(r rune) bool {
 		return !isAlphanumeric(r) && !strings.ContainsRune(".-_@", r)
 	}), "-")
-	if base == "" {
-		base = "key"
-	}
+	base = cmp.Or(base, "key")
 	name := base
 	for n := 2; taken[name]; n++ {
 		name = fmt.Sprintf("%s-%d", base, n)

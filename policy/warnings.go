@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -44,11 +45,9 @@ func overreach(glob string) string {
 			continue
 		}
 		example := ""
-		for _, file := range []string{"etc/shadow", "etc/passwd", "etc/sudoers", "etc/crontab"} {
-			if matchPath(stem, file) {
-				example = ", such as " + file
-				break
-			}
+		sensitive := []string{"etc/shadow", "etc/passwd", "etc/sudoers", "etc/crontab"}
+		if i := slices.IndexFunc(sensitive, func(file string) bool { return matchPath(stem, file) }); i >= 0 {
+			example = ", such as " + sensitive[i]
 		}
 		return fmt.Sprintf("also matches the files that %q matches%s; for only what lies beneath such directories, write %q", stem, example, stem+"/**/*")
 	}
@@ -62,10 +61,8 @@ func hasUnescaped(glob string, marks ...string) bool {
 			i++
 			continue
 		}
-		for _, mark := range marks {
-			if strings.HasPrefix(glob[i:], mark) {
-				return true
-			}
+		if slices.ContainsFunc(marks, func(mark string) bool { return strings.HasPrefix(glob[i:], mark) }) {
+			return true
 		}
 	}
 	return false

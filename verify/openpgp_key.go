@@ -137,10 +137,8 @@ func armorKey(raw []byte) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	if _, err := w.Write(raw); err != nil {
-		return "", err
-	}
-	err = w.Close()
+	_, err = w.Write(raw)
+	err = errors.Join(err, w.Close())
 	return text.String(), err
 }
 

@@ -11,34 +11,28 @@ import (
 // maxOwnerWidth keeps one long name from pushing every path to the right.
 const maxOwnerWidth = 22
 
-// A fileGroup holds the files of one entry or, with no name, all plain entries.
-type fileGroup struct {
-	entry string
-	files []*dispatch.PlannedFile
-}
-
-// byEntry groups files in the order of the first of each group. An entry counts
-// as plain if it comes to nothing but its own path and the directories above it.
-func byEntry(files []*dispatch.PlannedFile) (groups []fileGroup) {
+// byEntry groups files by their entries, which it lists in order of appearance.
+// All plain entries share the group "". An entry is plain if it writes only its
+// own path and the directories above it.
+func byEntry(files []*dispatch.PlannedFile) (order []string, groups map[string][]*dispatch.PlannedFile) {
 	handled := map[string]bool{}
 	for _, f := range files {
 		if rest, ok := strings.CutPrefix(f.Entry, f.Path); !ok || rest != "" && rest[0] != '/' {
 			handled[f.Entry] = true
 		}
 	}
-	index := map[string]int{}
+	groups = map[string][]*dispatch.PlannedFile{}
 	for _, f := range files {
 		entry := ""
 		if handled[f.Entry] {
 			entry = f.Entry
 		}
-		i, seen := index[entry]
-		if !seen {
-			i, index[entry], groups = len(groups), len(groups), append(groups, fileGroup{entry: entry})
+		if groups[entry] == nil {
+			order = append(order, entry)
 		}
-		groups[i].files = append(groups[i].files, f)
+		groups[entry] = append(groups[entry], f)
 	}
-	return groups
+	return order, groups
 }
 
 // Changed lists what the main transaction of a real run has changed, up to a limit.
@@ -49,7 +43,8 @@ func (p *Printer) Changed(plan *dispatch.Plan, limit int) {
 			changed = append(changed, f)
 		}
 	}
-	if p.files("  ", changed[:min(limit, len(changed))]); len(changed) > limit {
+	p.files("  ", changed[:min(limit, len(changed))])
+	if len(changed) > limit {
 		fmt.Fprintf(p, "  and %d more\n", len(changed)-limit)
 	}
 }

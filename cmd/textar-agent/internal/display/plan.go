@@ -100,10 +100,10 @@ func (p *Printer) stage(plan *dispatch.Plan, phase dispatch.Phase, title string)
 
 	p.Section(title)
 	entry := ""
-	for _, group := range byEntry(main) {
-		entry = group.entry
+	order, groups := byEntry(main)
+	for _, entry = range order {
 		p.entry(cmp.Or(entry, "plain entries"))
-		p.files("    ", group.files)
+		p.files("    ", groups[entry])
 	}
 	for _, s := range steps {
 		if s.Entry != entry {

@@ -87,10 +87,9 @@ func FromError(name string, err error) (findings []Finding) {
 		}
 		if place, cause, ok := strings.Cut(line[skip:], ": "); ok {
 			f.File, f.Message = line[:skip]+place, cause
-			if i := strings.LastIndexByte(place, ':'); i >= 0 {
-				if n, err := strconv.Atoi(place[i+1:]); err == nil {
-					f.File, f.Line = line[:skip]+place[:i], n
-				}
+			file, number, _ := strings.CutLast(place, ":")
+			if n, err := strconv.Atoi(number); err == nil {
+				f.File, f.Line = line[:skip]+file, n
 			}
 		}
 		findings = append(findings, f)

@@ -1,6 +1,7 @@
 package pack
 
 import (
+	"bytes"
 	"compress/gzip"
 	"fmt"
 	"slices"
@@ -70,21 +71,15 @@ func armored(n int64) int64 { return (n+47)/48*65 + 80 }
 func GzippedSize(data []byte) int64 {
 	limits := platform.Limits()
 	largest := limits[len(limits)-1].Bytes
-	var size counter
-	w, _ := gzip.NewWriterLevel(&size, gzip.BestCompression) // the level is valid
+	var gzipped bytes.Buffer
+	w, _ := gzip.NewWriterLevel(&gzipped, gzip.BestCompression) // the level is valid
 	// Compressing is slow, and past the largest limit there is no more to learn.
 	for chunk := range slices.Chunk(data, 64<<10) {
-		if _, _ = w.Write(chunk); int64(size) > largest { // a counter never fails
+		_, _ = w.Write(chunk) // a buffer never fails
+		if int64(gzipped.Len()) > largest {
 			break
 		}
 	}
 	w.Close()
-	return int64(size)
-}
-
-type counter int64
-
-func (c *counter) Write(p []byte) (int, error) {
-	*c += counter(len(p))
-	return len(p), nil
+	return int64(gzipped.Len())
 }

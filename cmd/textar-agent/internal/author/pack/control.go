@@ -1,6 +1,7 @@
 package pack
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -46,11 +47,7 @@ func (f Freshness) Control(now time.Time) (c textar.Control, warnings []string, 
 		return c, warnings, nil
 	}
 	if d, err := parseDuration(f.Expires); err == nil {
-		from := c.CreationDate
-		if from.IsZero() {
-			from = now
-		}
-		c.Expires = from.Add(d).Truncate(time.Second)
+		c.Expires = cmp.Or(c.CreationDate, now).Add(d).Truncate(time.Second)
 	} else if c.Expires, err = parseTime(f.Expires); err != nil {
 		return c, nil, errors.New("--expires: not a time or a duration; write 2030-01-31, 2030-01-31T12:00:00Z, 12h or 30d")
 	}

@@ -18,7 +18,7 @@ var ErrOutputIsInput = errors.New("the output would overwrite this input; give -
 // AddDir gathers what lies beneath dir, in the order of the names. It follows
 // the directory's .textarattributes, and leaves out .git and editors' files.
 func (p *Packer) AddDir(dir string) error {
-	w := walker{tree: tree{Packer: p}, owners: newOwnerNames(), linked: map[fileID]string{}}
+	w := walker{tree: tree{Packer: p}, owners: newOwnerNames(), linked: map[fileID]bool{}}
 	if err := w.loadRules(filepath.Join(dir, attributesFile)); err != nil {
 		return err
 	}
@@ -32,7 +32,7 @@ func (p *Packer) AddDir(dir string) error {
 type walker struct {
 	tree
 	owners   ownerNames
-	linked   map[fileID]string // the first name seen of each file that has several
+	linked   map[fileID]bool // the files seen so far that have several names
 	problems []error
 }
 
@@ -91,7 +91,12 @@ func (w *walker) visit(file, name string) error {
 	case 0:
 		entry.Type, entry.Mode, entry.HasMode = textar.TypeFile, modeOf(file, info), true
 		entry.size, entry.load = info.Size(), func() ([]byte, error) { return os.ReadFile(file) }
-		w.noteHardLink(file, info)
+		if id, linked := hardLinkID(info); linked {
+			if w.linked[id] {
+				w.warn(file, hardLinkWarning)
+			}
+			w.linked[id] = true
+		}
 	case fs.ModeDir:
 		entry.Type, entry.Mode, entry.HasMode = textar.TypeDir, modeOf(file, info), true
 	case fs.ModeSymlink:
@@ -108,17 +113,6 @@ func (w *walker) visit(file, name string) error {
 		w.walk(file, name)
 	}
 	return nil
-}
-
-func (w *walker) noteHardLink(file string, info fs.FileInfo) {
-	id, linked := hardLinkID(info)
-	switch {
-	case !linked:
-	case w.linked[id] == "":
-		w.linked[id] = file
-	default:
-		w.warn(file, hardLinkWarning)
-	}
 }
 
 const hardLinkWarning = "a bundle holds no hard links, so this becomes a copy"

@@ -142,11 +142,9 @@ func (t *tree) dropIncidentalAttributes(entry *pendingEntry) {
 		}
 	}
 	switch {
-	case entry.ownerGiven && isOrdinaryMode(entry.Mode):
-		entry.Mode, entry.HasMode = 0, false
 	case !entry.ownerGiven && isOrdinaryDir(entry.Header):
 		entry.Mode, entry.HasMode, entry.Owner, entry.Group = 0, false, "", ""
-	case standard && isOrdinaryMode(entry.Mode):
+	case (standard || entry.ownerGiven) && isOrdinaryMode(entry.Mode):
 		entry.Mode, entry.HasMode = 0, false
 	}
 }

@@ -86,7 +86,7 @@ func detectType(name string, content []byte) (textar.Type, error) {
 		return "", errors.New("it looks like UTF-16 with no byte order mark; save it as UTF-8")
 	}
 	base := strings.ToLower(path.Base(name))
-	marked, line := markedType(content), strings.ToLower(firstLine(content))
+	marked := markedType(content)
 	switch {
 	// Many a network-config has been given cloud-config's first line.
 	case strings.HasPrefix(base, "network-config") && (marked == "" || marked == typeCloudConfig) && isYAMLName(base):
@@ -98,8 +98,9 @@ func detectType(name string, content []byte) (textar.Type, error) {
 	case path.Ext(base) == ".sh":
 		return typeScript, nil
 	}
+	marker, _, _ := strings.Cut(strings.ToLower(firstLine(content)), " ")
 	for _, form := range cloudInitOnly() {
-		if marker, _, _ := strings.Cut(line, " "); marker == form.marker {
+		if marker == form.marker {
 			return "", errors.New(form.refusal)
 		}
 	}
@@ -163,11 +164,7 @@ func cloudInitOnly() []unsupportedForm {
 }
 
 func isYAMLName(base string) bool {
-	switch path.Ext(base) {
-	case "", ".yaml", ".yml", ".cfg", ".txt", ".j2", ".jinja":
-		return true
-	}
-	return false
+	return slices.Contains([]string{"", ".yaml", ".yml", ".cfg", ".txt", ".j2", ".jinja"}, path.Ext(base))
 }
 
 func hasAny(s string, words ...string) bool {

@@ -108,10 +108,9 @@ func (d *Draft) prepare(data []byte, opt DraftOptions) error {
 	}
 	d.Message = text
 
-	if n := len(kept); n > 0 {
-		if last := kept[n-1]; last != b.Entries[len(b.Entries)-1] {
-			d.Warnings = append(d.Warnings, textar.Warning{Line: last.Line, Msg: "entries were appended after this signature, and anyone can cut the bundle back to it and have the shorter bundle accepted; sign with --replace to rule that out"})
-		}
+	if len(kept) > 0 && !isBundleSignature(b.Entries[len(b.Entries)-1]) {
+		const cutBack = "entries were appended after this signature, and anyone can cut the bundle back to it and have the shorter bundle accepted; sign with --replace to rule that out"
+		d.Warnings = append(d.Warnings, textar.Warning{Line: kept[len(kept)-1].Line, Msg: cutBack})
 	}
 	return nil
 }

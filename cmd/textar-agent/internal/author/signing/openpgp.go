@@ -110,10 +110,8 @@ func openPGPSignature(packets []byte) (*Signature, error) {
 	if err != nil {
 		return nil, err
 	}
-	if _, err := w.Write(packets); err != nil {
-		return nil, err
-	}
-	if err := w.Close(); err != nil {
+	_, err = w.Write(packets)
+	if err := errors.Join(err, w.Close()); err != nil {
 		return nil, err
 	}
 	return &Signature{Type: typeOpenPGP, Text: append(text.Bytes(), '\n')}, nil
