@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"errors"
 	"os"
 	"os/signal"
 	"syscall"
@@ -10,7 +9,6 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sys/unix"
 
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
 	"github.com/textaragent/textar-agent/policy"
@@ -29,7 +27,8 @@ func (f *placeFlags) add(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.stateDir, "state-dir", "", "keep the state in `DIR` (default ROOT/var/lib/textar-agent)")
 }
 
-// check refuses what an unset shell variable gives, lest it be taken for "/".
+// check refuses an empty path, as from an unset shell variable. It would
+// otherwise be taken for the default, which is this machine's own.
 func (f *placeFlags) check(cmd *cobra.Command) error {
 	for _, name := range []string{"root", "state-dir", "policy"} {
 		if flag := cmd.Flags().Lookup(name); flag != nil && flag.Changed && flag.Value.String() == "" {
@@ -42,9 +41,9 @@ func (f *placeFlags) check(cmd *cobra.Command) error {
 // runFlags are shared by applying a bundle and by boot.
 type runFlags struct {
 	placeFlags
-	facts                     factFlags
-	policy, scripts           string
-	dryRun, diff, force, json bool
+	planFlags
+	scripts string
+	force   bool
 }
 
 func (f *runFlags) add(cmd *cobra.Command) {
@@ -108,40 +107,4 @@ func untilStopped(ctx context.Context) (context.Context, func()) {
 		signal.Stop(signals)
 		cancel(nil)
 	}
-}
-
-// runDocument is the JSON of a run or a dry run. It has the plan's fields
-// whenever the bundle could be read.
-type runDocument struct {
-	outcome
-	DryRun bool `json:"dry_run"`
-	plans
-}
-
-// plans is what a command planned. Any may be nil.
-type plans struct {
-	*dispatch.Plan
-	// Stored is for the bundle that a boot goes on with after refusing an update.
-	Stored *dispatch.Plan `json:"stored,omitempty"`
-	// NoBundle is for the policy's jobs, where a boot goes on with only those after refusing a bundle.
-	NoBundle *dispatch.Plan `json:"no_bundle,omitempty"`
-	// Jobs and Unsigned are for the dry run of a boot: what it would do besides
-	// the bundle, and what it believes of the platform.
-	Jobs     []string        `json:"jobs,omitempty"`
-	Unsigned []unsignedInput `json:"unsigned,omitempty"`
-}
-
-// finish prints a run's JSON, if that is wanted, and gives the error its exit code.
-func (f *runFlags) finish(c *console, p plans, err error) error {
-	err = classify(err)
-	if !f.json {
-		return err
-	}
-	success := "done"
-	if p.Plan == nil || !display.HasBundle(p.Plan) {
-		success = "nothing to do"
-	} else if f.dryRun {
-		success = "planned"
-	}
-	return errors.Join(err, printJSON(c, runDocument{outcomeOf(success, err), f.dryRun, p}))
 }

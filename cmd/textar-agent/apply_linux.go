@@ -6,7 +6,6 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/dispatch"
 )
 
@@ -17,25 +16,16 @@ func makeApplyCommand(cmd *cobra.Command, c *console) {
 	f.facts.add(cmd)
 	takeOneBundle(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		var plan *dispatch.Plan
-		err := f.check(cmd)
-		if err == nil {
-			plan, err = f.apply(cmd.Context(), c, args[0])
+		if err := f.check(cmd); err != nil {
+			return f.finish(c, plans{}, err)
 		}
+		plan, err := f.apply(cmd.Context(), c, args[0])
 		return f.finish(c, plans{Plan: plan}, err)
 	}
 }
 
 func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch.Plan, error) {
-	load := loadPolicy
-	if f.dryRun {
-		load = c.dryRunPolicy
-	}
-	pol, err := load(f.policy)
-	if err != nil {
-		return nil, err
-	}
-	data, err := c.readInput(ctx, arg, pol.Limits.BundleSize)
+	pol, data, err := f.read(ctx, c, arg)
 	if err != nil {
 		return nil, err
 	}
@@ -52,20 +42,8 @@ func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch
 		f.showPlan(c, plan)
 		return plan, err
 	}
-	n := newNarrator(c, f.json)
-	n.attach(&agent)
+	n := narrate(c, &agent, f.json)
 	plan, err := agent.Apply(ctx, inputName(arg), data)
 	n.conclude(plan, err)
 	return plan, err
-}
-
-// showPlan prints what a dry run found, apart from its problems.
-func (f *runFlags) showPlan(c *console, plan *dispatch.Plan) {
-	if plan == nil {
-		return
-	}
-	if !f.json {
-		display.Plan(c.out, plan)
-	}
-	c.warnAll(plan.Warnings)
 }

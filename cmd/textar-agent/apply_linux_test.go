@@ -29,7 +29,7 @@ func TestApplyFromURL(t *testing.T) {
 	for name, want := range map[string]int{"web.textar": exitOK, "missing": exitFailed, "policy.yaml": exitMalformed} {
 		var out bytes.Buffer
 		root := t.TempDir()
-		code := run(newConsole(nil, &out, &out), []string{
+		code := run(&console{nil, &out, &out}, []string{
 			"--policy", exampleDir + "/policy.yaml", "--root", root, "--scripts", "skip", server.URL + "/" + name + "?token=hunter2",
 		})
 		_, err := os.Stat(filepath.Join(root, "etc/motd"))

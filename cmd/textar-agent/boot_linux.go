@@ -86,7 +86,7 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		if inUnit, _ := journal.StderrIsJournalStream(); inUnit {
 			logToJournal(b)
 		} else {
-			newNarrator(c, true).attach(&b.Agent)
+			narrate(c, &b.Agent, true)
 		}
 		return p, b.RunNetwork(ctx)
 	case f.dryRun:
@@ -110,9 +110,7 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	if systemd.Supervised() {
 		conclude = superviseBoot(b).conclude
 	} else {
-		n := newNarrator(c, f.json)
-		n.attach(&b.Agent)
-		conclude = n.conclude
+		conclude = narrate(c, &b.Agent, f.json).conclude
 	}
 	tried, err := b.Run(ctx)
 	p = plansOf(tried)

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 
 	"github.com/spf13/cobra"
@@ -53,7 +52,7 @@ Exit codes: 0 no error; 1 an input cannot be read; 3 an error, or with --strict 
 		RunE: func(cmd *cobra.Command, args []string) error {
 			found, err := f.checkAll(cmd.Context(), c, args)
 			if f.json {
-				return errors.Join(err, printJSON(c, checkDocument{outcomeOf("passed", err), found}))
+				return errors.Join(err, c.printJSON(checkDocument{outcomeOf("passed", err), found}))
 			}
 			return err
 		},
@@ -90,7 +89,8 @@ func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([
 		} else if err != nil {
 			unread = append(unread, err)
 		}
-		if all = append(all, found...); !f.json {
+		all = append(all, found...)
+		if !f.json {
 			for _, finding := range found {
 				fmt.Fprintln(c.out, finding)
 			}
@@ -116,27 +116,21 @@ func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([
 func (c *console) checkInput(ctx context.Context, checker *check.Checker, arg string) ([]check.Finding, error) {
 	var p pack.Packer
 	name, limit := inputName(arg), checker.Policy.Limits.BundleSize
-	info, err := os.Stat(arg)
-	if err == nil && info.IsDir() {
-		err = p.AddDir(arg)
+	if isDir(arg) {
+		if err := p.AddDir(arg); err != nil {
+			return nil, packFailure(err)
+		}
 	} else {
-		var data []byte
-		if data, err = c.readInput(ctx, arg, limit); err != nil {
+		data, err := c.readInput(ctx, arg, limit)
+		if err != nil {
 			return nil, err
 		}
 		if !envelope.Foreign(data, envelope.Options{MaxSize: limit}) {
 			return checker.UserData(ctx, name, data)
 		}
-		if info == nil || !info.Mode().IsRegular() {
-			err = p.AddFile(name, data, nil)
-		} else {
-			err = p.AddFile(arg, data, info)
+		if err := addFile(&p, arg, data); err != nil {
+			return nil, err
 		}
-	}
-	if bad, ok := errors.AsType[*pack.ArchiveError](err); ok {
-		return nil, malformedBundle(arg, bad.Err)
-	} else if err != nil {
-		return nil, packFailure(err)
 	}
 	bundle, err := p.Bundle(textar.Control{}, nil)
 	if err != nil {

@@ -37,7 +37,7 @@ func (f *inspectFlags) completeEntryName(cmd *cobra.Command, args []string, type
 		return nil, cobra.ShellCompDirectiveNoFileComp
 	}
 	var choices []cobra.Completion
-	if b, _, err := f.open(cmd.Context(), newConsole(nil, io.Discard, io.Discard), args[0]); err == nil {
+	if b, _, err := f.open(cmd.Context(), &console{nil, io.Discard, io.Discard}, args[0]); err == nil {
 		for _, e := range b.Entries {
 			if e.Type != textar.TypeDir && e.Type != textar.TypeSymlink && e.Name != "." && strings.HasPrefix(e.Name, typed) && canOffer(e.Name) {
 				choices = append(choices, e.Name)

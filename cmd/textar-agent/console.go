@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
+	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
 
@@ -16,10 +17,6 @@ import (
 type console struct {
 	in       io.Reader
 	out, err io.Writer
-}
-
-func newConsole(in io.Reader, out, err io.Writer) *console {
-	return &console{in: in, out: out, err: err}
 }
 
 // notef tells the user something, in one escaped line on standard error.
@@ -32,6 +29,18 @@ func (c *console) warnf(format string, args ...any) {
 	fmt.Fprintln(c.err, display.PaletteFor(c.err).Paint(display.Yellow, "warning:"), safetext.Escape(fmt.Sprintf(format, args...)))
 }
 
+func (c *console) noteAll(notes []string) {
+	for _, note := range notes {
+		c.notef("%s", note)
+	}
+}
+
+func (c *console) warnAll[T string | dispatch.Note](warnings []T) {
+	for _, warning := range warnings {
+		c.warnf("%s", warning)
+	}
+}
+
 // fail prints an error. Each of its lines is a message, so a name inside one
 // must have been through safetext.Escape.
 func (c *console) fail(err error) {
@@ -42,7 +51,7 @@ func (c *console) fail(err error) {
 }
 
 // printJSON writes one JSON document to standard output.
-func printJSON[T any](c *console, doc T) error {
+func (c *console) printJSON[T any](doc T) error {
 	var text bytes.Buffer
 	enc := json.NewEncoder(&text)
 	enc.SetEscapeHTML(false)

@@ -3,6 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
+	"strings"
+
+	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/text/safetext"
+	"github.com/textaragent/textar-agent/textar"
 )
 
 const (
@@ -16,19 +22,16 @@ const (
 // exitError gives an error its exit code.
 type exitError struct {
 	code int
-	err  error // nil when the output has said it all
+	err  error
 }
 
-func (e *exitError) Error() string {
-	if e.err == nil {
-		return ""
-	}
-	return e.err.Error()
-}
-
+func (e *exitError) Error() string { return e.err.Error() }
 func (e *exitError) Unwrap() error { return e.err }
 
-// withExit makes the command end with code. A nil err prints nothing.
+// errSilent fails a command whose output has already said why. It prints nothing.
+var errSilent = errors.New("")
+
+// withExit makes the command end with code.
 func withExit(code int, err error) error { return &exitError{code, err} }
 
 func usagef(format string, args ...any) error {
@@ -43,4 +46,76 @@ func exitCode(err error) int {
 		return e.code
 	}
 	return exitFailed
+}
+
+// classify gives the error of a run its exit code.
+func classify(err error) error {
+	problems, refused := errors.AsType[dispatch.Problems](err)
+	switch {
+	case refused && problems.Malformed(), errors.Is(err, fetch.ErrTooLarge):
+		return withExit(exitMalformed, err)
+	case refused:
+		return withExit(exitRefused, err)
+	}
+	return err
+}
+
+// outcome opens a JSON document with how the command ended.
+type outcome struct {
+	Result   string `json:"result"`
+	ExitCode int    `json:"exit_code"`
+	Error    string `json:"error,omitempty"`
+}
+
+func outcomeOf(success string, err error) outcome {
+	if err == nil {
+		return outcome{Result: success}
+	}
+	o := outcome{Result: "failed", ExitCode: exitCode(err), Error: err.Error()}
+	switch o.ExitCode {
+	case exitMalformed:
+		o.Result = "malformed"
+	case exitRefused:
+		o.Result = "refused"
+	}
+	return o
+}
+
+// malformedBundle reports each fault in err with its place in the bundle.
+func malformedBundle(arg string, err error) error {
+	return withExit(exitMalformed, errors.New(strings.Join(faultLines(arg, err), "\n")))
+}
+
+func faultLines(arg string, err error) (lines []string) {
+	type joinedError interface {
+		error
+		Unwrap() []error
+	}
+	fault, ok := errors.AsType[*textar.Error](err)
+	if !ok {
+		for line := range strings.SplitSeq(err.Error(), "\n") {
+			lines = append(lines, inputName(arg)+": "+line)
+		}
+		return lines
+	}
+	joined, ok := errors.AsType[joinedError](err)
+	if !ok {
+		return []string{atBundleLine(arg, textar.Warning(*fault))}
+	}
+	for _, inner := range joined.Unwrap() {
+		lines = append(lines, faultLines(arg, inner)...)
+	}
+	return lines
+}
+
+// atBundleLine writes "web.textar:12: etc/motd: message".
+func atBundleLine(arg string, w textar.Warning) string {
+	place := inputName(arg)
+	if w.Line > 0 {
+		place += fmt.Sprintf(":%d", w.Line)
+	}
+	if w.Name != "" {
+		place += ": " + w.Name
+	}
+	return safetext.Escape(place + ": " + w.Msg)
 }

@@ -10,6 +10,7 @@ import (
 	"runtime/debug"
 	"time"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
@@ -19,6 +20,9 @@ const (
 	downloadTimeout = 30 * time.Minute
 	downloadTries   = 7 // about 12 s of waiting
 )
+
+// maxKeyFileSize leaves room for an OpenPGP key with many certifications.
+const maxKeyFileSize = 16 << 20
 
 // inputName is what messages call a BUNDLE argument. It leaves out the parts
 // of a URL that may hold credentials.
@@ -37,10 +41,7 @@ func inputName(arg string) string {
 func (c *console) readInput(ctx context.Context, arg string, limit int64) ([]byte, error) {
 	var data []byte
 	var err error
-	switch {
-	case arg == "-":
-		data, err = readAtMost(c.in, limit)
-	case fetch.IsURL(arg):
+	if fetch.IsURL(arg) {
 		if err := fetch.CheckURL(arg); err != nil {
 			return nil, withExit(exitUsage, err)
 		}
@@ -53,20 +54,62 @@ func (c *console) readInput(ctx context.Context, arg string, limit int64) ([]byt
 			c.notef("%s: %v; trying again in %.1f s", inputName(arg), cause, wait.Seconds())
 		}
 		data, err = fetch.Get(ctx, arg, fetch.Options{MaxSize: limit, Progress: bar.update, OnRetry: retrying, Tries: downloadTries})
-	default:
-		data, err = readFileAtMost(arg, limit)
+	} else {
+		data, err = c.readFile(arg, limit)
 	}
 	if errors.Is(err, fetch.ErrTooLarge) {
 		return nil, withExit(exitMalformed, fmt.Errorf("%s: larger than %s; raise limits.bundle_size in the policy", inputName(arg), display.Size(limit)))
 	}
-	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return nil, fmt.Errorf("%s: %w", inputName(arg), pathErr.Err)
+	if _, ok := errors.AsType[*fs.PathError](err); ok {
+		return nil, fileError(arg, err)
 	}
 	return data, err
 }
 
-func readFileAtMost(path string, limit int64) ([]byte, error) {
-	f, err := os.Open(path)
+// readKeyFile reads a key, a signature or a passphrase from a path or "-".
+// Failing to is bad usage.
+func (c *console) readKeyFile(arg string) ([]byte, error) {
+	if text := []byte(arg); signing.HoldsSigningKey(text) || signing.HoldsOtherSecret(text) {
+		return nil, usagef("a secret key stands where the name of a file belongs; other users can see arguments, so keep it in a file")
+	}
+	data, err := c.readFile(arg, maxKeyFileSize)
+	if errors.Is(err, fetch.ErrTooLarge) {
+		err = errors.New("too large for a key or a signature; check the name")
+	}
+	if err != nil {
+		return nil, withExit(exitUsage, fileError(arg, err))
+	}
+	return data, nil
+}
+
+// parseKeyFile is readKeyFile followed by parse, whose failure is bad usage too.
+func (c *console) parseKeyFile[T any](arg string, parse func([]byte) (T, error)) (parsed T, err error) {
+	text, err := c.readKeyFile(arg)
+	if err != nil {
+		return parsed, err
+	}
+	parsed, err = parse(text)
+	if err != nil {
+		return parsed, withExit(exitUsage, fileError(arg, err))
+	}
+	return parsed, nil
+}
+
+// fileError puts the user's name for a file before err, in place of any path
+// that the system put there.
+func fileError(arg string, err error) error {
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		err = pathErr.Err
+	}
+	return fmt.Errorf("%s: %w", inputName(arg), err)
+}
+
+// readFile reads a path, or standard input for "-".
+func (c *console) readFile(arg string, limit int64) ([]byte, error) {
+	if arg == "-" {
+		return readAtMost(c.in, limit)
+	}
+	f, err := os.Open(arg)
 	if err != nil {
 		return nil, err
 	}
@@ -111,7 +154,8 @@ func readStream(r io.Reader, limit int64) ([]byte, error) {
 	}
 	data := make([]byte, 0, size)
 	for i := range chunks {
-		if data, chunks[i] = append(data, chunks[i]...), nil; i%chunksHeld == chunksHeld-1 {
+		data, chunks[i] = append(data, chunks[i]...), nil
+		if i%chunksHeld == chunksHeld-1 {
 			debug.FreeOSMemory()
 		}
 	}

@@ -61,7 +61,7 @@ and a + after the mode for ACLs or extended attributes.
 			}
 			l := newListing(b, opened)
 			if asJSON {
-				return printJSON(c, l)
+				return c.printJSON(l)
 			}
 			l.noteFreshness(c)
 			return l.print(c.out)

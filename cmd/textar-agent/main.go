@@ -16,7 +16,7 @@ var version string
 
 func main() {
 	tuneCollector()
-	os.Exit(run(newConsole(os.Stdin, os.Stdout, os.Stderr), os.Args[1:]))
+	os.Exit(run(&console{os.Stdin, os.Stdout, os.Stderr}, os.Args[1:]))
 }
 
 // run carries out one command line and returns the exit code.
@@ -67,7 +67,7 @@ Exit codes: 0 done or nothing to do; 1 failed; 2 bad usage or bad policy;
 	}
 	addAgentCommands(root, c)
 	root.AddCommand(checkCommand(c), verifyCommand(c), policyCommand(c))
-	root.AddCommand(authoringCommands(c)...)
+	root.AddCommand(keygenCommand(c), packCommand(c), signCommand(c), sealCommand(c), listCommand(c), catCommand(c))
 	return root
 }
 

@@ -21,7 +21,7 @@ func everyCommand(cmd *cobra.Command) []*cobra.Command {
 }
 
 func TestEveryHelpHasAnExample(t *testing.T) {
-	for _, cmd := range everyCommand(rootCommand(newConsole(nil, io.Discard, io.Discard))) {
+	for _, cmd := range everyCommand(rootCommand(&console{nil, io.Discard, io.Discard})) {
 		if !strings.Contains(cmd.Example, cmd.CommandPath()) {
 			t.Errorf("%s --help has no example", cmd.CommandPath())
 		}
@@ -35,7 +35,7 @@ func TestManualPageAgreesWithHelp(t *testing.T) {
 	}
 	page := strings.ReplaceAll(string(source), `\-`, "-")
 	inHelp := map[string]bool{"--help": true, "--version": true}
-	for _, cmd := range everyCommand(rootCommand(newConsole(nil, io.Discard, io.Discard))) {
+	for _, cmd := range everyCommand(rootCommand(&console{nil, io.Discard, io.Discard})) {
 		name := strings.TrimPrefix(cmd.CommandPath(), "textar-agent ")
 		if !regexp.MustCompile(`(?m)^\.B[IR]? "?` + name + `\b`).MatchString(page) {
 			t.Errorf("the manual page lacks the command %s", name)

@@ -19,12 +19,11 @@ type narrator struct {
 	plan  *dispatch.Plan // once accepted
 }
 
-func newNarrator(c *console, quiet bool) *narrator {
-	return &narrator{c: c, out: display.NewPrinter(c.out), quiet: quiet, bar: c.progress("writing")}
-}
-
-func (n *narrator) attach(agent *dispatch.Agent) {
+// narrate has agent report to a new narrator.
+func narrate(c *console, agent *dispatch.Agent, quiet bool) *narrator {
+	n := &narrator{c: c, out: display.NewPrinter(c.out), quiet: quiet, bar: c.progress("writing")}
 	agent.Accepted, agent.Notify, agent.Progress = n.accepted, n.step, n.bar.update
+	return n
 }
 
 func (n *narrator) accepted(plan *dispatch.Plan) error {

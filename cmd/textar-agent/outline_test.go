@@ -25,7 +25,7 @@ func writeFiles(t *testing.T, files map[string]string) {
 func mustRun(t *testing.T, line string) string {
 	t.Helper()
 	var out bytes.Buffer
-	if code := run(newConsole(nil, &out, &out), strings.Fields(line)); code != exitOK {
+	if code := run(&console{nil, &out, &out}, strings.Fields(line)); code != exitOK {
 		t.Fatalf("%s: exit code %d\n%s", line, code, &out)
 	}
 	return out.String()
@@ -47,7 +47,7 @@ func TestDryRunWithNoRoot(t *testing.T) {
 	outline := func(line string) (string, int) {
 		var out bytes.Buffer
 		cmd := &cobra.Command{SilenceErrors: true, SilenceUsage: true}
-		makeOutlineCommand(cmd, newConsole(nil, &out, &out))
+		makeOutlineCommand(cmd, &console{nil, &out, &out})
 		cmd.SetArgs(strings.Fields(line))
 		err := cmd.Execute()
 		return out.String(), exitCode(err)

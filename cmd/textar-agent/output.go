@@ -38,7 +38,7 @@ func (o outputFile) check(c *console, inputs ...string) error {
 	if o.path == "" {
 		return usagef("-o is empty; name a file, or - for standard output")
 	}
-	if info, err := os.Stat(o.path); err == nil && info.IsDir() && o.path != "-" {
+	if isDir(o.path) {
 		return usagef("%s: is a directory; give -o the name of a file", o.name())
 	}
 	out := o.existing(c)

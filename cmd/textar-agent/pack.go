@@ -14,9 +14,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
-	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/policy"
-	"github.com/textaragent/textar-agent/textar"
 )
 
 type packFlags struct {
@@ -106,9 +104,7 @@ func (f *packFlags) run(ctx context.Context, c *console, inputs []string) error 
 	if err != nil {
 		return err
 	}
-	for _, note := range f.packer.Notes() {
-		c.notef("%s", note)
-	}
+	c.noteAll(f.packer.Notes())
 	warnings = append(warnings, sizeWarnings(bundle)...)
 	warnings = append(warnings, f.packer.Warnings()...)
 	done := c.busy("checking")
@@ -138,46 +134,8 @@ func (f *packFlags) run(ctx context.Context, c *console, inputs []string) error 
 		noun = "entry"
 	}
 	c.notef("wrote %s: %d %s, %s, %s", out.name(), len(bundle.Entries), noun, display.Size(int64(len(data))), state)
-	c.reportFit(pack.Fit{Size: int64(len(data)) + room, Text: true, Gzipped: pack.GzippedSize(data) + room})
+	c.noteAll(pack.Fit{Size: int64(len(data)) + room, Text: true, Gzipped: pack.GzippedSize(data) + room}.Report())
 	return nil
-}
-
-// pack checks the command line, and makes the bundle in memory.
-func (f *packFlags) pack(ctx context.Context, c *console, inputs []string, control textar.Control) (*pack.Bundle, error) {
-	read := append([]string{f.signer.key, f.signer.passphrase.file}, inputs...)
-	var entries []pack.Entry
-	for _, arg := range f.entries {
-		e, err := pack.ParseEntry(arg)
-		if err != nil {
-			return nil, usagef("--entry %s: %w", safetext.Escape(arg), err)
-		}
-		entries, read = append(entries, e), append(read, e.File)
-	}
-	for _, arg := range f.exclude {
-		glob, err := pack.ParseGlob(arg)
-		if err != nil {
-			return nil, usagef("--exclude %s: %w", safetext.Escape(arg), err)
-		}
-		f.packer.Exclude = append(f.packer.Exclude, glob)
-	}
-	if f.signer.passphrase.file != "" && !f.signer.given() {
-		return nil, usagef("--passphrase-file has no key to open; give --key FILE or --gpg KEYID")
-	}
-	out := outputFile{path: f.output}
-	if err := errors.Join(oneStdin(read...), out.check(c, read...)); err != nil {
-		return nil, err
-	}
-	f.packer.Output = out.existing(c)
-	bundle, err := c.packInputs(ctx, &f.packer, inputs, entries, control)
-	if err != nil {
-		return nil, err
-	}
-	if info, err := os.Stat(f.signer.passphrase.file); err == nil {
-		if origin, ok := f.packer.Holds(info); ok {
-			return nil, usagef("%s: holds the key's passphrase, and would be packed; move it elsewhere, or --exclude it", safetext.Escape(origin))
-		}
-	}
-	return bundle, nil
 }
 
 func (f *packFlags) sign(ctx context.Context, c *console, data []byte) (*signing.Signed, error) {
@@ -208,9 +166,7 @@ func sizeWarnings(b *pack.Bundle) []string {
 // warnOrStop prints warnings, and the findings of check as further ones. If there
 // are any and strict is set, it returns an error.
 func (c *console) warnOrStop(warnings []string, found []check.Finding, strict bool) error {
-	for _, w := range warnings {
-		c.warnf("%s", w)
-	}
+	c.warnAll(warnings)
 	for _, f := range found {
 		c.warnf("%s", f.Text())
 	}
@@ -221,10 +177,4 @@ func (c *console) warnOrStop(warnings []string, found []check.Finding, strict bo
 		c.warnf("a machine would refuse this bundle, because of %s above; --strict stops at such mistakes", display.Count(errs, "mistake"))
 	}
 	return nil
-}
-
-func (c *console) reportFit(fit pack.Fit) {
-	for _, line := range fit.Report() {
-		c.notef("%s", line)
-	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -30,9 +31,7 @@ func (missingPolicyError) Unwrap() error { return fs.ErrNotExist }
 
 // loadPolicy reads the policy at path, or the default one if path is empty.
 func loadPolicy(path string) (*policy.Policy, error) {
-	if path == "" {
-		path = defaultPolicyPath
-	}
+	path = cmp.Or(path, defaultPolicyPath)
 	pol, err := policy.Load(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		err = missingPolicyError(path)
@@ -41,6 +40,10 @@ func loadPolicy(path string) (*policy.Policy, error) {
 		return nil, withExit(exitUsage, err)
 	}
 	return pol, nil
+}
+
+func (c *console) warnUnverified() {
+	c.warnf("there is no policy at %s, so nothing was verified; a real run needs one", defaultPolicyPath)
 }
 
 func policyCommand(c *console) *cobra.Command {
@@ -68,12 +71,10 @@ func policyCheckCommand(c *console) *cobra.Command {
 		RunE: func(_ *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				path = args[0]
-			} else if path == "" {
-				path = defaultPolicyPath
 			}
 			pol, err := loadPolicy(path)
 			if err == nil {
-				describePolicy(c, path, pol)
+				describePolicy(c, cmp.Or(path, defaultPolicyPath), pol)
 			}
 			return err
 		},
@@ -103,9 +104,7 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 		}
 	}
 	printUnsigned(c, unsignedInputs(pol))
-	for _, warning := range pol.Warnings() {
-		c.warnf("%s", warning)
-	}
+	c.warnAll(pol.Warnings())
 	looked := map[string]bool{}
 	for _, plugin := range pol.Handlers.Plugins {
 		for _, command := range [][]string{plugin.Exec, plugin.Check} {
@@ -117,5 +116,33 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 				c.warnf("the plugin %s is not on this machine", command[0])
 			}
 		}
+	}
+}
+
+// unsignedInput is something that the policy believes although nobody signed it.
+type unsignedInput struct {
+	Setting string `json:"setting"`
+	What    string `json:"what"`
+}
+
+func unsignedInputs(pol *policy.Policy) []unsignedInput {
+	var inputs []unsignedInput
+	add := func(believed bool, setting, what string) {
+		if believed {
+			inputs = append(inputs, unsignedInput{setting, what})
+		}
+	}
+	p := pol.Platform
+	add(p.Network == policy.NetworkDHCP, "platform.network", "addresses, routes and DNS servers from DHCP")
+	add(p.Network == policy.NetworkPlatform, "platform.network", "addresses, routes and DNS servers from the platform or DHCP")
+	add(p.Hostname, "platform.hostname", "the platform's host name")
+	add(p.SSHKeys && pol.Handlers.DefaultUser != "", "platform.ssh_keys", "the platform's SSH keys, which can log in as "+pol.Handlers.DefaultUser)
+	add(p.Facts, "platform.facts", "the platform's facts, in templates and scripts")
+	return inputs
+}
+
+func printUnsigned(c *console, inputs []unsignedInput) {
+	for _, in := range inputs {
+		fmt.Fprintf(c.out, "  believed unsigned: %s (%s)\n", safetext.Escape(in.What), in.Setting)
 	}
 }

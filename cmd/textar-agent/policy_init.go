@@ -55,13 +55,9 @@ func readTemplateKeys(c *console, args []string) ([]policy.TemplateKey, error) {
 	var list []policy.TemplateKey
 	seen := map[string]bool{}
 	for _, arg := range args {
-		text, err := c.readKeyFile(arg)
+		keys, err := c.parseKeyFile(arg, verify.ParseKeys)
 		if err != nil {
 			return nil, err
-		}
-		keys, err := verify.ParseKeys(text)
-		if err != nil {
-			return nil, withExit(exitUsage, fileError(arg, err))
 		}
 		name := strings.TrimSuffix(filepath.Base(arg), filepath.Ext(arg))
 		for _, key := range keys {

@@ -19,7 +19,7 @@ func TestRetriedDownloadSaysSo(t *testing.T) {
 	}))
 	defer server.Close()
 	var stdout, stderr strings.Builder
-	code := run(newConsole(nil, &stdout, &stderr), []string{"pack", server.URL + "/setup.sh?token=SECRET", "-o", "-"})
+	code := run(&console{nil, &stdout, &stderr}, []string{"pack", server.URL + "/setup.sh?token=SECRET", "-o", "-"})
 	if got := stderr.String(); code != exitOK || !strings.Contains(got, "503 Service Unavailable; trying again in") || strings.Contains(got, "SECRET") {
 		t.Errorf("exit code %d, and\n%s", code, got)
 	}
@@ -31,7 +31,7 @@ func TestRetriedDownloadSaysSo(t *testing.T) {
 func TestLongJobShowsProgressOnTerminal(t *testing.T) {
 	s := startOnTerminal(t, t.TempDir(), "--version")
 	s.check(s.cmd.Wait())
-	done := newConsole(nil, io.Discard, s.tty).busy("waiting")
+	done := (&console{nil, io.Discard, s.tty}).busy("waiting")
 	s.waitFor("\rwaiting (")
 	done()
 	s.waitFor("\r\x1b[K")

@@ -95,7 +95,7 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	if !f.layers.Gzip {
 		fit.Gzipped = pack.GzippedSize(data) + f.overhead()
 	}
-	c.reportFit(fit)
+	c.noteAll(fit.Report())
 	return nil
 }
 

@@ -159,18 +159,10 @@ func watchBundleFile(arg string) (unchanged func() bool, err error) {
 }
 
 func (f *signFlags) signature(ctx context.Context, c *console, message []byte) (*signing.Signature, error) {
-	if f.attach != "" {
-		text, err := c.readKeyFile(f.attach)
-		if err != nil {
-			return nil, err
-		}
-		sig, err := signing.ParseDetached(text)
-		if err != nil {
-			return nil, withExit(exitUsage, fileError(f.attach, err))
-		}
-		return sig, nil
+	if f.attach == "" {
+		return f.sign(ctx, c, message)
 	}
-	return f.sign(ctx, c, message)
+	return c.parseKeyFile(f.attach, signing.ParseDetached)
 }
 
 func (f *signFlags) report(c *console, bundle string, draft *signing.Draft, signed *signing.Signed) {

@@ -33,7 +33,7 @@ func (f *signerFlags) sign(ctx context.Context, c *console, message []byte) (*si
 		// gpg may need the terminal, so no progress is shown.
 		return signing.GPG{KeyID: f.gpg, Passphrase: phrase, Stderr: c.err}.Sign(ctx, message)
 	}
-	signer, err := f.openKey(c, phrase)
+	signer, err := c.parseKeyFile(f.key, func(text []byte) (signing.Signer, error) { return f.unlock(c, text, phrase) })
 	if err != nil {
 		return nil, err
 	}
@@ -41,33 +41,25 @@ func (f *signerFlags) sign(ctx context.Context, c *console, message []byte) (*si
 	return signer.Sign(ctx, message)
 }
 
-// openKey reads the secret key. If that needs a passphrase and given is nil, it asks.
-func (f *signerFlags) openKey(c *console, given []byte) (signing.Signer, error) {
-	text, err := c.readKeyFile(f.key)
-	if err != nil {
-		return nil, err
-	}
+// unlock parses the secret key. If that needs a passphrase and given is nil, it asks.
+func (f *signerFlags) unlock(c *console, text, given []byte) (signing.Signer, error) {
 	done := func() {}
 	signer, err := signing.ParseKey(text, func() (phrase []byte, err error) {
-		if phrase = given; phrase == nil {
+		phrase = given
+		if phrase == nil {
 			phrase, err = askPassphrase("Passphrase for " + inputName(f.key) + ": ")
 		}
 		done = c.busy("unlocking " + inputName(f.key))
 		return phrase, err
 	})
 	done()
-	if errors.Is(err, signing.ErrPassphrase) {
-		switch {
-		case f.passphrase.file != "":
-			err = fmt.Errorf("%w; check the first line of %s", err, inputName(f.passphrase.file))
-		case given != nil:
-			err = fmt.Errorf("%w; correct %s, or unset it to be asked", err, passphraseVariable)
-		default:
-			err = fmt.Errorf("%w; try again", err)
-		}
+	switch {
+	case !errors.Is(err, signing.ErrPassphrase):
+		return signer, err
+	case f.passphrase.file != "":
+		return nil, fmt.Errorf("%w; check the first line of %s", err, inputName(f.passphrase.file))
+	case given != nil:
+		return nil, fmt.Errorf("%w; correct %s, or unset it to be asked", err, passphraseVariable)
 	}
-	if err != nil {
-		return nil, withExit(exitUsage, fileError(f.key, err))
-	}
-	return signer, nil
+	return nil, fmt.Errorf("%w; try again", err)
 }

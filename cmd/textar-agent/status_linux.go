@@ -65,12 +65,12 @@ func statusCommand(c *console) *cobra.Command {
 			}
 			doc.addUnsigned(root, policyPath)
 			if asJSON {
-				err = printJSON(c, doc)
+				err = c.printJSON(doc)
 			} else {
 				doc.print(c)
 			}
 			if err == nil && doc.Result != state.Done && doc.Result != state.NothingToDo {
-				err = withExit(exitFailed, nil)
+				err = errSilent
 			}
 			return err
 		},
@@ -201,7 +201,5 @@ func (doc *statusDocument) print(c *console) {
 		fmt.Fprintln(p, safetext.Escape(fmt.Sprintf("  %-12s %9s  %s", s.Result, took, strings.TrimPrefix(s.Entry+": "+s.Summary, ": "))))
 	}
 	p.Flush()
-	for _, warning := range doc.Warnings {
-		c.warnf("%s", warning)
-	}
+	c.warnAll(doc.Warnings)
 }

@@ -18,8 +18,7 @@ type verifyDocument struct {
 }
 
 func verifyCommand(c *console) *cobra.Command {
-	var policyPath string
-	var asJSON bool
+	var f planFlags
 	cmd := &cobra.Command{
 		Use:   "verify BUNDLE",
 		Short: "Check a bundle's signatures against the policy",
@@ -28,12 +27,12 @@ entries.skip. No root is looked at and no handler is asked; --dry-run does that 
 		Example: "  textar-agent verify --policy policy.yaml web.textar",
 		Args:    wantArgs("BUNDLE"),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			verdict, err := verifyBundle(cmd.Context(), c, policyPath, args[0])
+			verdict, err := f.verify(cmd.Context(), c, args[0])
 			if verdict != nil {
 				c.warnAll(verdict.Warnings)
 			}
-			if asJSON {
-				return errors.Join(err, printJSON(c, verifyDocument{outcomeOf("verified", err), verdict}))
+			if f.json {
+				return errors.Join(err, c.printJSON(verifyDocument{outcomeOf("verified", err), verdict}))
 			}
 			if err == nil {
 				printVerdict(c, verdict)
@@ -41,17 +40,13 @@ entries.skip. No root is looked at and no handler is asked; --dry-run does that 
 			return err
 		},
 	}
-	addPolicyFlag(cmd, &policyPath)
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print one JSON document")
+	addPolicyFlag(cmd, &f.policy)
+	cmd.Flags().BoolVar(&f.json, "json", false, "print one JSON document")
 	return cmd
 }
 
-func verifyBundle(ctx context.Context, c *console, policyPath, arg string) (*dispatch.Verdict, error) {
-	pol, err := loadPolicy(policyPath)
-	if err != nil {
-		return nil, err
-	}
-	data, err := c.readInput(ctx, arg, pol.Limits.BundleSize)
+func (f *planFlags) verify(ctx context.Context, c *console, arg string) (*dispatch.Verdict, error) {
+	pol, data, err := f.read(ctx, c, arg)
 	if err != nil {
 		return nil, err
 	}
@@ -75,10 +70,4 @@ func printVerdict(c *console, v *dispatch.Verdict) {
 		verdict = "signed by " + strings.Join(v.Signers, ", ")
 	}
 	fmt.Fprintln(c.out, safetext.Escape(v.Bundle+": "+verdict))
-}
-
-func (c *console) warnAll(warnings []dispatch.Note) {
-	for _, w := range warnings {
-		c.warnf("%s", w)
-	}
 }

@@ -3,14 +3,12 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/internal/fetch"
-	"github.com/textaragent/textar-agent/policy"
 )
 
 // takeOneBundle has the root command take one BUNDLE, and tell it from a misspelt command.
@@ -38,16 +36,27 @@ func takeOneBundle(cmd *cobra.Command) {
 	}
 }
 
-// dryRunPolicy loads a policy. A dry run goes on without the default one.
-func (c *console) dryRunPolicy(path string) (*policy.Policy, error) {
-	pol, err := loadPolicy(path)
-	if errors.Is(err, fs.ErrNotExist) && path == "" {
-		c.warnUnverified()
-		return policy.Unverified(), nil
+// wantArgs requires one argument for each of the names.
+func wantArgs(names ...string) cobra.PositionalArgs {
+	return func(_ *cobra.Command, args []string) error {
+		switch {
+		case len(args) < len(names):
+			return fmt.Errorf("%s is missing", names[len(args)])
+		case len(args) > len(names):
+			return errors.New("too many arguments")
+		}
+		return nil
 	}
-	return pol, err
 }
 
-func (c *console) warnUnverified() {
-	c.warnf("there is no policy at %s, so nothing was verified; a real run needs one", defaultPolicyPath)
+// oneStdin refuses a command line that wants standard input for two things.
+func oneStdin(args ...string) error {
+	seen := false
+	for _, arg := range args {
+		if arg == "-" && seen {
+			return usagef("only one input can be -; put the others in files")
+		}
+		seen = seen || arg == "-"
+	}
+	return nil
 }
