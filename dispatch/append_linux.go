@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
@@ -24,7 +25,7 @@ func (p *planner) settleAppends() {
 	}
 	for _, s := range p.steps {
 		for _, f := range s.files {
-			if _, appended := writes[f.Path]; appended && (f.Kind == layout.Regular || f.Kind == layout.Absent) {
+			if _, appended := writes[f.Path]; appended && (f.Kind == rootfs.Regular || f.Kind == rootfs.Absent) {
 				writes[f.Path] = append(writes[f.Path], f)
 			}
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/verify"
 )
@@ -86,8 +87,8 @@ type outliner struct {
 
 // add puts a file into a transaction, and returns it unless it has a problem.
 func (o *outliner) add(transaction *layout.Outline, f *layout.File) []*layout.File {
-	if malformed, err := transaction.Add(f); err != nil {
-		o.found.failFile(f, malformed, err)
+	if err := transaction.Add(f); err != nil {
+		o.found.failFile(f, err)
 		return nil
 	}
 	return []*layout.File{f}
@@ -118,7 +119,7 @@ func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, by 
 	rows := make([]PlannedFile, 0, len(files))
 	for _, f := range files {
 		if err := transaction.CheckParents(f); err != nil {
-			o.found.failFile(f, true, err)
+			o.found.failFile(f, err)
 			continue
 		}
 		row := outlineFile(f)
@@ -130,7 +131,7 @@ func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, by 
 
 func outlineFile(f *layout.File) PlannedFile {
 	row := PlannedFile{
-		Path: f.Path, Op: Write, Type: "file", Owner: f.Owner, Group: f.Group, Target: f.Target,
+		Path: f.Path, Op: Write, Type: typeName(f.Kind.Type()), Owner: f.Owner, Group: f.Group, Target: f.Target,
 		Attributes: attributeNames(f), Entry: f.Source.Label(), Line: f.Source.Line(),
 	}
 	if f.Group == ":" {
@@ -145,15 +146,11 @@ func outlineFile(f *layout.File) PlannedFile {
 	switch {
 	case f.Edit != nil:
 		row.Op = Edit
-	case f.Kind == layout.Directory:
-		row.Type = typeName(fs.ModeDir)
-	case f.Kind == layout.Symlink:
-		row.Type = typeName(fs.ModeSymlink)
-	case f.Kind == layout.Hardlink:
+	case f.Kind == rootfs.Hardlink:
 		row.Type = "hardlink"
-	case f.Kind == layout.Metadata:
+	case f.Kind == rootfs.Metadata:
 		row.Op, row.Type = Update, typeName(f.Expect)
-	case f.Kind == layout.Absent:
+	case f.Kind == rootfs.Absent:
 		row.Op = Remove
 	}
 	return row

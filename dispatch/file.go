@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 // Kind says what a [File] puts at its path.
@@ -91,7 +92,7 @@ type File struct {
 // from returns the file as the layout takes it, with the entry that asked for it.
 func (f *File) from(o *origin) *layout.File {
 	file := &layout.File{
-		Source: o, Line: f.Line, Path: f.Path, Kind: layout.Kind(f.Kind),
+		Source: o, Line: f.Line, Path: f.Path, Kind: rootfs.Kind(f.Kind),
 		Content: f.Content, Edit: f.Edit, Target: f.Target, Expect: f.Expect,
 		Mode: f.Mode, HasMode: f.HasMode, Owner: f.Owner, Group: f.Group,
 		ACLPosix: f.ACLPosix, ACLNFSv4: f.ACLNFSv4, Xattrs: f.Xattrs, ModTime: f.ModTime,

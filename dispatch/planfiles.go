@@ -67,7 +67,7 @@ func (p *planner) judge(l *layout.Layout, steps []*step, first int, willExist fu
 	problems, warnings := l.Findings()
 	for _, f := range problems {
 		if owners[f.Transaction].index >= first || earlierPassed {
-			p.found.failFile(f.File, f.Malformed, f.Err)
+			p.found.failFile(f.File, f.Err)
 		}
 	}
 	for _, f := range warnings {
@@ -78,7 +78,7 @@ func (p *planner) judge(l *layout.Layout, steps []*step, first int, willExist fu
 		case slices.ContainsFunc(p.steps[:s.index], (*step).runsSomething): // it may clear the way
 			p.found.warnOf(originOf(f.File), fmt.Sprintf("writing %s will fail as things stand: %v", f.File.Path, f.Err))
 		default:
-			p.found.failFile(f.File, false, f.Err)
+			p.found.failFile(f.File, f.Err)
 		}
 	}
 

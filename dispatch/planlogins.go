@@ -112,7 +112,7 @@ func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
 			}
 		}
 		for _, f := range s.files {
-			if f.Edit == nil && f.Kind != layout.Metadata {
+			if f.Edit == nil && f.Kind != rootfs.Metadata {
 				// It replaces what an action has made of the file.
 				delete(r.forecasts, f.Path)
 				delete(r.unknown, f.Path)

@@ -41,9 +41,9 @@ func (d *describer) describe(c layout.Change) PlannedFile {
 		f.RealPath = c.RealPath
 	}
 	switch file.Kind {
-	case layout.Hardlink:
+	case rootfs.Hardlink:
 		f.Type = "hardlink"
-	case layout.Metadata:
+	case rootfs.Metadata:
 		if f.Target = place.Target; place.IsRegular() {
 			f.Size = place.Size
 		}

@@ -213,12 +213,12 @@ func (a *entryAction) describe() Step {
 }
 
 // failFile notes a problem with a file, under the entry that asked for it.
-func (f *findings) failFile(file *layout.File, malformed bool, err error) {
+func (f *findings) failFile(file *layout.File, err error) {
 	o := originOf(file)
 	if file.Path != o.entry.Name {
 		err = fmt.Errorf("%s: %w", file.Path, err)
 	}
-	f.fail(o, file.Line, malformed, err)
+	f.fail(o, file.Line, layout.IsMalformed(err), err)
 }
 
 func originOf(f *layout.File) *origin { return f.Source.(*origin) }

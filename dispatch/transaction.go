@@ -32,7 +32,7 @@ func (r *run) layOut(s *step) (*layout.Layout, error) {
 		if originOf(p.File).IsJob() {
 			return nil, fmt.Errorf("%s: %w", p.File.Path, p.Err)
 		}
-		found.failFile(p.File, p.Malformed, p.Err)
+		found.failFile(p.File, p.Err)
 	}
 	if err := r.target.fault(found); err != nil {
 		return nil, err

@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/files/acl"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -17,15 +18,18 @@ type malformedError struct{ error }
 
 func malformedf(format string, args ...any) error { return malformedError{fmt.Errorf(format, args...)} }
 
+// IsMalformed reports whether a problem with a file lies in the bundle itself.
+func IsMalformed(err error) bool { return errors.As(err, new(malformedError)) }
+
 // check applies the rules that need no look at the root.
 func check(pol *policy.Policy, f *File) error {
 	if !beneathRoot(f.Path) {
 		return malformedError{errNotBeneathRoot}
 	}
-	if f.Kind < Regular || f.Kind > Absent || f.Edit != nil && f.Kind != Regular {
+	if f.Kind < rootfs.Regular || f.Kind > rootfs.Absent || f.Edit != nil && f.Kind != rootfs.Regular {
 		return malformedf("its handler is at fault: the file has a wrong Kind")
 	}
-	if f.Kind == Symlink {
+	if f.Kind == rootfs.Symlink {
 		if f.Target == "" || strings.ContainsRune(f.Target, 0) {
 			return malformedf("the link has no usable target; give it one")
 		}

@@ -1,34 +1,15 @@
 package layout
 
 import (
-	"io"
 	"io/fs"
 	"path"
 	"strings"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/verify"
 )
-
-// Kind says what a [File] puts at its path.
-type Kind int
-
-// The kinds of [File], in the order that package dispatch has them.
-const (
-	Regular Kind = iota
-	Directory
-	Symlink
-	Hardlink
-	Metadata
-	Absent
-)
-
-// Content is the bytes of a regular file.
-type Content interface {
-	Size() int64
-	Open() io.Reader
-}
 
 // A Source is the entry that asked for a file.
 type Source interface {
@@ -49,7 +30,7 @@ type File struct {
 	Line   int
 
 	Path    string
-	Content Content
+	Content rootfs.Content
 	Edit    func(old []byte) ([]byte, error)
 	Append  []byte // the text that Edit adds, if that is what it does
 	Target  string
@@ -61,7 +42,7 @@ type File struct {
 	ModTime      time.Time
 	Expect, Mode fs.FileMode
 
-	Kind                      Kind
+	Kind                      rootfs.Kind
 	HasMode, Override, Secret bool
 }
 

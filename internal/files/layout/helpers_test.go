@@ -8,6 +8,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/test/testsign"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
@@ -59,8 +60,8 @@ func (s text) Size() int64     { return int64(len(s)) }
 func (s text) Open() io.Reader { return strings.NewReader(string(s)) }
 
 func file(name, content string) File   { return File{Path: name, Content: text(content)} }
-func directory(name string) File       { return File{Path: name, Kind: Directory} }
-func symlink(name, target string) File { return File{Path: name, Kind: Symlink, Target: target} }
+func directory(name string) File       { return File{Path: name, Kind: rootfs.Directory} }
+func symlink(name, target string) File { return File{Path: name, Kind: rootfs.Symlink, Target: target} }
 
 func appending(name, more string) File {
 	return File{Path: name, Edit: func(old []byte) ([]byte, error) { return append(old, more...), nil }}

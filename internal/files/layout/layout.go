@@ -85,7 +85,7 @@ func (l *Layout) Close() { l.tree.Close() }
 
 // Add lays out one more file. The layout keeps f, and does not change it.
 func (l *Layout) Add(f *File) {
-	if f.Kind == Metadata {
+	if f.Kind == rootfs.Metadata {
 		l.metadata = append(l.metadata, f) // it may be for a file that comes later
 	} else {
 		l.reject(f, l.transaction, l.place(f))
@@ -130,8 +130,6 @@ type Finding struct {
 	File        *File
 	Transaction int
 	Err         error
-	// Malformed says that the problem lies in the bundle itself, whatever the root.
-	Malformed bool
 	// Obstacle marks a warning that the commit fails unless something clears the way first.
 	Obstacle bool
 }
@@ -144,12 +142,11 @@ func (l *Layout) reject(f *File, transaction int, err error) {
 	if err == nil || len(l.problems) >= maxFindings {
 		return
 	}
-	_, malformed := errors.AsType[malformedError](err)
 	if l.preview && errors.Is(err, fs.ErrPermission) {
 		l.warn(Finding{File: f, Transaction: transaction, Err: fmt.Errorf("%s: %w; it is left out of this plan, so run as root to see it", f.Path, err)})
 		return
 	}
-	l.problems = append(l.problems, Finding{File: f, Transaction: transaction, Err: err, Malformed: malformed})
+	l.problems = append(l.problems, Finding{File: f, Transaction: transaction, Err: err})
 }
 
 func (l *Layout) warn(f Finding) {

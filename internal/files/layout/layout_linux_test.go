@@ -55,7 +55,7 @@ func firstError(found []Finding) error {
 }
 
 func metadata(name string, expect, mode fs.FileMode) File {
-	return withMode(mode, File{Path: name, Kind: Metadata, Expect: expect})
+	return withMode(mode, File{Path: name, Kind: rootfs.Metadata, Expect: expect})
 }
 
 func TestWhereFilesLand(t *testing.T) {
@@ -82,7 +82,7 @@ func TestWhereFilesLand(t *testing.T) {
 			map[string]string{"d": "700 ", "d/a": "600 1"},
 		},
 		"metadata by a hard link's name": {
-			scene{files: []File{file("a", "1"), {Path: "b", Kind: Hardlink, Target: "a"}, metadata("b", 0, 0o600)}},
+			scene{files: []File{file("a", "1"), {Path: "b", Kind: rootfs.Hardlink, Target: "a"}, metadata("b", 0, 0o600)}},
 			map[string]string{"a": "600 1", "b": "600 1"},
 		},
 	} {
@@ -113,7 +113,7 @@ func TestProblems(t *testing.T) {
 		"through a link that goes":    {scene{root: "b/ a->b", files: []File{file("a/f", ""), symlink("a", "c")}}, "through the link a"},
 		"an edit of the root":         {scene{root: "a->/", files: one(appending("a", ""))}, "the root itself"},
 		"a link that lands higher":    {scene{root: "d/a->/", files: one(symlink("d/a/l", "../x"))}, "lands at l: the link's target lies above"},
-		"a hard link to the root's":   {scene{root: "a=", files: one(File{Path: "b", Kind: Hardlink, Target: "a"})}, "not a file that this bundle writes"},
+		"a hard link to the root's":   {scene{root: "a=", files: one(File{Path: "b", Kind: rootfs.Hardlink, Target: "a"})}, "not a file that this bundle writes"},
 		"metadata of another type":    {scene{root: "a/", files: one(metadata("a", 0, 0o600))}, "as the entry says"},
 		"a later file on a directory": {scene{files: one(directory("a")), later: one(overriding(file("a", "")))}, "makes it a directory"},
 		"an unknown owner":            {scene{files: one(File{Path: "a", Owner: "nobody-here"})}, "nobody-here"},
@@ -133,7 +133,7 @@ func TestProblems(t *testing.T) {
 
 		"the policy":              {scene{files: one(file("etc/textar-agent/policy.d/a", ""))}, own},
 		"a key that it links to":  {scene{root: "srv/key= etc/textar-agent/key->/srv/key", files: one(file("srv/key", "1"))}, own},
-		"the state":               {scene{root: "data/state/a=", files: one(File{Path: "data/state/a", Kind: Absent})}, own},
+		"the state":               {scene{root: "data/state/a=", files: one(File{Path: "data/state/a", Kind: rootfs.Absent})}, own},
 		"a link above the state":  {scene{files: one(symlink("data", "b"))}, way},
 		"opening the state's way": {scene{root: "data/", files: one(withMode(0o777, directory("data")))}, way},
 		"beside the state":        {scene{files: []File{directory("data"), file("data/state2", "")}}, ""},
@@ -185,7 +185,7 @@ func TestPathsThatAnActionMakes(t *testing.T) {
 func TestALayoutShowsTheRootAsItWillBe(t *testing.T) {
 	l, dir, _ := scene{
 		root: "kept=0 gone=0 mnt/hidden=0 old->program", mounts: []string{"mnt"},
-		files: []File{withMode(0o755, file("program", "1")), symlink("d/new", "../kept"), {Path: "gone", Kind: Absent}, symlink("loop", "loop")},
+		files: []File{withMode(0o755, file("program", "1")), symlink("d/new", "../kept"), {Path: "gone", Kind: rootfs.Absent}, symlink("loop", "loop")},
 		later: []File{appending("program", "2")},
 	}.layOut(t)
 	for name, want := range map[string]string{"kept": "0", "d/new": "0", "old": "12", "gone": "error", "mnt/hidden": "error", "loop": "error"} {
@@ -227,7 +227,7 @@ func TestDiff(t *testing.T) {
 		want   string
 	}{
 		{[]File{file("d/a", "new")}, false, "+new"},
-		{[]File{{Path: "d/a", Kind: Absent}}, false, "-old"},
+		{[]File{{Path: "d/a", Kind: rootfs.Absent}}, false, "-old"},
 		{[]File{file("d/a", "new")}, true, "the bundle is sealed"},
 		{[]File{secret}, false, private},
 		{[]File{secret, overriding(file("d/a", "new"))}, false, private},

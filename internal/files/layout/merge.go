@@ -17,12 +17,13 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 	merged, afterwards := *later.File, later.transaction > earlier.transaction
 	if afterwards {
 		earlier.replaces = l.regularFile(earlier)
-		earlier.change.Anew = earlier.change.Anew || earlier.Kind == Absent || earlier.Kind == Symlink && later.Kind == Regular
+		cleared := earlier.Kind == rootfs.Absent || earlier.Kind == rootfs.Symlink && later.Kind == rootfs.Regular
+		earlier.change.Anew = earlier.change.Anew || cleared
 	}
 	// Whoever signed the bundle could not know which files the policy's jobs write.
 	overrides := later.Override || earlier.Source.IsJob() || later.Source.IsJob()
 	switch {
-	case later.Kind == Metadata && earlier.Kind == Hardlink:
+	case later.Kind == rootfs.Metadata && earlier.Kind == rootfs.Hardlink:
 		if later.Expect != 0 {
 			return wrongType(0, later.Expect)
 		}
@@ -35,8 +36,8 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 			return err
 		}
 		return l.merge(target, later, false)
-	case later.Kind == Metadata && earlier.Kind != Absent:
-		if earlier.Kind == Metadata {
+	case later.Kind == rootfs.Metadata && earlier.Kind != rootfs.Absent:
+		if earlier.Kind == rootfs.Metadata {
 			if err := l.settleMetadata(later); err != nil {
 				return err
 			}
@@ -46,13 +47,13 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 		}
 		merged.Path, merged.Kind, merged.Content, merged.Target = earlier.Path, earlier.Kind, earlier.Content, earlier.Target
 		merged.inherit(earlier.File)
-	case later.Kind == Directory && earlier.fileType().IsDir(), edited && earlier.Kind == Regular && !afterwards:
+	case later.Kind == rootfs.Directory && earlier.fileType().IsDir(), edited && earlier.Kind == rootfs.Regular && !afterwards:
 		merged.inherit(earlier.File)
-	case afterwards && earlier.fileType().IsDir() && later.Kind != Metadata:
+	case afterwards && earlier.fileType().IsDir() && later.Kind != rootfs.Metadata:
 		return malformedf("the entry %s at line %d makes it a directory; use another path", earlier.Source.Label(), earlier.Source.Line())
-	case overrides && later.Kind != Metadata, edited, earlier.Kind == Metadata:
+	case overrides && later.Kind != rootfs.Metadata, edited, earlier.Kind == rootfs.Metadata:
 		merged.Secret = merged.Secret || earlier.Secret
-		if later.Kind == Regular && earlier.replaces != nil {
+		if later.Kind == rootfs.Regular && earlier.replaces != nil {
 			// A mode wins over a kept ACL's mask.
 			if merged.inherit(earlier.replaces); later.HasMode {
 				merged.ACLPosix = later.ACLPosix
@@ -69,10 +70,10 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 
 // regularFile returns the file that gives a node its attributes, if it is a regular file.
 func (l *Layout) regularFile(n *node) *File {
-	if n.Kind == Hardlink {
+	if n.Kind == rootfs.Hardlink {
 		n = l.hardlinkTarget(n)
 	}
-	if n == nil || n.Kind == Absent || n.fileType() != 0 {
+	if n == nil || n.Kind == rootfs.Absent || n.fileType() != 0 {
 		return nil
 	}
 	return n.File
@@ -99,16 +100,10 @@ func (f *File) inherit(from *File) {
 
 // fileType returns the type bits of what the node's place will hold.
 func (n *node) fileType() fs.FileMode {
-	switch n.Kind {
-	case Directory:
-		return fs.ModeDir
-	case Symlink:
-		return fs.ModeSymlink
-	case Metadata:
+	if n.Kind == rootfs.Metadata {
 		return n.change.Place.Mode.Type()
-	default:
-		return 0
 	}
+	return n.Kind.Type()
 }
 
 func wrongType(is, expected fs.FileMode) error {
@@ -123,7 +118,7 @@ func (l *Layout) settleMetadata(n *node) error {
 		return wrongType(fs.ModeDir, n.Expect)
 	case l.parents[p]:
 		made := *n.File
-		made.Kind, n.File = Directory, &made
+		made.Kind, n.File = rootfs.Directory, &made
 	case p.Exists && p.Mode.Type() != n.Expect:
 		return wrongType(p.Mode.Type(), n.Expect)
 	case p.HasOtherNames() && l.limited(n.Source.Grant()):
@@ -136,7 +131,8 @@ func (l *Layout) settleMetadata(n *node) error {
 func (l *Layout) findParents() {
 	l.parents = map[*rootfs.Place]bool{}
 	for _, n := range l.nodes {
-		for p := n.change.Place.Parent(); n.Kind != Absent && n.Kind != Metadata && p != nil && !p.Exists && !l.parents[p]; p = p.Parent() {
+		needsParents := n.Kind != rootfs.Absent && n.Kind != rootfs.Metadata
+		for p := n.change.Place.Parent(); needsParents && p != nil && !p.Exists && !l.parents[p]; p = p.Parent() {
 			l.parents[p] = true
 		}
 	}
@@ -144,7 +140,7 @@ func (l *Layout) findParents() {
 
 func (l *Layout) hardlinkTarget(n *node) *node {
 	landing, err := l.tree.Resolve(n.Target, false)
-	if target := l.byPlace[landing.Place]; err == nil && target != nil && target.Kind == Regular {
+	if target := l.byPlace[landing.Place]; err == nil && target != nil && target.Kind == rootfs.Regular {
 		return target
 	}
 	return nil

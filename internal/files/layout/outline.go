@@ -1,12 +1,11 @@
 package layout
 
 import (
-	"errors"
-	"fmt"
 	"io"
 	"io/fs"
 	"path"
 
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -23,34 +22,28 @@ func NewOutline(pol *policy.Policy) *Outline {
 	return &Outline{policy: pol, byPath: map[string][]*File{}}
 }
 
-// Add checks a file, alone and against the earlier ones at its path, and keeps it
-// if it passes. Malformed says that the problem lies in the bundle itself, and not in the policy.
-func (o *Outline) Add(f *File) (malformed bool, err error) {
+// Add checks a file, alone and against the earlier ones at its path, and keeps it if it passes.
+func (o *Outline) Add(f *File) error {
 	if err := check(o.policy, f); err != nil {
-		_, malformed = errors.AsType[malformedError](err)
-		return malformed, err
+		return err
 	}
-	if _, _, err := f.parseACLs(f.Kind == Symlink, f.Kind != Regular); err != nil {
-		return true, err
+	if _, _, err := f.parseACLs(f.Kind == rootfs.Symlink, f.Kind != rootfs.Regular); err != nil {
+		return malformedError{err}
 	}
 	if f.HasMode {
-		mode := f.Mode | f.Expect
-		if f.Kind == Directory {
-			mode |= fs.ModeDir
-		}
-		if err := o.policy.CheckMode(mode); err != nil {
-			return false, err
+		if err := o.policy.CheckMode(f.Mode | f.Expect | f.Kind.Type()&fs.ModeDir); err != nil {
+			return err
 		}
 	}
-	if f.Kind == Metadata {
-		return false, nil
+	if f.Kind == rootfs.Metadata {
+		return nil
 	}
 	earlier := o.last(f.Path)
-	if earlier != nil && !f.Override && f.Edit == nil && (f.Kind != Directory || earlier.Kind != Directory) {
-		return true, errSamePath(earlier)
+	if earlier != nil && !f.Override && f.Edit == nil && (f.Kind != rootfs.Directory || earlier.Kind != rootfs.Directory) {
+		return errSamePath(earlier)
 	}
 	o.byPath[f.Path] = append(o.byPath[f.Path], f)
-	return false, nil
+	return nil
 }
 
 func errSamePath(earlier *File) error {
@@ -60,13 +53,13 @@ func errSamePath(earlier *File) error {
 // CheckParents refuses a file that lies beneath a regular file or a link of the
 // outline. Call it once every file has been added.
 func (o *Outline) CheckParents(f *File) error {
-	for dir := path.Dir(f.Path); dir != "." && f.Kind != Absent; dir = path.Dir(dir) {
+	for dir := path.Dir(f.Path); dir != "." && f.Kind != rootfs.Absent; dir = path.Dir(dir) {
 		switch above := o.last(dir); {
-		case above == nil, above.Kind == Directory, above.Kind == Absent:
-		case above.Kind == Symlink:
-			return fmt.Errorf("its path passes through the link %s, which this bundle writes; name the real path", dir)
+		case above == nil, above.Kind == rootfs.Directory, above.Kind == rootfs.Absent:
+		case above.Kind == rootfs.Symlink:
+			return malformedf("its path passes through the link %s, which this bundle writes; name the real path", dir)
 		default:
-			return fmt.Errorf("its path passes through %s, which this bundle writes as a file; rename one of them", dir)
+			return malformedf("its path passes through %s, which this bundle writes as a file; rename one of them", dir)
 		}
 	}
 	return nil
@@ -90,7 +83,7 @@ func (o *Outline) last(name string) *File {
 // ReadFile returns what the files so far would leave at a path of an empty root.
 // It follows no link.
 func (o *Outline) ReadFile(name string) (data []byte, err error) {
-	if f := o.last(name); f == nil || f.Kind != Regular {
+	if f := o.last(name); f == nil || f.Kind != rootfs.Regular {
 		return nil, &fs.PathError{Op: "open", Path: name, Err: fs.ErrNotExist}
 	}
 	for _, f := range o.byPath[name] {
@@ -112,5 +105,5 @@ func (o *Outline) ReadFile(name string) (data []byte, err error) {
 // Executable reports whether the files so far put a program at a path.
 func (o *Outline) Executable(name string) bool {
 	f := o.last(name)
-	return f != nil && f.Kind == Regular && f.Mode&0o111 != 0
+	return f != nil && f.Kind == rootfs.Regular && f.Mode&0o111 != 0
 }

@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"strings"
 	"testing"
+
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 )
 
 func TestLinkEnd(t *testing.T) {
@@ -35,15 +37,15 @@ func TestOutline(t *testing.T) {
 		"an absolute path":      {"", []File{file("/a", "")}, "beneath the root", true},
 		"the root":              {"", []File{directory(".")}, "beneath the root", true},
 		"a NUL":                 {"", []File{file("a\x00", "")}, "beneath the root", true},
-		"no such kind":          {"", []File{{Path: "a", Kind: Absent + 1}}, "wrong Kind", true},
-		"an edit of a link":     {"", []File{{Path: "a", Kind: Symlink, Edit: appending("", "").Edit}}, "wrong Kind", true},
+		"no such kind":          {"", []File{{Path: "a", Kind: rootfs.Absent + 1}}, "wrong Kind", true},
+		"an edit of a link":     {"", []File{{Path: "a", Kind: rootfs.Symlink, Edit: appending("", "").Edit}}, "wrong Kind", true},
 		"a link to nothing":     {"", []File{symlink("a", "")}, "no usable target", true},
 		"a link out":            {"", []File{symlink("a", "../b")}, "above the root", true},
 		"an attribute":          {"", xattr("user.a", strings.Repeat("a", 64<<10)), "", false},
 		"too long an attribute": {"", xattr("user.a", strings.Repeat("a", 64<<10+1)), "cannot hold", true},
 		"a bare namespace":      {"", xattr("user.", ""), "cannot hold", true},
 		"another namespace":     {"", xattr("security.capability", ""), "xattr_namespaces", false},
-		"a link's ACL":          {"", []File{{Path: "a", Kind: Symlink, Target: "b", ACLPosix: []string{"user:a:r--"}}}, "a link cannot", true},
+		"a link's ACL":          {"", []File{{Path: "a", Kind: rootfs.Symlink, Target: "b", ACLPosix: []string{"user:a:r--"}}}, "a link cannot", true},
 		"a damaged ACL":         {"", []File{{Path: "a", ACLPosix: []string{"a"}}}, "aclposix1e", true},
 		"a damaged NFSv4 ACL":   {"", []File{{Path: "a", ACLNFSv4: []string{"a"}}}, "aclnfsv4", true},
 		"a file's default ACL":  {"", []File{{Path: "a", ACLPosix: []string{"default:user:a:r--"}}}, "only a directory", true},
@@ -56,7 +58,7 @@ func TestOutline(t *testing.T) {
 		"a directory twice":     {"", []File{directory("a"), directory("a"), file("a/b", "")}, "", false},
 		"beneath a later file":  {"", []File{file("a/b/c", ""), file("a", "")}, "a, which this bundle writes as a file", false},
 		"beneath a link":        {"", []File{symlink("a", "b"), file("a/c", "")}, "the link a", false},
-		"a removal beneath":     {"", []File{file("a", ""), {Path: "a/b", Kind: Absent}}, "", false},
+		"a removal beneath":     {"", []File{file("a", ""), {Path: "a/b", Kind: rootfs.Absent}}, "", false},
 	} {
 		t.Run(name, func(t *testing.T) {
 			pol, source := signedUnder(t, c.rules)
@@ -65,8 +67,8 @@ func TestOutline(t *testing.T) {
 			var problem error
 			for i := range c.files {
 				c.files[i].Source = source
-				bad, err := o.Add(&c.files[i])
-				malformed, problem = malformed || bad, cmp.Or(problem, err)
+				err := o.Add(&c.files[i])
+				malformed, problem = malformed || IsMalformed(err), cmp.Or(problem, err)
 			}
 			for i := range c.files {
 				if problem == nil {
@@ -86,11 +88,10 @@ func TestOutlineShowsWhatItsFilesLeave(t *testing.T) {
 	o := NewOutline(pol)
 	for _, f := range []File{
 		file("a", "0"), overriding(file("a", "1")), appending("a", "2"), withMode(0o755, file("program", "")), symlink("link", "a"),
-		file("gone", "1"), {Path: "gone", Kind: Absent, Override: true},
+		file("gone", "1"), {Path: "gone", Kind: rootfs.Absent, Override: true},
 	} {
 		f.Source = source
-		_, err := o.Add(&f)
-		must(t, err)
+		must(t, o.Add(&f))
 	}
 	if data, err := o.ReadFile("a"); string(data) != "12" {
 		t.Errorf("got %q, %v", data, err)

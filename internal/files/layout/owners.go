@@ -44,17 +44,14 @@ func (o owners) GroupID(name string) (uint32, error) {
 // fill describes a node's change.
 func (o owners) fill(n *node) error {
 	c := &n.change
-	c.Kind = [...]rootfs.Kind{
-		Regular: rootfs.Regular, Directory: rootfs.Directory, Symlink: rootfs.Symlink,
-		Hardlink: rootfs.Hardlink, Metadata: rootfs.Metadata, Absent: rootfs.Absent,
-	}[n.Kind]
-	if n.Kind == Metadata && c.Place.IsDir() {
+	c.Kind = n.Kind
+	if n.Kind == rootfs.Metadata && c.Place.IsDir() {
 		c.Kind = rootfs.Directory
 	}
 	switch n.Kind {
-	case Absent:
+	case rootfs.Absent:
 		return nil
-	case Hardlink:
+	case rootfs.Hardlink:
 		target := o.hardlinkTarget(n)
 		if target == nil {
 			c.Kind = rootfs.Regular
@@ -62,9 +59,9 @@ func (o owners) fill(n *node) error {
 		}
 		c.Link = &target.change
 		return n.Source.Grant().Path(target.real)
-	case Regular:
+	case rootfs.Regular:
 		c.Content = n.Content
-	case Symlink:
+	case rootfs.Symlink:
 		c.Target = n.Target
 	}
 	c.Mode, c.HasMode, c.Xattrs, c.ModTime = n.Mode&rootfs.ModeBits, n.HasMode, n.Xattrs, n.ModTime

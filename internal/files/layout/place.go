@@ -35,7 +35,7 @@ func (l *Layout) place(f *File) error {
 	if err := l.checkLanding(n); err != nil {
 		return err
 	}
-	if f.Kind == Directory && landing.Place.IsLink() {
+	if f.Kind == rootfs.Directory && landing.Place.IsLink() {
 		l.keepLink(n)
 	}
 
@@ -48,7 +48,7 @@ func (l *Layout) place(f *File) error {
 	if earlier != nil {
 		return l.merge(earlier, n, f.Edit != nil)
 	}
-	if f.Kind == Metadata {
+	if f.Kind == rootfs.Metadata {
 		if landing.Place.Unseen() && !l.parents[landing.Place] {
 			return nil // only the run can tell what the mount holds
 		}
@@ -64,14 +64,14 @@ func (l *Layout) place(f *File) error {
 // replaces. An edit goes through it, and so does a directory if the link dangles.
 func (l *Layout) land(f *File) (rootfs.Landing, error) {
 	landing, err := l.tree.Resolve(f.Path, false)
-	if err != nil || !landing.Place.IsLink() || f.Edit == nil && f.Kind != Directory {
+	if err != nil || !landing.Place.IsLink() || f.Edit == nil && f.Kind != rootfs.Directory {
 		return landing, err
 	}
-	if planned := l.byPlace[landing.Place]; planned != nil && planned.Kind != Metadata {
+	if planned := l.byPlace[landing.Place]; planned != nil && planned.Kind != rootfs.Metadata {
 		return landing, nil
 	}
 	end, err := l.tree.Resolve(f.Path, true)
-	if err == nil && f.Kind == Directory && end.Place.IsDir() {
+	if err == nil && f.Kind == rootfs.Directory && end.Place.IsDir() {
 		return landing, nil
 	}
 	return end, err
@@ -80,13 +80,13 @@ func (l *Layout) land(f *File) (rootfs.Landing, error) {
 // keepLink deals with a directory whose path is a link to one, as lib often is.
 // The link stays as it is.
 func (l *Layout) keepLink(n *node) {
-	if planned := l.byPlace[n.change.Place]; planned != nil && planned.Kind != Metadata {
+	if planned := l.byPlace[n.change.Place]; planned != nil && planned.Kind != rootfs.Metadata {
 		return // merge reports the clash
 	}
 	if end, err := l.tree.Resolve(n.Path, true); err == nil && (n.Owner != "" || n.HasMode && n.Mode != end.Place.Mode&rootfs.ModeBits) {
 		l.warnf(n, "%s is a link to a directory, so its mode and owner are left alone; name %s to set them", n.Path, end.Place.Path())
 	}
-	n.File = &File{Path: n.Path, Kind: Metadata, Expect: fs.ModeSymlink, Line: n.Line, Source: n.Source}
+	n.File = &File{Path: n.Path, Kind: rootfs.Metadata, Expect: fs.ModeSymlink, Line: n.Line, Source: n.Source}
 }
 
 // edit gives a node the content that its Edit makes.

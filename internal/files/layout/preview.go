@@ -20,13 +20,13 @@ func (l *Layout) final(name string) (*rootfs.Place, *node, error) {
 		}
 		p, n := landing.Place, l.byPlace[landing.Place]
 		switch {
-		case n != nil && n.Kind == Hardlink:
+		case n != nil && n.Kind == rootfs.Hardlink:
 			name = n.Target
-		case n != nil && n.Kind == Symlink && strings.HasPrefix(n.Target, "/"):
+		case n != nil && n.Kind == rootfs.Symlink && strings.HasPrefix(n.Target, "/"):
 			name = n.Target
-		case n != nil && n.Kind == Symlink:
+		case n != nil && n.Kind == rootfs.Symlink:
 			name = p.Parent().Path() + "/" + n.Target
-		case p.IsLink() && (n == nil || n.Kind == Metadata):
+		case p.IsLink() && (n == nil || n.Kind == rootfs.Metadata):
 			landing, err = l.tree.Resolve(name, true)
 			return landing.Place, l.byPlace[landing.Place], err
 		default:
@@ -51,14 +51,14 @@ func (l *Layout) ReadFile(name string) ([]byte, error) {
 
 func (l *Layout) contentAt(p *rootfs.Place, n *node) ([]byte, error) {
 	switch {
-	case n == nil || n.Kind == Metadata:
+	case n == nil || n.Kind == rootfs.Metadata:
 		if err := p.CheckOwnName(); err != nil {
 			return nil, err
 		}
 		return l.tree.ReadFile(p, l.policy.Limits.BundleSize)
-	case n.Kind == Absent:
+	case n.Kind == rootfs.Absent:
 		return nil, fs.ErrNotExist
-	case n.Kind != Regular:
+	case n.Kind != rootfs.Regular:
 		return nil, errors.New("this bundle makes it a link or a directory")
 	case n.Content == nil:
 		return nil, nil
@@ -70,7 +70,7 @@ func (l *Layout) contentAt(p *rootfs.Place, n *node) ([]byte, error) {
 func (l *Layout) Executable(name string) bool {
 	p, n, err := l.final(name)
 	switch {
-	case err != nil, n != nil && n.Kind != Regular && n.Kind != Metadata:
+	case err != nil, n != nil && n.Kind != rootfs.Regular && n.Kind != rootfs.Metadata:
 		return false
 	case n != nil && n.HasMode:
 		return n.Mode&0o111 != 0

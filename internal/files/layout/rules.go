@@ -26,7 +26,7 @@ func (l *Layout) checkLanding(n *node) error {
 			return fmt.Errorf("it lands at %s: %w", n.real, err)
 		}
 	}
-	if n.Kind != Symlink {
+	if n.Kind != rootfs.Symlink {
 		return nil
 	}
 	end, inside := LinkEnd(n.real, n.Target)
@@ -65,7 +65,7 @@ func (l *Layout) checkLanding(n *node) error {
 // checkVia refuses a path through a link of the root's that the bundle replaces.
 func (l *Layout) checkVia(n *node) error {
 	for _, link := range n.via {
-		if other := l.byPlace[link]; other != nil && other.Kind != Metadata {
+		if other := l.byPlace[link]; other != nil && other.Kind != rootfs.Metadata {
 			return errThroughPlannedLink(other)
 		}
 	}
@@ -163,7 +163,7 @@ func (l *Layout) CheckCreate(source Source, name string, mount bool) error {
 		return err
 	}
 	for dir := place.Parent(); dir != nil; dir = dir.Parent() {
-		if planned := l.byPlace[dir]; planned != nil && planned.Kind == Symlink {
+		if planned := l.byPlace[dir]; planned != nil && planned.Kind == rootfs.Symlink {
 			return errThroughPlannedLink(planned)
 		}
 	}

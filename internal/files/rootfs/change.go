@@ -3,22 +3,8 @@
 package rootfs
 
 import (
-	"io"
 	"io/fs"
 	"time"
-)
-
-// Kind says what a change puts at its place.
-type Kind int
-
-// The kinds of change.
-const (
-	Regular   Kind = iota
-	Directory      // made if missing, else changed in place
-	Symlink
-	Hardlink
-	Metadata // the attributes of a file or link that is there, changed in place
-	Absent
 )
 
 // Op says what it takes to bring a place into line.
@@ -32,12 +18,6 @@ const (
 	Update // attributes only, in place
 	Remove
 )
-
-// Content is the bytes of a regular file.
-type Content interface {
-	Size() int64
-	Open() io.Reader
-}
 
 // Attrs are a file's attributes. In a [Change], each may be left out.
 type Attrs struct {
@@ -97,16 +77,10 @@ func (c *Change) Size() int64 {
 
 // Type returns the type bits of what the place will hold.
 func (c *Change) Type() fs.FileMode {
-	switch c.Kind {
-	case Directory:
-		return fs.ModeDir
-	case Symlink:
-		return fs.ModeSymlink
-	case Metadata, Absent:
+	if c.Kind == Metadata || c.Kind == Absent {
 		return c.Place.Mode.Type()
-	default:
-		return 0
 	}
+	return c.Kind.Type()
 }
 
 // inherits reports whether what stands at the place passes on its attributes.
