@@ -21,8 +21,11 @@ const (
 	Final   Phase = "final"   // after every late action; for powering off
 )
 
+// phases lists the phases in the order of a run.
+var phases = []Phase{Network, Early, Files, Late, Final}
+
 // order returns the phase's place in a run, or -1 if there is no such phase.
-func (p Phase) order() int { return slices.Index([]Phase{Network, Early, Files, Late, Final}, p) }
+func (p Phase) order() int { return slices.Index(phases, p) }
 
 // Frequency says how often an action runs.
 type Frequency string

@@ -144,22 +144,6 @@ func (t *target) prepare(ctx context.Context, bundle *admission, dryRun bool) (a
 	return p.conclude(ctx)
 }
 
-// A stage is the steps of one phase, and what a boot does around them.
-type stage struct {
-	phase         Phase
-	before, after func(context.Context) error
-}
-
-func (r *run) stages() []stage {
-	return []stage{
-		{phase: Network},
-		{phase: Early},
-		{phase: Files, after: r.reportReady},
-		{phase: Late, before: r.waitForNetwork},
-		{phase: Final},
-	}
-}
-
 // runStages carries out the agenda, and returns every failure of the bundle's.
 // After one that ends the bundle's work, only the policy's jobs go on.
 func (r *run) runStages(ctx context.Context) error {
@@ -167,21 +151,21 @@ func (r *run) runStages(ctx context.Context) error {
 	if slices.ContainsFunc(r.steps, (*step).runsSomething) {
 		r.scratch = newScratch(r.target.root, r.state)
 	}
-	for _, stage := range r.stages()[:r.boot.last().order()+1] {
-		if stage.before != nil && !r.halted {
-			r.halt(stage.before(ctx))
+	for _, stage := range phases[:r.boot.last().order()+1] {
+		if stage == Late && !r.halted {
+			r.halt(r.waitForNetwork(ctx))
 		}
 		for _, s := range r.steps {
 			switch {
-			case s.Phase != stage.phase || !s.due():
+			case s.Phase != stage || !s.due():
 			case s.job() == nil && !r.halted:
 				r.runBundleStep(ctx, s)
 			case s.job() != nil && ctx.Err() == nil && !errors.Is(r.failures, ErrRebooting):
 				r.runJobStep(ctx, s)
 			}
 		}
-		if stage.after != nil && !r.halted {
-			r.halt(stage.after(ctx))
+		if stage == Files && !r.halted && r.boot.Ready != nil {
+			r.boot.Ready()
 		}
 	}
 	return r.failures
@@ -247,11 +231,7 @@ func (r *run) runAction(ctx context.Context, s *step) error {
 			status, result, err = Failed, state.Failed, fmt.Errorf("flush what it wrote: %w", syncErr)
 		}
 	}
-	if status == Done {
-		r.end(s, status, nil)
-	} else {
-		r.end(s, status, err)
-	}
+	r.end(s, status, err)
 	if saveErr := errors.Join(followErr, r.recordAction(s, try, result)); saveErr != nil {
 		return saveErr
 	}

@@ -81,16 +81,15 @@ func (r *router) newRequest(o *origin) *Request {
 }
 
 // prepare returns a task's request, or nil if its entry cannot be planned.
-func (r *router) prepare(t *task) (req *Request, err error) {
-	req = r.newRequest(t.origin)
-	req.Dir = t.dir
-	req.Params, err = parseParams(t.entry.Type)
-	ok := err == nil && !r.found.full()
-	if ok && t.traits.Template && template.Is(t.entry.Open()) {
-		ok, err = r.facts.expand(req)
-	}
-	if !ok {
+func (r *router) prepare(t *task) (*Request, error) {
+	params, err := parseParams(t.entry.Type)
+	if err != nil || r.found.full() {
 		return nil, err
+	}
+	req := r.newRequest(t.origin)
+	req.Dir, req.Params = t.dir, params
+	if t.traits.Template && template.Is(t.entry.Open()) {
+		return r.facts.expand(req)
 	}
 	return req, nil
 }
@@ -180,9 +179,9 @@ func (r *router) nestedTasks(ctx context.Context, outer *origin, entries []Neste
 		siblings[nested.Entry.Name] = nested.Entry
 	}
 	for _, nested := range entries {
-		o := &origin{entry: nested.Entry, grant: outer.grant, outer: outer, siblings: siblings}
+		o := &origin{entry: nested.Entry, grant: outer.grant, outer: outer, depth: outer.depth + 1, siblings: siblings}
 		// An archive at this depth would put its members one deeper.
-		if o.depth() > maxNesting || o.depth() == maxNesting && o.entry.Type.MediaType() == "application/x-textar" {
+		if o.depth > maxNesting || o.depth == maxNesting && o.entry.Type.MediaType() == "application/x-textar" {
 			r.found.fail(o, 0, true, fmt.Errorf("archives are nested more than %d deep; flatten them", maxNesting))
 			continue
 		}

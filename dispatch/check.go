@@ -39,10 +39,10 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 		found.warnings = slices.DeleteFunc(found.warnings, bundle.isAboutSignatures)
 	}
 
-	o := &outliner{found: found, main: layout.NewOutline(c.Policy)}
-	r := newRouter(c.Policy, c.Handlers, found, Request{Root: emptyRoot{}, NoRoot: true, planned: o.main})
+	main := layout.NewOutline(c.Policy)
+	r := newRouter(c.Policy, c.Handlers, found, Request{Root: emptyRoot{}, NoRoot: true, planned: main})
 	r.facts = factSource{values: c.Facts}
-	r.addFile = func(f *layout.File) { o.mainFiles = append(o.mainFiles, o.add(o.main, f)...) }
+	r.addFile = func(f *layout.File) { addToOutline(main, f, found) }
 	if bundle.archive != nil {
 		r.route(ctx, bundle)
 	}
@@ -59,12 +59,12 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 			step.Script, step.NoScript = a.showScript(bundle.sealed)
 		}
 		plan.Steps = append(plan.Steps, step)
-		plan.Files = append(plan.Files, o.checkAction(a, layout.NewOutline(c.Policy))...)
+		plan.Files = append(plan.Files, c.checkAction(a, found)...)
 		if a.Phase.order() < Files.order() {
 			early = len(plan.Files)
 		}
 	}
-	plan.Files = slices.Insert(plan.Files, early, o.finish(o.main, o.mainFiles, &Action{Phase: Files})...)
+	plan.Files = slices.Insert(plan.Files, early, finishOutline(main, &Action{Phase: Files}, found)...)
 
 	var err error
 	plan.Verdict, err = bundle.conclude()
@@ -77,49 +77,39 @@ func (a *admission) isAboutSignatures(warning Note) bool {
 	return warning.Line == 0 || slices.ContainsFunc(a.sigs.Signatures, func(s verify.Signature) bool { return s.Entry.Line == warning.Line })
 }
 
-// An outliner checks files and actions with no root.
-type outliner struct {
-	found *findings
-	// main is the main transaction, and mainFiles those of its files that passed.
-	main      *layout.Outline
-	mainFiles []*layout.File
-}
-
-// add puts a file into a transaction, and returns it unless it has a problem.
-func (o *outliner) add(transaction *layout.Outline, f *layout.File) []*layout.File {
-	if err := transaction.Add(f); err != nil {
-		o.found.failFile(f, err)
-		return nil
-	}
-	return []*layout.File{f}
-}
-
 // checkAction checks an action, and returns the files that it writes.
-func (o *outliner) checkAction(a entryAction, transaction *layout.Outline) []PlannedFile {
+func (c *Checker) checkAction(a entryAction, found *findings) []PlannedFile {
 	if a.Command != nil {
 		if _, err := a.Command.start(); err != nil {
-			o.found.fail(a.origin, max(a.Line, 1), true, err)
+			found.fail(a.origin, max(a.Line, 1), true, err)
 		}
 	}
+	transaction := layout.NewOutline(c.Policy)
 	for _, name := range slices.Concat(a.Creates, a.Mounts) {
 		if err := transaction.CheckCreate(a.origin, name); err != nil {
-			o.found.fail(a.origin, a.Line, false, fmt.Errorf("%s: %w", name, err))
+			found.fail(a.origin, a.Line, false, fmt.Errorf("%s: %w", name, err))
 		}
 	}
-	var files []*layout.File
 	for _, f := range a.files {
-		files = append(files, o.add(transaction, f)...)
+		addToOutline(transaction, f, found)
 	}
-	return o.finish(transaction, files, &a.Action)
+	return finishOutline(transaction, &a.Action, found)
 }
 
-// finish checks a transaction's files against one another, and describes them. The
-// main transaction is an action with no Files.
-func (o *outliner) finish(transaction *layout.Outline, files []*layout.File, by *Action) []PlannedFile {
-	rows := make([]PlannedFile, 0, len(files))
-	for _, f := range files {
+// addToOutline puts a file into a transaction, or else notes its problem.
+func addToOutline(transaction *layout.Outline, f *layout.File, found *findings) {
+	if err := transaction.Add(f); err != nil {
+		found.failFile(f, err)
+	}
+}
+
+// finishOutline checks a transaction's files against one another, and describes them.
+// The main transaction is an action with no Files.
+func finishOutline(transaction *layout.Outline, by *Action, found *findings) []PlannedFile {
+	rows := make([]PlannedFile, 0, len(transaction.Files))
+	for _, f := range transaction.Files {
 		if err := transaction.CheckParents(f); err != nil {
-			o.found.failFile(f, err)
+			found.failFile(f, err)
 			continue
 		}
 		row := outlineFile(f)

@@ -45,7 +45,7 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 	spec := proc.Spec{Args: args, Dir: t.root.Path(), Output: e.log, Stdout: c.Stdout, Afterwards: e.logFile}
 	executable, root := proc.OnHost, t.root.Path()
 	if t.chroots(c.Place) {
-		spec.Chroot, spec.Dir, executable, root = root, "/", t.rootExecutable, "/"
+		spec.Chroot, spec.Dir, executable, root = root, "/", proc.In(t.root.FS()), "/"
 	} else if !t.root.Exists() {
 		spec.Dir = "/"
 	}
@@ -99,5 +99,3 @@ func (e *executor) environment(root string) []string {
 		"TEXTAR_TYPE=" + string(e.origin.entry.Type), "TEXTAR_SIGNERS=" + strings.Join(signers, ","),
 	}
 }
-
-func (t *target) rootExecutable(name string) bool { return proc.In(t.root.FS())(name) }

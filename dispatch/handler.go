@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io/fs"
+	"path"
 	"slices"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
@@ -162,7 +163,16 @@ func (r *Request) ReadFile(name string) ([]byte, error) { return r.planned.ReadF
 
 // Planned returns the paths that match a pattern of [path.Match], among those
 // that the plain entries and earlier handlers write or remove. They are sorted.
-func (r *Request) Planned(pattern string) []string { return r.soFar.glob(pattern) }
+func (r *Request) Planned(pattern string) []string {
+	var names []string
+	for _, f := range r.soFar.files {
+		if ok, _ := path.Match(pattern, f.Path); ok {
+			names = append(names, f.Path)
+		}
+	}
+	slices.Sort(names)
+	return slices.Compact(names)
+}
 
 // BundleWrites reports whether the main transaction writes or removes a path, as far
 // as it is planned. It is for a job, whose request may not show that transaction.

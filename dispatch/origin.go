@@ -16,6 +16,7 @@ type origin struct {
 	entry *textar.Entry
 	grant policy.Grant
 	outer *origin // of a nested entry
+	depth int     // how many archives it is inside
 	// rendered is the output of the entry, if that is a template.
 	rendered *template.Rendered
 	// job is set if the entry only stands for one of the policy's jobs.
@@ -29,7 +30,12 @@ func (o *origin) IsJob() bool { return o.job != nil }
 func (o *origin) Grant() policy.Grant { return o.grant }
 
 // Line returns the line of the bundle's own entry that this one is or is in.
-func (o *origin) Line() int { return o.top().Line }
+func (o *origin) Line() int {
+	if o.outer == nil {
+		return o.entry.Line
+	}
+	return o.outer.Line()
+}
 
 // Label names the entry, after those that enclose it.
 func (o *origin) Label() string {
@@ -75,21 +81,6 @@ func (o *origin) templateLine(n int) int {
 		return n
 	}
 	return o.rendered.Lines[min(n, len(o.rendered.Lines))-1]
-}
-
-// top returns the entry of the bundle itself that this one is or is in.
-func (o *origin) top() *textar.Entry {
-	for o.outer != nil {
-		o = o.outer
-	}
-	return o.entry
-}
-
-func (o *origin) depth() int {
-	if o.outer == nil {
-		return 0
-	}
-	return o.outer.depth() + 1
 }
 
 // fail notes a problem with an entry, at a line of its content. A problem with

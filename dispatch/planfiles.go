@@ -34,10 +34,8 @@ func (p *planner) planFiles() {
 		p.judge(final, all, main+1, func(string, bool) bool { return true })
 	}
 
-	for _, s := range all {
-		if s.pending() {
-			s.checkCreates(final, func(err error) { p.found.fail(s.origin, s.Line, false, err) })
-		}
+	for _, s := range pendingSteps(all) {
+		s.checkCreates(final, func(err error) { p.found.fail(s.origin, s.Line, false, err) })
 	}
 	p.planLogins(final)
 	if first := slices.IndexFunc(all, (*step).pending); first == main {
@@ -110,10 +108,8 @@ func transactions(steps []*step) []*step {
 
 // mounts returns what the pending ones among some steps mount.
 func mounts(steps []*step) (dirs []string) {
-	for _, s := range steps {
-		if s.pending() {
-			dirs = append(dirs, s.Mounts...)
-		}
+	for _, s := range pendingSteps(steps) {
+		dirs = append(dirs, s.Mounts...)
 	}
 	return dirs
 }

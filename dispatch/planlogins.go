@@ -97,14 +97,11 @@ type futureRoot struct {
 }
 
 func (p *planner) futureRoot(final *layout.Layout) *futureRoot {
-	r := &futureRoot{Layout: final, now: p.target.root.FS(), planned: map[string]*PlannedFile{}, unknown: map[string]bool{}}
+	r := &futureRoot{Layout: final, now: p.target.root.FS(), planned: map[string]*PlannedFile{}, forecasts: forecasts{}, unknown: map[string]bool{}}
 	for i, f := range p.plan.Files {
 		r.planned[f.Path], r.planned[cmp.Or(f.RealPath, f.Path)] = &p.plan.Files[i], &p.plan.Files[i]
 	}
-	for _, s := range p.steps {
-		if !s.pending() {
-			continue
-		}
+	for _, s := range pendingSteps(p.steps) {
 		r.forecasts.add(s.Forecast)
 		for _, name := range s.Creates {
 			if !slices.ContainsFunc(s.Forecast, func(f File) bool { return f.Path == name }) {

@@ -1,9 +1,6 @@
 package dispatch
 
 import (
-	"path"
-	"slices"
-
 	"github.com/textaragent/textar-agent/internal/files/layout"
 )
 
@@ -14,27 +11,13 @@ type soFar struct {
 	forecasts forecasts
 }
 
-func (r *soFar) glob(pattern string) []string {
-	var names []string
-	for _, f := range r.files {
-		if ok, _ := path.Match(pattern, f.Path); ok {
-			names = append(names, f.Path)
-		}
-	}
-	slices.Sort(names)
-	return slices.Compact(names)
-}
-
 // forecasts holds the edits of [Action.Forecast] by their path, in order.
 type forecasts map[string][]func([]byte) ([]byte, error)
 
-func (f *forecasts) add(files []File) {
+func (f forecasts) add(files []File) {
 	for _, file := range files {
-		if *f == nil {
-			*f = forecasts{}
-		}
 		if file.Edit != nil {
-			(*f)[file.Path] = append((*f)[file.Path], file.Edit)
+			f[file.Path] = append(f[file.Path], file.Edit)
 		}
 	}
 }

@@ -47,7 +47,7 @@ func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 	return &planner{
 		agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found,
 		agenda:      agenda{state: saved, plan: &Plan{Root: t.root.Path(), Files: []PlannedFile{}, Skipped: []Note{}}},
-		schedule:    newSchedule(t, bundle, saved),
+		schedule:    newSchedule(t.agent, bundle, saved),
 		laterErrors: &findings{bundle: bundle.found.bundle},
 	}
 }
@@ -112,12 +112,10 @@ func (p *planner) sortSteps() {
 func (p *planner) showStepsUpTo(limit int, req *Request) {
 	steps := slices.DeleteFunc(slices.Clone(p.steps), func(s *step) bool { return place(s.Phase, s.job()) > limit })
 	written := transactions(steps)
-	req.soFar = &soFar{}
-	for _, s := range steps {
-		if s.pending() {
-			req.soFar.files = append(req.soFar.files, s.files...)
-			req.soFar.forecasts.add(s.Forecast)
-		}
+	req.soFar = &soFar{forecasts: forecasts{}}
+	for _, s := range pendingSteps(steps) {
+		req.soFar.files = append(req.soFar.files, s.files...)
+		req.soFar.forecasts.add(s.Forecast)
 	}
 	if len(written) == 1 && written[0].isMain() {
 		return // that is what every handler sees

@@ -17,10 +17,7 @@ func (p *planner) checkCommands() {
 	// An earlier step may bring a program. Under chroot only one that says so is
 	// trusted to, as a bare root is likelier to be a mistake.
 	anyBefore, installerBefore := false, false
-	for _, s := range p.steps {
-		if !s.pending() {
-			continue
-		}
+	for _, s := range pendingSteps(p.steps) {
 		programs, place := s.Needs, InRoot
 		if s.Command != nil {
 			args, err := s.Command.start()
@@ -60,7 +57,7 @@ func (p *planner) hasProgram(s *step, program string, place Place) bool {
 		case p.beforeMain != nil:
 			executable = p.beforeMain.Executable
 		default:
-			executable = p.target.rootExecutable
+			executable = proc.In(p.target.root.FS())
 		}
 	}
 	_, found := proc.LookPath(program, executable)
@@ -98,8 +95,8 @@ func (p *planner) askPlugins(ctx context.Context) {
 	if len(p.found.problems) > 0 {
 		return
 	}
-	for _, s := range p.steps {
-		if !s.pending() || s.plugin == nil || s.plugin.Check == nil {
+	for _, s := range pendingSteps(p.steps) {
+		if s.plugin == nil || s.plugin.Check == nil {
 			continue
 		}
 		if _, found := proc.LookPath(s.plugin.Check[0], proc.OnHost); !found {

@@ -34,7 +34,7 @@ type router struct {
 // newRouter returns a router whose requests start as copies of request.
 func newRouter(pol *policy.Policy, handlers *Registry, found *findings, request Request) *router {
 	request.left = &budget{bytes: pol.Limits.BundleSize, entries: pol.Limits.Entries}
-	return &router{policy: pol, handlers: handlers, request: request, found: found, handlerErrors: found}
+	return &router{policy: pol, handlers: handlers, request: request, found: found, handlerErrors: found, soFar: soFar{forecasts: forecasts{}}}
 }
 
 // An entryAction is an action, and the entry that asked for it.

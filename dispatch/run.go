@@ -103,13 +103,7 @@ func (r *run) result(ctx context.Context, err error) state.Result {
 	return state.Done
 }
 
-func (r *run) reportReady(context.Context) error {
-	if r.boot.Ready != nil {
-		r.boot.Ready()
-	}
-	return nil
-}
-
+// waitForNetwork lets a boot come online, if a late or final step is left to run.
 func (r *run) waitForNetwork(ctx context.Context) error {
 	needed := slices.ContainsFunc(r.steps, func(s *step) bool { return s.pending() && s.Phase.order() >= Late.order() })
 	if r.boot.Online != nil && needed {
@@ -146,10 +140,11 @@ func (r *run) begin(s *step) {
 }
 
 func (r *run) end(s *step, status Status, err error) {
-	if s.report.Status = status; !s.report.Started.IsZero() {
+	s.report.Status = status
+	if !s.report.Started.IsZero() {
 		s.report.Seconds = time.Since(s.report.Started).Seconds()
 	}
-	if err != nil {
+	if err != nil && status != Done { // a step that asks for a reboot is done
 		s.report.Error = err.Error()
 	}
 	r.notify(s)

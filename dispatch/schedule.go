@@ -18,19 +18,18 @@ const (
 
 // A schedule decides from the state which of a bundle's steps are to run.
 type schedule struct {
-	agent   *Agent
-	scripts Scripts
-	state   *state.State
-	found   *findings
+	agent *Agent
+	state *state.State
+	found *findings
 	// superseded says that a newer bundle has been applied since a boot accepted this one.
 	superseded bool
 	// seen counts the steps that have had each key.
 	seen map[string]int
 }
 
-func newSchedule(t *target, bundle *admission, saved *state.State) *schedule {
-	c := &schedule{agent: t.agent, scripts: t.scripts, state: saved, found: bundle.found, seen: map[string]int{}}
-	if boot := t.agent.boot(); !boot.Accepted.IsZero() && bundle.archive != nil && !t.agent.Force {
+func newSchedule(agent *Agent, bundle *admission, saved *state.State) *schedule {
+	c := &schedule{agent: agent, state: saved, found: bundle.found, seen: map[string]int{}}
+	if boot := agent.boot(); !boot.Accepted.IsZero() && bundle.archive != nil && !agent.Force {
 		c.superseded = bundle.checkAge(saved, true) != nil
 	}
 	return c
@@ -92,7 +91,7 @@ func (c *schedule) statusOf(s *step, record state.Record) Status {
 		s.report.Error = errSuperseded.Error()
 		return Skipped
 	}
-	if s.isScript() && c.scripts == ScriptsSkip {
+	if s.isScript() && c.agent.Scripts == ScriptsSkip {
 		return Skipped
 	}
 	return Pending

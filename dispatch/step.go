@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"io"
+	"slices"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/state"
@@ -80,6 +81,11 @@ func (s *step) job() *plannedJob {
 		return nil
 	}
 	return s.origin.job
+}
+
+// pendingSteps returns those among some steps that are pending.
+func pendingSteps(steps []*step) []*step {
+	return slices.DeleteFunc(slices.Clone(steps), func(s *step) bool { return !s.pending() })
 }
 
 // forStatus returns the step's report as the state holds it.

@@ -19,19 +19,21 @@ type factSource struct {
 	withheld error
 }
 
-// expand puts a template's output in the place of a request's entry. It reports
-// whether there is something to plan.
-func (s factSource) expand(req *Request) (ok bool, err error) {
+// expand puts a template's output in the place of a request's entry. It returns
+// the request, or nil if there is nothing to plan.
+func (s factSource) expand(req *Request) (*Request, error) {
 	out, err := s.render(req)
 	if out == nil || err != nil {
-		return false, err
+		return nil, err
 	}
 	if len(out.Defaulted) > 0 {
 		req.Warn(Position{}, "no value is known for %s, so the template goes on without", strings.Join(out.Defaulted, ", "))
 	}
 	req.origin.rendered = out
-	req.Entry, err = withContent(req.Entry, out.Text)
-	return err == nil, err
+	if req.Entry, err = withContent(req.Entry, out.Text); err != nil {
+		return nil, fmt.Errorf("hold the rendered template: %w", err)
+	}
+	return req, nil
 }
 
 // render returns the output of a request's template. It returns neither that nor
@@ -68,11 +70,11 @@ func withContent(e *textar.Entry, content []byte) (*textar.Entry, error) {
 	var archive bytes.Buffer
 	w := textar.NewWriter(&archive, textar.Control{})
 	if err := errors.Join(w.WriteEntry(&e.Header, content), w.Close()); err != nil {
-		return nil, fmt.Errorf("hold the rendered template: %w", err)
+		return nil, err
 	}
 	bundle, err := textar.Parse(archive.Bytes(), 1)
 	if err != nil {
-		return nil, fmt.Errorf("hold the rendered template: %w", err)
+		return nil, err
 	}
 	return bundle.Entries[0], nil
 }

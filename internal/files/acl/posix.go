@@ -242,12 +242,7 @@ type subject struct {
 type table map[subject]uint16
 
 func (t table) anyExecute() bool {
-	for _, perm := range t {
-		if perm&permExecute != 0 {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(slices.Collect(maps.Values(t)), func(perm uint16) bool { return perm&permExecute != 0 })
 }
 
 // addMask gives an ACL with named entries and no mask the one that hides nothing.

@@ -12,6 +12,8 @@ import (
 // An Outline holds files where there is no root to lay them out in. It goes by
 // their paths alone, and finds only the problems that every root would have.
 type Outline struct {
+	// Files holds the files that have passed, in order.
+	Files  []*File
 	policy *policy.Policy
 	// byPath holds the files at each path in order, apart from Metadata.
 	byPath map[string][]*File
@@ -35,14 +37,14 @@ func (o *Outline) Add(f *File) error {
 			return err
 		}
 	}
-	if f.Kind == rootfs.Metadata {
-		return nil
+	if f.Kind != rootfs.Metadata {
+		earlier := o.last(f.Path)
+		if earlier != nil && !f.Override && f.Edit == nil && (f.Kind != rootfs.Directory || earlier.Kind != rootfs.Directory) {
+			return errSamePath(earlier)
+		}
+		o.byPath[f.Path] = append(o.byPath[f.Path], f)
 	}
-	earlier := o.last(f.Path)
-	if earlier != nil && !f.Override && f.Edit == nil && (f.Kind != rootfs.Directory || earlier.Kind != rootfs.Directory) {
-		return errSamePath(earlier)
-	}
-	o.byPath[f.Path] = append(o.byPath[f.Path], f)
+	o.Files = append(o.Files, f)
 	return nil
 }
 

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io/fs"
 	"maps"
-	"slices"
 )
 
 // A Batch is a set of changes that are made together or not at all.
@@ -168,9 +167,4 @@ func (b *Batch) Touches(p *Place) bool {
 		}
 	}
 	return false
-}
-
-// Dirty reports whether committing would change anything.
-func (b *Batch) Dirty() bool {
-	return slices.ContainsFunc(b.Changes, func(c *Change) bool { return c.Op != Unchanged })
 }

@@ -87,7 +87,7 @@ func (b *Batch) Commit(ctx context.Context, hooks Hooks) error {
 	if err := tx.watchFilesystems(); err != nil {
 		return err
 	}
-	if !b.Dirty() {
+	if !slices.ContainsFunc(b.Changes, func(c *Change) bool { return c.Op != Unchanged }) {
 		return tx.flush()
 	}
 	tx.layOut()
