@@ -76,7 +76,8 @@ type Request struct {
 	origin  *origin
 	found   *findings
 	planned plannedRoot
-	// soFar is whole, unless the request shows only the steps up to some place.
+	// whole holds all that has been planned. soFar is the same, except in a request
+	// to a job or a watcher, which sees only the steps before its own.
 	soFar, whole *soFar
 	left         *budget
 	policy       *policy.Policy
@@ -87,6 +88,34 @@ type Request struct {
 type plannedRoot interface {
 	ReadFile(name string) ([]byte, error)
 	Executable(name string) bool
+}
+
+// soFar holds what the earlier entries have planned, for later handlers to ask about.
+type soFar struct {
+	// files are those of the main transaction.
+	files     []*layout.File
+	forecasts forecasts
+}
+
+// forecasts holds the edits of [Action.Forecast] by their path, in order.
+type forecasts map[string][]func([]byte) ([]byte, error)
+
+func (f forecasts) add(files []File) {
+	for _, file := range files {
+		if file.Edit != nil {
+			f[file.Path] = append(f[file.Path], file.Edit)
+		}
+	}
+}
+
+// apply returns what is expected to become of a file. An edit that fails is passed over.
+func (f forecasts) apply(name string, data []byte) []byte {
+	for _, edit := range f[name] {
+		if edited, err := edit(data); err == nil {
+			data = edited
+		}
+	}
+	return data
 }
 
 // A budget is what the policy's limits leave for unpacking.

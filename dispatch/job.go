@@ -1,6 +1,11 @@
 package dispatch
 
-import "context"
+import (
+	"cmp"
+	"context"
+	"path"
+	"slices"
+)
 
 // A Job is work that the policy asks for, and not the bundle, such as taking the
 // platform's host name. Its actions join the bundle's plan and run in the same
@@ -37,4 +42,44 @@ type plannedJob struct {
 	left int
 	// err is why the job cannot go on.
 	err error
+}
+
+// Claims name the jobs of a boot that a bundle takes over from the policy and the
+// platform. A claim holds from the moment that the bundle is accepted, even if one
+// of its steps then fails.
+type Claims struct {
+	// Hostname says that the bundle decides the machine's name. With KeepHostname,
+	// it decides on the name that the image has.
+	Hostname     bool `json:"hostname,omitempty"`
+	KeepHostname bool `json:"keep_hostname,omitempty"`
+	// Network says that it describes the whole network.
+	Network bool `json:"network,omitempty"`
+	// SSHKeys says that the platform's SSH keys are to be left out.
+	SSHKeys bool `json:"ssh_keys,omitempty"`
+	// HostKeys says that it brings or makes sshd's own keys.
+	HostKeys bool `json:"host_keys,omitempty"`
+	// Growth says that it decides whether the root grows.
+	Growth bool `json:"growth,omitempty"`
+	// DefaultUser is the bundle's name for the user who gets the platform's SSH keys.
+	DefaultUser string `json:"default_user,omitempty"`
+	// Users are the accounts that it describes. The platform makes none of them,
+	// and gives none of them sudo.
+	Users []string `json:"users,omitempty"`
+}
+
+// add takes in more claims. Of two default users, the later counts.
+func (c *Claims) add(more Claims) {
+	c.Hostname, c.KeepHostname = c.Hostname || more.Hostname, c.KeepHostname || more.KeepHostname
+	c.Network, c.SSHKeys = c.Network || more.Network, c.SSHKeys || more.SSHKeys
+	c.HostKeys, c.Growth = c.HostKeys || more.HostKeys, c.Growth || more.Growth
+	c.DefaultUser = cmp.Or(more.DefaultUser, c.DefaultUser)
+	if len(more.Users) > 0 {
+		c.Users = slices.Compact(slices.Sorted(slices.Values(slices.Concat(c.Users, more.Users))))
+	}
+}
+
+// addPath takes in what it claims to write a file, whichever entry does so.
+func (c *Claims) addPath(name string) {
+	isHostKey, _ := path.Match("etc/ssh/ssh_host_*_key", name) // the pattern is good
+	c.Hostname, c.HostKeys = c.Hostname || name == "etc/hostname", c.HostKeys || isHostKey
 }

@@ -1,11 +1,16 @@
 package layout
 
 import (
+	"errors"
+	"fmt"
 	"io/fs"
+	"maps"
 	"path"
+	"slices"
 	"strings"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/files/acl"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/verify"
@@ -66,3 +71,90 @@ func Unlimited(pol *policy.Policy, signers []*verify.Key) bool {
 	}
 	return n >= max(pol.Signatures.Threshold, 1)
 }
+
+// A malformedError lies in the bundle itself, whatever the root.
+type malformedError struct{ error }
+
+func malformedf(format string, args ...any) error { return malformedError{fmt.Errorf(format, args...)} }
+
+// IsMalformed reports whether a problem with a file lies in the bundle itself.
+func IsMalformed(err error) bool { return errors.As(err, new(malformedError)) }
+
+// check applies the rules that need no look at the root.
+func check(pol *policy.Policy, f *File) error {
+	if !beneathRoot(f.Path) {
+		return malformedError{errNotBeneathRoot}
+	}
+	if f.Kind < rootfs.Regular || f.Kind > rootfs.Absent || f.Edit != nil && f.Kind != rootfs.Regular {
+		return malformedf("its handler is at fault: the file has a wrong Kind")
+	}
+	if f.Kind == rootfs.Symlink {
+		if f.Target == "" || strings.ContainsRune(f.Target, 0) {
+			return malformedf("the link has no usable target; give it one")
+		}
+		if _, inside := LinkEnd(f.Path, f.Target); !inside {
+			return malformedError{errAboveRoot}
+		}
+	}
+	for _, name := range f.XattrNames() {
+		if strings.HasSuffix(name, ".") && strings.Count(name, ".") == 1 || len(name) > 255 || strings.ContainsRune(name, 0) || len(f.Xattrs[name]) > 64<<10 {
+			return malformedf("Linux cannot hold the attribute %.64q; it takes a name of up to 255 bytes, as user.NAME, and a value of up to 64 KiB", name)
+		}
+		if err := pol.CheckXattr(name); err != nil {
+			return err
+		}
+	}
+	// An entry signature does not cover the type's parameters, so anyone could
+	// change where a file with these attributes lands.
+	if f.Owner != "" || f.Group != "" || len(f.ACLPosix)+len(f.ACLNFSv4)+len(f.Xattrs) > 0 {
+		if _, err := f.Source.Grant().Bundle(); err != nil {
+			return fmt.Errorf("it has an owner, an ACL or an extended attribute, and %w", err)
+		}
+	}
+	return checkPath(pol, f.Source, f.Path)
+}
+
+// parseACLs reads the ACLs that a file has, without looking up the names in them.
+// Every error lies in the bundle itself.
+func (f *File) parseACLs(isLink, mayBeDir bool) (posix *acl.Posix, nfs *acl.NFSv4, err error) {
+	if isLink && len(f.ACLPosix)+len(f.ACLNFSv4)+len(f.Xattrs) > 0 {
+		return nil, nil, errors.New("a link cannot be given an ACL or extended attributes; set them on its target")
+	}
+	if len(f.ACLPosix) > 0 {
+		if posix, err = acl.ParsePosix(f.ACLPosix); err != nil {
+			return nil, nil, fmt.Errorf("aclposix1e: %w", err)
+		}
+		if posix.HasDefault() && !mayBeDir {
+			return nil, nil, errors.New("aclposix1e: only a directory can have default entries; remove them")
+		}
+	}
+	if len(f.ACLNFSv4) > 0 {
+		if nfs, err = acl.ParseNFSv4(f.ACLNFSv4); err != nil {
+			return nil, nil, fmt.Errorf("aclnfsv4: %w", err)
+		}
+	}
+	return posix, nfs, nil
+}
+
+// XattrNames returns the names of the extended attributes in order, and allocates nothing if there are none.
+func (f *File) XattrNames() []string {
+	if len(f.Xattrs) == 0 {
+		return nil
+	}
+	return slices.Sorted(maps.Keys(f.Xattrs))
+}
+
+func checkPath(pol *policy.Policy, source Source, name string) error {
+	if err := source.Grant().Path(name); err != nil || source.IsJob() {
+		return err
+	}
+	return pol.CheckPath(name)
+}
+
+func beneathRoot(name string) bool {
+	return fs.ValidPath(name) && name != "." && !strings.ContainsRune(name, 0)
+}
+
+var errNotBeneathRoot = errors.New("it is not a path beneath the root; write it without . and .. in it")
+
+var errAboveRoot = errors.New("the link's target lies above the root; use fewer .., or an absolute target")
