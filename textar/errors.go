@@ -25,17 +25,16 @@ type Warning struct {
 
 // String returns "line 12: etc/motd: message", with the name made safe to print.
 func (w Warning) String() string {
-	var b strings.Builder
-	if w.Line > 0 {
-		b.WriteString("line " + strconv.Itoa(w.Line) + ": ")
-	}
+	text := w.Msg
 	if strings.ContainsFunc(w.Name, func(r rune) bool { return !strconv.IsPrint(r) || r == '\uFFFD' }) {
-		b.WriteString(strconv.Quote(w.Name) + ": ")
+		text = strconv.Quote(w.Name) + ": " + text
 	} else if w.Name != "" {
-		b.WriteString(w.Name + ": ")
+		text = w.Name + ": " + text
 	}
-	b.WriteString(w.Msg)
-	return b.String()
+	if w.Line > 0 {
+		text = "line " + strconv.Itoa(w.Line) + ": " + text
+	}
+	return text
 }
 
 // quoteKey makes a key from the archive fit for a message.

@@ -173,12 +173,13 @@ func (p *parser) field(h *Header, m member) (err error) {
 }
 
 func setEncoding(h *Header, m member, e Encoding) error {
-	switch on, ok := m.val.asBool(); {
-	case !ok && !m.val.isNull():
+	switch text := string(m.val); {
+	case text == "false", text == "null":
+	case text != "true":
 		return m.mustBe("true or false, without quotes")
-	case on && h.Encoding != Prefixed:
+	case h.Encoding != Prefixed:
 		return errors.New(`only one of "base64", "jsonline" and "jsonmulti" may be true`)
-	case on:
+	default:
 		h.Encoding = e
 	}
 	return nil

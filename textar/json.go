@@ -3,9 +3,9 @@ package textar
 import (
 	"bytes"
 	"encoding/json"
+	"encoding/json/jsontext"
 	"errors"
 	"fmt"
-	"slices"
 	"strconv"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -77,8 +77,6 @@ func repeatedKey(members []member) ([]byte, bool) {
 func (v value) isNull() bool   { return v[0] == 'n' }
 func (v value) isNumber() bool { return v[0] == '-' || isDigit(v[0]) }
 
-func (v value) asBool() (b, ok bool) { return v[0] == 't', v[0] == 't' || v[0] == 'f' }
-
 func (v value) asString() (string, bool) {
 	if v[0] != '"' {
 		return "", false
@@ -92,28 +90,13 @@ func (v value) asArray() (items []member, ok bool) {
 	return items, ok
 }
 
-// asStrings returns an array of non-empty strings.
-func (v value) asStrings() ([]string, bool) {
-	items, ok := v.asArray()
-	list := slices.Grow([]string(nil), len(items))
-	for _, item := range items {
-		s, _ := item.val.asString()
-		if s == "" {
-			return nil, false
-		}
-		list = append(list, s)
-	}
-	return list, ok
-}
-
 // unquote returns the text of a string that the scanner has accepted.
 func unquote(quoted []byte) []byte {
 	if bytes.IndexByte(quoted, '\\') < 0 {
 		return quoted[1 : len(quoted)-1]
 	}
-	var s string
-	_ = json.Unmarshal(quoted, &s) // The scanner is the stricter of the two.
-	return []byte(s)
+	text, _ := jsontext.AppendUnquote(nil, quoted) // The scanner has checked it.
+	return text
 }
 
 type scanner struct {

@@ -49,21 +49,14 @@ func checkRestrictive(key []byte) error {
 	return fmt.Errorf("the key %s is unknown, and looks meant to restrict access; use %s", quoteKey(key), right)
 }
 
-func plainKey(key []byte) string {
-	return strings.ToLower(strings.Map(func(r rune) rune {
-		if r == '_' || r == '-' || r == ' ' {
-			return -1
-		}
-		return r
-	}, string(key)))
-}
+// separators removes what may stand between the words of a key.
+var separators = strings.NewReplacer("_", "", "-", "", " ", "")
+
+func plainKey(key []byte) string { return strings.ToLower(separators.Replace(string(key))) }
 
 // misspells reports whether key is a slip or two away from want.
 func misspells(key []byte, want string) bool {
-	if len(key) < len(want)-2 || len(key) > len(want)+4 {
-		return false
-	}
-	return suggest.Misspells(plainKey(key), plainKey([]byte(want)))
+	return len(want)-2 <= len(key) && len(key) <= len(want)+4 && suggest.Misspells(plainKey(key), plainKey([]byte(want)))
 }
 
 func hasFilename(members []member) bool {
@@ -86,8 +79,13 @@ func (m member) text() (string, error) {
 }
 
 func (m member) list() ([]string, error) {
-	list, ok := m.val.asStrings()
-	if !ok {
+	items, ok := m.val.asArray()
+	list := slices.Grow([]string(nil), len(items))
+	for _, item := range items {
+		s, _ := item.val.asString()
+		list = append(list, s)
+	}
+	if !ok || slices.Contains(list, "") {
 		return nil, m.mustBe("an array of non-empty strings")
 	}
 	return list, nil

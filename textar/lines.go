@@ -114,12 +114,7 @@ func trimStart(b []byte) []byte {
 	return b
 }
 
-func trimCR(b []byte) []byte {
-	if n := len(b); n > 0 && b[n-1] == '\r' {
-		return b[:n-1]
-	}
-	return b
-}
+func trimCR(b []byte) []byte { return bytes.TrimSuffix(b, []byte("\r")) }
 
 // atEnd reports whether err is io.EOF itself. A stream's error that wraps it is
 // a failure, and must not pass for the end of the archive.

@@ -114,6 +114,8 @@ func marshalControl(c Control) ([]byte, error) {
 	return o.line()
 }
 
+var encodingKeys = map[Encoding]string{Base64: "base64", JSONLine: "jsonline", JSONMulti: "jsonmulti"}
+
 // marshalHeader returns the header line for content whose longest line, as
 // written, has the given length.
 func marshalHeader(h *Header, longest int, ascii bool) ([]byte, error) {
@@ -144,15 +146,10 @@ func marshalHeader(h *Header, longest int, ascii bool) ([]byte, error) {
 		o.raw("xattr", string(attrs.buf)+"}")
 	}
 	o.list("features", h.Features)
-	switch h.Encoding {
-	case Prefixed:
+	if h.Encoding == Prefixed {
 		o.text("prefix", h.Prefix)
-	case Base64:
-		o.raw("base64", "true")
-	case JSONLine:
-		o.raw("jsonline", "true")
-	case JSONMulti:
-		o.raw("jsonmulti", "true")
+	} else if key := encodingKeys[h.Encoding]; key != "" {
+		o.raw(key, "true")
 	}
 	if longest > strictLine {
 		o.raw("longlines", strconv.Itoa(longest))

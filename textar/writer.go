@@ -202,7 +202,7 @@ func measureText(content []byte, eol string, cs charset) (longest int, ok bool) 
 			return 0, false
 		}
 		text, err := cs.decode(text)
-		if err != nil || !utf8.Valid(text) || hasControl(text) {
+		if err != nil || !utf8.Valid(text) || bytes.ContainsFunc(text, isControl) {
 			return 0, false
 		}
 		longest = max(longest, len(line))
@@ -210,9 +210,7 @@ func measureText(content []byte, eol string, cs charset) (longest int, ok bool) 
 	return longest, true
 }
 
-func hasControl(text []byte) bool {
-	return bytes.ContainsFunc(text, func(r rune) bool { return unicode.IsControl(r) && r != '\t' && r != '\f' })
-}
+func isControl(r rune) bool { return unicode.IsControl(r) && r != '\t' && r != '\f' }
 
 // fitsJSON reports whether text is strict JSON that l's encoding returns whole.
 func fitsJSON(text []byte, l layout, cs charset) bool {

@@ -60,6 +60,19 @@ type Member struct {
 	Entry *textar.Entry
 }
 
+// withBody completes a member of a format that stores a link's target as its content.
+func (m Member) withBody(body pieces) (Member, error) {
+	switch {
+	case m.Kind == File:
+		m.Content = body
+	case m.Kind == Symlink:
+		m.Target = body.linkTarget()
+	case m.Kind == Dir && body.Size() > 0:
+		return m, errDirContent
+	}
+	return m, nil
+}
+
 // An Archive is the result of [Read].
 type Archive struct {
 	MediaType string
@@ -138,7 +151,7 @@ func MediaTypes() []string {
 // With an error, the Archive says only how much of the limits was taken, so
 // that a caller with many archives can bound the work wasted on bad ones.
 func Read(data []byte, opt Options) (*Archive, error) {
-	c := newCollector(opt)
+	c := &collector{opt: opt, byName: map[string]int{}}
 	read := c.readPlain
 	if compressionOf(data) != nil && !isTar(data) {
 		read = c.readCompressed

@@ -34,12 +34,10 @@ func isCar(head []byte) bool {
 // A carHeader holds the first value of each standard key that matters here.
 type carHeader map[string]string
 
-func carKeys() []string {
-	return []string{
-		"align", "binary-metadata", "data-compression-algorithm", "data-hash", "data-hash-algorithm",
-		"data-size", "file-name", "file-version", "is-lite", "posix-file-mode", "posix-group-id",
-		"posix-group-name", "posix-modification-time", "posix-owner-id", "posix-owner-name", "size",
-	}
+var carKeys = []string{ // sorted
+	"align", "binary-metadata", "data-compression-algorithm", "data-hash", "data-hash-algorithm",
+	"data-size", "file-name", "file-version", "is-lite", "posix-file-mode", "posix-group-id",
+	"posix-group-name", "posix-modification-time", "posix-owner-id", "posix-owner-name", "size",
 }
 
 type carMember struct {
@@ -118,7 +116,7 @@ type carReader struct {
 func (r *carReader) header() (carHeader, error) {
 	const remembered = 64 // keeps the cost linear
 	r.headers = append(r.headers[max(0, len(r.headers)-remembered):], r.pos)
-	h, keys := carHeader{}, carKeys()
+	h := carHeader{}
 	for {
 		line, _, ended := bytes.Cut(r.data[r.pos:], []byte("\n"))
 		if !ended {
@@ -135,9 +133,9 @@ func (r *carReader) header() (carHeader, error) {
 		case !ok || len(key) == 0 || bytes.ContainsAny(key, " :") || bytes.IndexByte(line, 0) >= 0:
 			return h, errors.New(`a car header has a line that is not "key: value"`)
 		}
-		if i, known := slices.BinarySearch(keys, string(key)); known {
-			if _, repeated := h[keys[i]]; !repeated {
-				h[keys[i]] = string(value)
+		if i, known := slices.BinarySearch(carKeys, string(key)); known {
+			if _, repeated := h[carKeys[i]]; !repeated {
+				h[carKeys[i]] = string(value)
 			}
 		}
 	}
@@ -247,6 +245,8 @@ func (r *carReader) dataStart(size int, align int64) (int, error) {
 	return found, nil
 }
 
+var carHashes = map[string]func() hash.Hash{"": sha256.New, "SHA256": sha256.New, "SHA384": sha512.New384, "SHA512": sha512.New}
+
 func carContent(c *collector, h carHeader, stored []byte) (pieces, error) {
 	var open compression
 	size := int64(unknownSize)
@@ -266,22 +266,18 @@ func carContent(c *collector, h carHeader, stored []byte) (pieces, error) {
 	if err != nil || !hashed {
 		return content, err
 	}
-	var sum hash.Hash
-	switch strings.ToUpper(strings.ReplaceAll(h["data-hash-algorithm"], "-", "")) {
-	case "SHA256", "":
-		sum = sha256.New()
-	case "SHA384":
-		sum = sha512.New384()
-	case "SHA512":
-		sum = sha512.New()
-	default:
+	newHash := carHashes[strings.ToUpper(strings.ReplaceAll(h["data-hash-algorithm"], "-", ""))]
+	if newHash == nil {
 		return nil, errors.New("its data-hash-algorithm is not supported; use SHA-256")
 	}
-	if content.hash(sum); !strings.EqualFold(want, hex.EncodeToString(sum.Sum(nil))) {
+	if !strings.EqualFold(want, hex.EncodeToString(content.sum(newHash()))) {
 		return nil, errChecksum
 	}
 	return content, nil
 }
+
+// carKinds has the kind for the first letter of a mode.
+var carKinds = map[string]Kind{"-": File, "d": Dir, "l": Symlink, "b": Special, "c": Special, "p": Special, "s": Special}
 
 func carAttributes(h carHeader, content pieces) (m Member, err error) {
 	m = Member{
@@ -294,28 +290,16 @@ func carAttributes(h carHeader, content pieces) (m Member, err error) {
 			return m, err
 		}
 	}
-	kind := byte('-')
 	if text, ok := h["posix-file-mode"]; ok {
-		bits, ok := unixmode.ParseListed(text[min(1, len(text)):])
-		if !ok || !strings.ContainsAny(text[:1], "-dlbcps") {
+		letter := text[:min(1, len(text))]
+		kind, known := carKinds[letter]
+		bits, ok := unixmode.ParseListed(text[len(letter):])
+		if !ok || !known {
 			return m, errors.New("posix-file-mode is not in the form -rw-r--r--")
 		}
-		kind, m.Mode, m.HasMode = text[0], unixmode.FileMode(bits), true
+		m.Kind, m.Mode, m.HasMode = kind, unixmode.FileMode(bits), true
 	}
-	switch kind {
-	case '-':
-		m.Content = content
-	case 'd':
-		m.Kind = Dir
-		if content.Size() > 0 {
-			return m, errDirContent
-		}
-	case 'l':
-		m.Kind, m.Target = Symlink, content.linkTarget()
-	default:
-		m.Kind = Special
-	}
-	return m, nil
+	return m.withBody(content)
 }
 
 func parseCarTime(text string) (time.Time, error) {

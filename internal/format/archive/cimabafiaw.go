@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 )
 
@@ -37,14 +36,10 @@ func isCimabafiaw(head []byte) bool { return bytes.HasPrefix(head, []byte(cimaMa
 func (f cimaFlags) sums(content pieces) []byte {
 	var sums []byte
 	if f&cimaCRC32 != 0 {
-		h := crc32.NewIEEE()
-		content.hash(h)
-		sums = binary.LittleEndian.AppendUint32(sums, h.Sum32())
+		sums = binary.LittleEndian.AppendUint32(sums, content.crc32())
 	}
 	if f&cimaSHA256 != 0 {
-		h := sha256.New()
-		content.hash(h)
-		sums = h.Sum(sums)
+		sums = append(sums, content.sum(sha256.New())...)
 	}
 	return sums
 }

@@ -13,14 +13,10 @@ const (
 	cimaTagIgnored  = 133 // from here up, allowed anywhere and of no effect
 )
 
-// File types.
-const (
-	cimaRegular    = 0
-	cimaExecutable = 1
-	cimaDirectory  = 2
-	cimaSymlink    = 3
-	cimaOther      = 255
-)
+// cimaKinds has the kind for each file type. An item that gives none is a File.
+var cimaKinds = map[string]Kind{"\x00": File, cimaExecutable: File, "\x02": Dir, "\x03": Symlink, "\xff": Special}
+
+const cimaExecutable = "\x01"
 
 func checkCimaArchiveMetadata(metadata string) error {
 	if _, err := parseCimaMetadata(metadata, false); err != nil {
@@ -30,7 +26,7 @@ func checkCimaArchiveMetadata(metadata string) error {
 }
 
 // parseCimaMetadata checks the fields, and returns the file type.
-func parseCimaMetadata(metadata string, ofItem bool) (fileType byte, err error) {
+func parseCimaMetadata(metadata string, ofItem bool) (fileType string, err error) {
 	const longBias = 32640
 	var previous uint64
 	for in := (cursor{rest: []byte(metadata)}); len(in.rest) > 0; {
@@ -42,23 +38,23 @@ func parseCimaMetadata(metadata string, ofItem bool) (fileType byte, err error) 
 		data := in.take(size)
 		switch {
 		case in.err != nil:
-			return 0, errors.New("a metadata field runs past the end of the metadata")
+			return "", errors.New("a metadata field runs past the end of the metadata")
 		case tag < cimaTagFileType:
-			return 0, fmt.Errorf("metadata tag %d is invalid, or from a later version of the format", tag)
+			return "", fmt.Errorf("metadata tag %d is invalid, or from a later version of the format", tag)
 		case tag < previous:
-			return 0, errors.New("the metadata fields are not sorted by tag")
+			return "", errors.New("the metadata fields are not sorted by tag")
 		case tag >= cimaTagIgnored:
 		case !ofItem, tag > cimaTagNTFS:
-			return 0, fmt.Errorf("metadata tag %d is not allowed here", tag)
+			return "", fmt.Errorf("metadata tag %d is not allowed here", tag)
 		case tag == previous:
-			return 0, fmt.Errorf("metadata tag %d is repeated", tag)
+			return "", fmt.Errorf("metadata tag %d is repeated", tag)
 		case tag >= cimaTagPosix && previous == 0:
-			return 0, fmt.Errorf("metadata tag %d needs a file type", tag)
+			return "", fmt.Errorf("metadata tag %d needs a file type", tag)
 		case tag == cimaTagFileType:
-			if len(data) != 1 || data[0] > cimaSymlink && data[0] != cimaOther {
-				return 0, errors.New("its file type is invalid")
+			fileType = string(data)
+			if _, known := cimaKinds[fileType]; !known {
+				return "", errors.New("its file type is invalid")
 			}
-			fileType = data[0]
 		}
 		previous = tag
 	}
@@ -71,20 +67,9 @@ func cimaMember(item cimaItem, content pieces) (Member, error) {
 	if err != nil {
 		return m, err
 	}
-	switch fileType {
-	case cimaRegular:
-		m.Content = content
-	case cimaExecutable:
-		m.Content, m.Mode, m.HasMode = content, 0o755, true
-	case cimaDirectory:
-		m.Kind = Dir
-		if item.size > 0 {
-			return m, errDirContent
-		}
-	case cimaSymlink:
-		m.Kind, m.Target = Symlink, content.linkTarget()
-	case cimaOther:
-		m.Kind = Special
+	m.Kind = cimaKinds[fileType]
+	if fileType == cimaExecutable {
+		m.Mode, m.HasMode = 0o755, true
 	}
-	return m, nil
+	return m.withBody(content)
 }

@@ -42,10 +42,6 @@ type slot struct {
 	source int
 }
 
-func newCollector(opt Options) *collector {
-	return &collector{opt: opt, byName: map[string]int{}}
-}
-
 // checkRoom says whether n more bytes would fit the limit.
 func (c *collector) checkRoom(n int64) error {
 	if n < 0 || n > c.opt.MaxBytes-c.bytes {
@@ -177,6 +173,20 @@ func cleanName(name string, strip int) (string, error) {
 		return name, nil
 	}
 	return path.Clean(name), nil
+}
+
+// Dest resolves the value of a dest= parameter under dir, whether it is
+// written as absolute or not. Dir and the result are in the form of
+// [io/fs.ValidPath].
+func Dest(dir, value string) (string, error) {
+	if value == "" {
+		return "", errors.New("the parameter dest is empty; give a directory, or leave it out")
+	}
+	dest, err := cleanName("./"+strings.TrimLeft(value, "/"), 0)
+	if err != nil {
+		return "", fmt.Errorf("the parameter dest %w", err)
+	}
+	return path.Join(dir, dest), nil
 }
 
 // finish drops the members that later ones replaced. Of the names that are

@@ -2,7 +2,10 @@ package archive
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"hash"
+	"hash/crc32"
 	"io"
 )
 
@@ -38,12 +41,15 @@ func (p pieces) join() []byte {
 	return bytes.Join(p, nil)
 }
 
-// hash writes the content to a hash, which cannot fail.
-func (p pieces) hash(h io.Writer) {
+// sum returns the content's digest by a new hash.
+func (p pieces) sum(h hash.Hash) []byte {
 	for _, b := range p {
-		_, _ = h.Write(b)
+		_, _ = h.Write(b) // A hash cannot fail.
 	}
+	return h.Sum(nil)
 }
+
+func (p pieces) crc32() uint32 { return binary.BigEndian.Uint32(p.sum(crc32.NewIEEE())) }
 
 // readN reads exactly n bytes, without taking it on trust that they are there.
 func readN(r io.Reader, n int64) (pieces, error) {
@@ -65,15 +71,13 @@ func readAll(r *inflater) (pieces, error) {
 	for size := 512; ; size = min(2*size, pieceSize) {
 		b := make([]byte, size)
 		n, err := io.ReadFull(r, b)
-		if err == nil {
-			p = append(p, b)
-			continue
-		}
 		// An inflater has its own error for data that is cut short.
-		if !isEOF(err) {
+		if isEOF(err) {
+			return append(p, bytes.Clone(b[:n])), nil
+		} else if err != nil {
 			return nil, err
 		}
-		return append(p, bytes.Clone(b[:n])), nil
+		p = append(p, b)
 	}
 }
 

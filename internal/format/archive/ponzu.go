@@ -2,6 +2,7 @@ package archive
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"path"
@@ -69,9 +70,7 @@ func readPonzu(c *collector, data []byte) error {
 		}
 		// Even a damaged record may say which member it is.
 		f, fieldsErr := decodePonzuFile(rec.fields)
-		if err == nil {
-			err = fieldsErr
-		}
+		err = cmp.Or(err, fieldsErr)
 		var m Member
 		if err == nil {
 			m, err = r.member(rec, f)
@@ -129,8 +128,8 @@ func (r *ponzuReader) record() (rec ponzuRecord, err error) {
 	if err != nil {
 		return rec, err
 	}
-	pieces{block[:sumStart], make([]byte, len(sum)), rec.fields, rec.body}.hash(h)
-	if !bytes.Equal(h.Sum(nil), sum) {
+	summed := pieces{block[:sumStart], make([]byte, len(sum)), rec.fields, rec.body}
+	if !bytes.Equal(summed.sum(h), sum) {
 		return rec, errChecksum
 	}
 	return rec, nil
@@ -250,15 +249,12 @@ func (r *ponzuReader) member(rec ponzuRecord, f ponzuFields) (Member, error) {
 }
 
 func (r *ponzuReader) content(body pieces, method uint64) (pieces, error) {
-	var open compression
-	switch {
-	case method == 0, body.Size() == 0:
+	if method == 0 || body.Size() == 0 {
 		return body, r.c.spend(body.Size())
-	case method == 1:
-		open = openZstd
-	case method == 2, method == 3: // the specification says 2, and its author's writer 3
-		open = openBrotli
-	default:
+	}
+	// For Brotli the specification says 2, and its author's writer 3.
+	open := map[uint64]compression{1: openZstd, 2: openBrotli, 3: openBrotli}[method]
+	if open == nil {
 		return nil, fmt.Errorf("compression type %d is unknown", method)
 	}
 	return r.c.decompress(open, body.join(), unknownSize)

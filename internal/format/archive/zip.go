@@ -70,26 +70,18 @@ func (g *zipGuard) ReadAt(p []byte, off int64) (int, error) {
 	return n, err
 }
 
+var zipMethods = map[uint16]compression{zip.Store: nil, zip.Deflate: openDeflate, 12: openBzip2, 93: openZstd, 95: openXz}
+
 func zipContent(c *collector, f *zip.File, data []byte) (pieces, error) {
-	const encrypted, bzip2, zstd, xz = 1, 12, 93, 95
+	const encrypted = 1
 	if err := c.count(); err != nil {
 		return nil, err
 	}
 	if f.Flags&encrypted != 0 {
 		return nil, errors.New("it is encrypted; zip it without a password, and seal the bundle")
 	}
-	var open compression
-	switch f.Method {
-	case zip.Store:
-	case zip.Deflate:
-		open = openDeflate
-	case bzip2:
-		open = openBzip2
-	case zstd:
-		open = openZstd
-	case xz:
-		open = openXz
-	default:
+	open, supported := zipMethods[f.Method]
+	if !supported {
 		return nil, fmt.Errorf("zip compression method %d is not supported; use deflate", f.Method)
 	}
 	offset, err := f.DataOffset()
@@ -108,22 +100,19 @@ func zipContent(c *collector, f *zip.File, data []byte) (pieces, error) {
 	size := int64(min(f.UncompressedSize64, 1<<62))
 	// Members may overlap, so that the same input is decoded many times. Input
 	// that yields little output must therefore count toward the limit too.
-	if err := c.spend(max(0, int64(len(stored))-size-zipSlack(size))); err != nil {
+	slack := size/8 + 128 // what an honest compressor may add to incompressible data
+	if err := c.spend(max(0, int64(len(stored))-size-slack)); err != nil {
 		return nil, err
 	}
 	content, err := c.decompress(open, stored, size)
 	if err != nil {
 		return nil, err
 	}
-	sum := crc32.NewIEEE()
-	if content.hash(sum); sum.Sum32() != f.CRC32 {
+	if content.crc32() != f.CRC32 {
 		return nil, errChecksum
 	}
 	return content, nil
 }
-
-// zipSlack is how much an honest compressor may add to incompressible data.
-func zipSlack(size int64) int64 { return size/8 + 128 }
 
 // zipMember reads the name and attributes as Info-ZIP's unzip does.
 func zipMember(c *collector, f *zip.File) Member {

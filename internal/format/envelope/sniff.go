@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"bytes"
 	"io"
+	"slices"
 	"strings"
 	"unicode"
 )
@@ -37,7 +38,7 @@ func sniff(head []byte) (wrapper, bool) {
 		{layerOpenPGP, startsWith("-----BEGIN PGP MESSAGE-----"), openArmoredOpenPGP},
 		{layerOpenPGP, isOpenPGP, openOpenPGP},
 		{layerBOM, startsWith(bom), skipBOM},
-		{"UTF-16", isUTF16, openUTF16},
+		{"UTF-16", startsWith("\xFF\xFE", "\xFE\xFF", "{\x00\"\x00", "\x00{\x00\""), openUTF16},
 		{"blank lines", startsBlank, skipBlank},
 		{"MIME", isMIME, openMIME},
 		{layerBase64, isBase64, openBase64},
@@ -49,8 +50,11 @@ func sniff(head []byte) (wrapper, bool) {
 	return wrapper{}, false
 }
 
-func startsWith(prefix string) func([]byte) bool {
-	return func(head []byte) bool { return bytes.HasPrefix(head, []byte(prefix)) }
+// startsWith makes a test for any of some prefixes.
+func startsWith(prefixes ...string) func([]byte) bool {
+	return func(head []byte) bool {
+		return slices.ContainsFunc(prefixes, func(prefix string) bool { return bytes.HasPrefix(head, []byte(prefix)) })
+	}
 }
 
 // meantAsBundle reports whether head starts a bundle, or a poor attempt at

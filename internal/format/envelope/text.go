@@ -91,15 +91,6 @@ func (c *chunks) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-func isUTF16(head []byte) bool {
-	for _, start := range [...]string{"\xFF\xFE", "\xFE\xFF", "{\x00\"\x00", "\x00{\x00\""} {
-		if bytes.HasPrefix(head, []byte(start)) {
-			return true
-		}
-	}
-	return false
-}
-
 // openUTF16 does not use x/text, which would make U+FFFD of an end that
 // something has trimmed or padded byte by byte, and of real damage too.
 func openUTF16(_ *unwrapper, r *bufio.Reader) (io.Reader, error) {

@@ -13,38 +13,25 @@ import (
 
 // Escape returns s with control, bidirectional and other invisible characters,
 // and bytes that are not UTF-8, written as Go escapes.
-func Escape(s string) string {
-	if !strings.ContainsFunc(s, func(r rune) bool { return r == utf8.RuneError || !unicode.IsPrint(r) }) {
-		return s
-	}
+func Escape(s string) string { return escape(s, "") }
+
+// Lines is [Escape] for text whose newlines and tabs are its own.
+func Lines(s string) string { return escape(s, "\n\t") }
+
+// escape leaves the characters in kept as they are.
+func escape(s, kept string) string {
 	var b strings.Builder
+	b.Grow(len(s))
 	for len(s) > 0 {
 		r, size := utf8.DecodeRuneInString(s)
-		switch {
-		case r == utf8.RuneError && size == 1:
-			fmt.Fprintf(&b, `\x%02x`, s[0])
-		case unicode.IsPrint(r):
-			b.WriteRune(r)
-		default:
-			b.WriteString(strings.Trim(strconv.QuoteRuneToASCII(r), "'"))
+		if r != utf8.RuneError && unicode.IsPrint(r) || strings.ContainsRune(kept, r) {
+			b.WriteString(s[:size])
+		} else {
+			b.WriteString(strings.Trim(strconv.Quote(s[:size]), `"`))
 		}
 		s = s[size:]
 	}
 	return b.String()
-}
-
-// Lines is [Escape] for text whose newlines and tabs are its own.
-func Lines(s string) string {
-	var b strings.Builder
-	for {
-		i := strings.IndexAny(s, "\n\t")
-		if i < 0 {
-			return b.String() + Escape(s)
-		}
-		b.WriteString(Escape(s[:i]))
-		b.WriteByte(s[i])
-		s = s[i+1:]
-	}
 }
 
 // JSON returns a JSON document of the same meaning, with the invisible

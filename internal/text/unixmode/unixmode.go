@@ -33,25 +33,15 @@ func Bits(mode fs.FileMode) uint32 {
 	return bits
 }
 
+var types = map[uint32]fs.FileMode{
+	0o01: fs.ModeNamedPipe, 0o02: fs.ModeDevice | fs.ModeCharDevice, 0o04: fs.ModeDir,
+	0o06: fs.ModeDevice, 0o10: 0, 0o12: fs.ModeSymlink, 0o14: fs.ModeSocket,
+}
+
 // Type converts the type bits of a st_mode, and reports whether they name a type.
-func Type(bits uint32) (_ fs.FileMode, known bool) {
-	switch bits >> 12 {
-	case 0o01:
-		return fs.ModeNamedPipe, true
-	case 0o02:
-		return fs.ModeDevice | fs.ModeCharDevice, true
-	case 0o04:
-		return fs.ModeDir, true
-	case 0o06:
-		return fs.ModeDevice, true
-	case 0o10:
-		return 0, true
-	case 0o12:
-		return fs.ModeSymlink, true
-	case 0o14:
-		return fs.ModeSocket, true
-	}
-	return 0, false
+func Type(bits uint32) (fs.FileMode, bool) {
+	mode, known := types[bits>>12]
+	return mode, known
 }
 
 // ParseListed reads the nine letters that ls -l prints after the type, such as "rwsr-xr-x".
