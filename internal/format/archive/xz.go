@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"io"
+	"math"
 
 	"github.com/ulikunitz/xz"
 	"github.com/ulikunitz/xz/lzma"
@@ -28,7 +29,8 @@ func openXz(_ *decoders, data []byte) (io.Reader, int64, error) {
 	if w.err != nil {
 		return nil, 0, w.err
 	}
-	r, err := xz.ReaderConfig{DictCap: lzma.MinDictCap}.NewReader(bytes.NewReader(w.fitted.data))
+	// DictCap is only a limit, and the caller counts the largest dictionary toward its own.
+	r, err := xz.ReaderConfig{DictCap: int(min(w.largest, math.MaxInt))}.NewReader(bytes.NewReader(w.fitted.data))
 	return measured{r, w.total}, w.largest, err
 }
 
