@@ -19,7 +19,7 @@ func powerStateModule() module.Module {
 type powerState struct {
 	at                             document.Value
 	mode, when, message, condition string
-	// input comes from the last part alone, if that is complete.
+	// input is the action's Input. It comes from the last part alone, if that part is valid by itself.
 	input []byte
 }
 
@@ -59,29 +59,28 @@ func readPower(v document.Value) (s powerState, wanted bool) {
 }
 
 func (s powerState) Plan(p *module.Plan) {
-	mode, when, message, condition := s.mode, s.when, s.message, s.condition
-	if !p.Live(s.at, mode) {
+	if !p.Live(s.at, s.mode) {
 		return
 	}
-	args := []string{"shutdown", map[string]string{"poweroff": "-P", "reboot": "-r", "halt": "-H"}[mode], "--", when}
-	if message != "" {
-		args = append(args, message)
+	args := []string{"shutdown", map[string]string{"poweroff": "-P", "reboot": "-r", "halt": "-H"}[s.mode], "--", s.when}
+	if s.message != "" {
+		args = append(args, s.message)
 	}
-	if !p.Root.Has("shutdown") && when == "now" && message == "" {
-		args = []string{mode} // all that BusyBox has
+	if !p.Root.Has("shutdown") && s.when == "now" && s.message == "" {
+		args = []string{s.mode} // all that BusyBox has
 	}
-	summary := mode + " " + when
-	if when != "now" {
+	summary := s.mode + " " + s.when
+	if s.when != "now" {
 		summary += " min"
 	}
-	if condition != "" {
+	if s.condition != "" {
 		summary += ", if the condition holds"
 	}
 	p.Act(s.at, dispatch.Action{
 		ID: "power_state", Input: s.input, Summary: summary, Needs: args[:1],
 		Run: provision.WithTools(func(t provision.Tools) error {
-			if condition != "" {
-				err := t.Exec(t.Ctx, dispatch.Command{Script: module.ShellScript(condition)})
+			if s.condition != "" {
+				err := t.Exec(t.Ctx, dispatch.Command{Script: module.ShellScript(s.condition)})
 				if provision.ExitCode(err) > 0 {
 					t.Logf("power_state: the condition does not hold")
 					return nil

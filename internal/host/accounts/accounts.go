@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io/fs"
 	"math"
+	"slices"
 	"strconv"
 )
 
@@ -39,12 +40,13 @@ func (db *DB) load(t *table, name string) *table {
 		return t
 	}
 	t.byName, t.byID = map[string]account{}, map[uint32]account{}
-	for _, dir := range []string{"etc/", "usr/lib/", "usr/share/baselayout/"} {
+	// Of two lines with one name or id, the first counts, so it is entered last.
+	for _, dir := range slices.Backward([]string{"etc/", "usr/lib/", "usr/share/baselayout/"}) {
 		data, err := db.read(dir + name)
 		if err != nil && !errors.Is(err, fs.ErrNotExist) && dir == "etc/" {
 			t.err = err
 		}
-		for _, fields := range Records(string(data), 3) {
+		for _, fields := range slices.Backward(Records(string(data), 3)) {
 			t.add(fields)
 		}
 	}
@@ -60,12 +62,7 @@ func (t *table) add(fields []string) {
 	if len(fields) > 4 {
 		a.gid, _ = number(fields[3])
 	}
-	if _, seen := t.byName[a.name]; !seen {
-		t.byName[a.name] = a
-	}
-	if _, seen := t.byID[id]; !seen {
-		t.byID[id] = a
-	}
+	t.byName[a.name], t.byID[id] = a, a
 }
 
 // number parses an id. The largest one means "no change" to chown.

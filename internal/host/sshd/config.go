@@ -79,7 +79,8 @@ func Read(root Files) *Config {
 }
 
 func (c *Config) read(root Files, name string, outer []string, afterAll bool) {
-	if c.files++; c.files > maxFiles {
+	c.files++
+	if c.files > maxFiles {
 		return
 	}
 	if _, seen := c.Starts[name]; !seen && outer == nil {
@@ -193,11 +194,11 @@ func applies(criteria []string, user string, groups []string, connection bool) b
 func matchesList(patterns string, names ...string) (found bool) {
 	for pattern := range strings.SplitSeq(patterns, ",") {
 		pattern, negated := strings.CutPrefix(pattern, "!")
-		if matches(pattern, names...) {
-			if found = true; negated {
-				return false
-			}
+		matched := matches(pattern, names...)
+		if matched && negated {
+			return false
 		}
+		found = found || matched
 	}
 	return found
 }

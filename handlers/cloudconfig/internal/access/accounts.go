@@ -69,13 +69,10 @@ func readAccountKeys(doc document.Fields) module.Config {
 		}
 	}
 
-	at := doc.Get("chpasswd")
-	for _, key := range []string{"groups", "write_files"} {
-		if !at.Given() {
-			at = doc.Get(key)
-		}
-	}
-	if at.Given() && !c.defaultLeftOut {
+	// These keys may name the default user.
+	naming := []document.Value{doc.Get("chpasswd"), doc.Get("groups"), doc.Get("write_files")}
+	if i := slices.IndexFunc(naming, document.Value.Given); i >= 0 && !c.defaultLeftOut {
+		at := naming[i]
 		if name := c.defaultName(at); name != "" && c.byName[name] == nil {
 			c.implied = &user{at: at, isDefault: true, Account: provision.Account{Name: name}}
 			c.implied.read(c.passwords)

@@ -62,16 +62,14 @@ const (
 	pointCount
 )
 
-// Row returns the point's row in the table.
+// Row returns the point's row in the table, which runs the steps that wait for the point.
 func (at Point) Row() Module {
-	return New(nil, dispatch.Late, func(document.Fields) Config { return at })
-}
-
-// Plan runs the steps that wait for the point.
-func (at Point) Plan(p *Plan) {
-	for _, step := range p.postponed[at] {
-		step()
-	}
+	runPostponed := PlanFunc(func(p *Plan) {
+		for _, step := range p.postponed[at] {
+			step()
+		}
+	})
+	return New(nil, dispatch.Late, func(document.Fields) Config { return runPostponed })
 }
 
 // A task is one module's share of the document.
