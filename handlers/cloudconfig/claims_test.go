@@ -17,8 +17,8 @@ func TestClaims(t *testing.T) {
 	key, private := testKey(t, 1)
 	type claims = dispatch.Claims
 	for doc, want := range map[string]claims{
-		"runcmd: [a]":                                           {},
-		"manage_etc_hosts: true":                                {},
+		"runcmd: [a]":            {},
+		"manage_etc_hosts: true": {},
 		"{hostname: a, create_hostname_file: false}":            {Hostname: true},
 		"preserve_hostname: true":                               {Hostname: true, KeepHostname: true},
 		"allow_public_ssh_keys: true":                           {},
