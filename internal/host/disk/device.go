@@ -14,6 +14,9 @@ type Signature struct{ Type, Label, Usage string }
 
 func (s Signature) isTable() bool { return strings.HasPrefix(s.Usage, "partition") }
 
+// isMember reports whether the device belongs to an array, a volume group or an encrypted volume.
+func (s Signature) isMember() bool { return s.Usage == "raid" || s.Usage == "crypto" }
+
 func (s Signature) String() string {
 	switch {
 	case s.Type == "":

@@ -3,10 +3,13 @@ package disk
 import (
 	"context"
 	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -177,4 +180,32 @@ func wantError(t *testing.T, err error, part string) {
 	if err == nil || !strings.Contains(err.Error(), part) {
 		t.Errorf("got the error %v, want one with %q", err, part)
 	}
+}
+
+// mdSuperblock returns as much of md's superblock as blkid and the agent read. It is to lie at an offset.
+func mdSuperblock(offset int64, uuid, name string, level, members int, events uint64) string {
+	le, super := binary.LittleEndian, make([]byte, 256)
+	le.PutUint32(super, 0xa92b4efc)
+	le.PutUint32(super[4:], 1)
+	_, _ = hex.Decode(super[16:32], []byte(strings.ReplaceAll(uuid, "-", "")))
+	copy(super[32:], name)
+	le.PutUint32(super[72:], uint32(level))
+	le.PutUint32(super[92:], uint32(members))
+	le.PutUint64(super[144:], uint64(offset/512))
+	le.PutUint64(super[200:], events)
+	var sum uint64
+	for word := range slices.Chunk(super, 4) {
+		sum += uint64(le.Uint32(word))
+	}
+	le.PutUint32(super[216:], uint32(sum+sum>>32))
+	return string(super)
+}
+
+const someUUID = "11111111-2222-4333-8444-555555555555"
+
+// oldMirror makes a device a member of a mirror whose superblock is at the end, as with metadata 1.0.
+func (f *fake) oldMirror(name string) {
+	b, _ := f.lookup("/dev/" + name)
+	offset := (b.size() - 8192) &^ 4095
+	f.write(name, offset, mdSuperblock(offset, someUUID, "old", 1, 2, 9))
 }

@@ -92,7 +92,7 @@ func (m *Machine) PlanGrowth(ctx context.Context, g Growth) GrowPlan {
 		size, err = m.planDevice(ctx, &plan, b)
 	}
 	if g.Filesystem && mount.Dir != "" {
-		err = errors.Join(err, m.planFilesystem(&plan, b, mount, size))
+		err = errors.Join(err, m.planFilesystem(ctx, &plan, b, mount, size))
 	}
 	if err != nil {
 		plan.Obstacle = strings.ReplaceAll(err.Error(), "\n", "; ")
@@ -191,8 +191,21 @@ func (m *Machine) planPartition(ctx context.Context, plan *GrowPlan, b block) (i
 	if size-b.size() < mib {
 		return b.size(), err
 	}
+	if err := m.checkFreeEnd(ctx, plan, b); err != nil {
+		return b.size(), err
+	}
 	plan.add("the partition "+b.path(), b.size(), size, func(ctx context.Context) error { return m.growPartition(ctx, b) }, "sfdisk", "partx")
 	return size, err
+}
+
+// checkFreeEnd fails for a member of an array, running or not. Its superblock may lie
+// at its end, where it would be overwritten or no longer be found.
+func (m *Machine) checkFreeEnd(ctx context.Context, plan *GrowPlan, b block) error {
+	err := m.checkNoMember(ctx, b, func(s Signature) bool { return s.Usage == "raid" && s.Type != "LVM2_member" })
+	if errors.Is(err, ErrNoTool) {
+		plan.Programs = append(plan.Programs, "wipefs")
+	}
+	return err
 }
 
 // tableSizes returns the size that the table gives a partition, and the most
@@ -303,7 +316,7 @@ func (m *Machine) planLogicalVolume(ctx context.Context, plan *GrowPlan, volume,
 	return size, err
 }
 
-func (m *Machine) planFilesystem(plan *GrowPlan, b block, mount MountInfo, size int64) error {
+func (m *Machine) planFilesystem(ctx context.Context, plan *GrowPlan, b block, mount MountInfo, size int64) error {
 	now, args, err := m.filesystemSize(b, mount)
 	switch {
 	case err != nil:
@@ -314,6 +327,9 @@ func (m *Machine) planFilesystem(plan *GrowPlan, b block, mount MountInfo, size 
 		return nil
 	case mount.ReadOnly:
 		return fmt.Errorf("%s is mounted read-only", mount.Dir)
+	}
+	if err := m.checkFreeEnd(ctx, plan, b); err != nil {
+		return err
 	}
 	plan.add("the "+mount.Type+" filesystem at "+mount.Dir, now, size, func(ctx context.Context) error {
 		if err := m.run(ctx, args...); err != nil {

@@ -57,14 +57,8 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 		return nil, err
 	}
 	defer f.Close()
-	found, err := query[struct{ Signatures []Signature }](ctx, m, "wipefs", "--no-act", "--json", "--output", "TYPE,LABEL,USAGE", m.path(d.path))
-	if err != nil {
+	if d.signatures, err = m.signatures(ctx, b); err != nil {
 		return nil, err
-	}
-	for _, s := range found.Signatures {
-		if !slices.Contains(d.signatures, s) {
-			d.signatures = append(d.signatures, s)
-		}
 	}
 	// The boot sector of NTFS and exFAT ends as an MBR does, and wipefs reports both.
 	if len(b.partitions()) == 0 && (d.holds(Filesystem{Type: "ntfs"}) || d.holds(Filesystem{Type: "exfat"})) {
@@ -83,6 +77,32 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 		}
 	}
 	return d, err
+}
+
+// signatures returns all that wipefs recognises on a device, each once.
+func (m *Machine) signatures(ctx context.Context, b block) (all []Signature, err error) {
+	found, err := query[struct{ Signatures []Signature }](ctx, m, "wipefs", "--no-act", "--json", "--output", "TYPE,LABEL,USAGE", m.path(b.path()))
+	for _, s := range found.Signatures {
+		if !slices.Contains(all, s) {
+			all = append(all, s)
+		}
+	}
+	return all, err
+}
+
+// checkNoMember fails if a device, or the disk that it is a partition of, has a
+// signature that passes a test. It finds the members of arrays that are not running.
+func (m *Machine) checkNoMember(ctx context.Context, b block, isMember func(Signature) bool) error {
+	for _, part := range slices.Compact([]block{b, b.disk()}) {
+		found, err := m.signatures(ctx, part)
+		if err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(found, isMember); i >= 0 {
+			return fmt.Errorf("%s is part of an array or a volume (%s), and must not be used by itself", part.path(), found[i])
+		}
+	}
+	return nil
 }
 
 // edge is how much of each end of a device must be zero for it to be blank. It
