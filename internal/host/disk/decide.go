@@ -120,6 +120,10 @@ func refuse(name string, dev *device, format string, args ...any) Step {
 }
 
 func (d *decision) keep(name string, disk, dev *device, remark string) Step {
+	// One half of a mirror can show the array's table or filesystem as if it were its own.
+	if m := member(dev, disk); m != nil {
+		return refuse(name, m, "is part of an array or a volume, and must not be used by itself. Found: %s", m.contents())
+	}
 	d.taken[dev] = true
 	return Step{Verdict: Keep, Summary: title(name, dev) + ": keep " + dev.contents() + remark, path: dev.path, diskPath: disk.path}
 }

@@ -85,6 +85,16 @@ func (d *device) find(path string) *device {
 
 func (d *device) holds(f Filesystem) bool { return slices.ContainsFunc(d.signatures, f.matches) }
 
+// member returns the first of the devices that belongs to an array or a volume, or nil.
+func member(devices ...*device) *device {
+	for _, d := range devices {
+		if slices.ContainsFunc(d.signatures, Signature.isMember) {
+			return d
+		}
+	}
+	return nil
+}
+
 // inUse returns the first of the device and its partitions that is in use, or nil.
 func (d *device) inUse() *device {
 	for _, part := range d.all() {

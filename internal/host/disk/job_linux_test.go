@@ -313,3 +313,26 @@ func TestACutWhileReplacingAFilesystemHeals(t *testing.T) {
 	f.must(f.apply(s))
 	f.sh("e2fsck -fn vdb")
 }
+
+func TestAMemberOfAnArrayIsNoPlainFilesystem(t *testing.T) {
+	for _, partitioned := range []bool{false, true} {
+		f := newFake(t, diskTools...)
+		f.attach("vdb", 16*mib)
+		name := "vdb"
+		if partitioned {
+			f.sh("echo ,12M | sfdisk -q vdb")
+			f.reread("vdb")
+			name = "vdb1"
+		}
+		f.sh("mkfs.ext4 -q " + name + " 8M")
+		f.oldMirror("vdb")
+		before := f.digest()
+		for _, overwrite := range []bool{false, true} {
+			wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/" + name, Type: "ext4", Overwrite: overwrite}}}), "must not be used by itself")
+		}
+		wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/" + name, Dir: "/data", Type: "ext4"}), "must not be used by itself")
+		if f.digest() != before {
+			t.Error("the disk has changed")
+		}
+	}
+}

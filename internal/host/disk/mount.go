@@ -77,6 +77,11 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 		} else if err != nil {
 			return err
 		}
+		// An image that only mounts need not have wipefs.
+		b, _ := m.lookup(mount.Source)
+		if err := m.checkNoMember(ctx, b, Signature.isMember); err != nil && !errors.Is(err, ErrNoTool) {
+			return err
+		}
 	}
 	if mount.IsBind() && !m.exists(mount.Source) {
 		if err := os.MkdirAll(m.path(mount.Source), 0o755); err != nil {
