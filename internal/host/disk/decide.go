@@ -152,6 +152,9 @@ func (d *decision) change(name string, disk, dev *device, mayDestroy bool, apply
 	if other, ok := d.wantedElsewhere(disk, dev); ok {
 		return refuse(name, dev, "holds %s, which is wanted on %s, so the disks may have changed names; name them by /dev/disk/by-id", other.signature(), other.Device)
 	}
+	if f, part := d.wantedHere(disk, dev); part != nil {
+		return refuse(name, dev, "does not match, but %s holds %s, which the document wants. Found: %s", part.path, f.signature(), before)
+	}
 	apply()
 	d.taken[dev] = true
 	step := Step{Verdict: Create, path: dev.path, diskPath: disk.path}
@@ -179,4 +182,23 @@ func (d *decision) wantedElsewhere(disk, dev *device) (Filesystem, bool) {
 		}
 	}
 	return Filesystem{}, false
+}
+
+// wantedHere finds a filesystem of the setup that erasing dev would destroy, as when
+// someone has added a partition beside it. Overwrite never touches what matches.
+func (d *decision) wantedHere(disk, dev *device) (Filesystem, *device) {
+	for _, f := range d.Filesystems {
+		if home, present := d.before[f.Device]; !present || home.disk.path != disk.path {
+			continue
+		}
+		for _, part := range dev.all() {
+			// A cloud hands its disks over with a bare filesystem. So one counts only by its
+			// label, and not even then on a scratch disk.
+			inPartition := part != dev && f.Partition != NoPartition
+			if part.holds(f) && (inPartition || f.Label != "" && !IsScratch(f.Device)) {
+				return f, part
+			}
+		}
+	}
+	return Filesystem{}, nil
 }

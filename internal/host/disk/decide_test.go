@@ -127,6 +127,19 @@ func TestDecide(t *testing.T) {
 		"a read-only disk":              {tables(Table{Device: sdb, Layout: one}), disks(with(whole("sdb", ""), func(d *device) { d.readOnly = true })), []string{"!read-only"}},
 		"a table and a bare filesystem": {Setup{[]Table{{Device: sdb, Layout: one}}, []fs{{Device: sdb, Type: "ext4", Partition: NoPartition, Overwrite: true}}}, disks(whole("sdb", "")), []string{"make", "!already taken"}},
 
+		"a table that has gained a partition": {
+			Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: "/dev/sdb1", Type: "ext4"}}},
+			disks(parted("sdb", GPT, "ext4", "xfs")), []string{"!/dev/sdb1 holds ext4, which the document wants", "keep"},
+		},
+		"a table over the document's filesystem": {
+			Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4", Label: "a"}}},
+			disks(whole("sdb", "ext4:a")), []string{"!which the document wants", "!already taken"},
+		},
+		"a table over a cloud's filesystem": {
+			Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4"}}},
+			disks(whole("sdb", "ext4:ephemeral0")), []string{"DESTROY", "is blank"},
+		},
+
 		"a reserved partition":              {filesystems(fs{}), disks(windows()), []string{"!has no blank partition"}},
 		"replace_fs passes over it":         {filesystems(fs{Replace: "ntfs"}), disks(windows()), []string{"/dev/sdb2 (1 GiB): DESTROY ntfs"}},
 		"a foreign type of the setup's own": {Setup{[]Table{{Device: sdb, Layout: []Share{{Percent: 100, Type: "7"}}}}, []fs{{Device: sdb, Type: "ext4"}}}, disks(whole("sdb", "")), []string{"make", "make ext4"}},

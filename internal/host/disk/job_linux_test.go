@@ -148,7 +148,10 @@ func TestRefusalLeavesEveryDiskAsItWas(t *testing.T) {
 		"mounted":         {func(f *fake) { f.mount("vdc", `/my\040data`, "ext4") }, "/dev/vdc is mounted at /my data"},
 		"swapped on":      {func(f *fake) { f.put("/proc/swaps", "Filename Type\n/dev/vdc partition 1 0 -2\n") }, "active swap space"},
 		"held":            {func(f *fake) { f.attach("md0", 0); f.link("/sys/devices/vdc/holders/md0", "/sys/devices/md0") }, "part of /dev/md0"},
-		"absent":          {func(f *fake) { f.sh("rm vdc") }, "/dev/vdc did not appear"},
+		"behind a loop device": {func(f *fake) {
+			f.put("/sys/block/loop0/loop/backing_file", "/dev/vdc\n")
+		}, "/dev/vdc is behind the loop device /dev/loop0"},
+		"absent": {func(f *fake) { f.sh("rm vdc") }, "/dev/vdc did not appear"},
 		"wipefs is missing": {func(f *fake) {
 			f.intercept = func(proc.Tool) (bool, error) { return true, ErrNoTool }
 		}, "wipefs: not installed"},
@@ -205,7 +208,7 @@ func TestAFilesystemWaitsForItsTable(t *testing.T) {
 	f.attach("nvme0n1", 32*mib)
 	f.sh("echo , | sfdisk -q nvme0n1")
 	f.reread("nvme0n1")
-	f.sh("mkswap nvme0n1p1")
+	f.write("nvme0n1p1", 0, "old data")
 	before := f.digest()
 	wantError(t, f.NewJob(dataDisk(true)).Do(t.Context(), 1), "has not been partitioned yet")
 	if f.digest() != before {

@@ -171,6 +171,14 @@ func (m *Machine) uses() map[block]string {
 			uses[b] = "mounted at " + mount.Dir
 		}
 	}
+	// A loop device neither holds its backing device nor claims it.
+	for _, loop := range (block{m.path("/sys")}).linked("block") {
+		if name := loop.text("loop/backing_file"); name != "" {
+			if b, ok := m.lookup(name); ok {
+				uses[b] = "behind the loop device " + loop.path()
+			}
+		}
+	}
 	swaps, _ := os.ReadFile(m.path("/proc/swaps"))
 	for line := range strings.Lines(string(swaps)) {
 		if name, _, _ := strings.Cut(line, " "); strings.HasPrefix(name, "/dev/") {
