@@ -34,6 +34,7 @@ type Boot struct {
 	UUID    string   // the DMI product UUID; empty for a fixed one
 	Drives  []*Drive // attached after the root disk, in this order
 	Cards   []Card   // network cards, in this order, all of one [Network]
+	TPM     *TPM     // nil for none
 	Args    []string // added to QEMU's arguments, such as -icount or a larger -m
 }
 
@@ -63,6 +64,11 @@ func (d *Disk) Start(t testing.TB, b Boot) *Machine {
 	m.qemu = exec.Command("qemu-system-x86_64", d.qemuArgs(b)...)
 	m.qemu.Stdout, m.qemu.Stderr = &m.console, &m.console
 	m.qemu.ExtraFiles = []*os.File{theirs}
+	if b.TPM != nil {
+		control := b.TPM.start(t)
+		defer control.Close()
+		m.qemu.ExtraFiles = append(m.qemu.ExtraFiles, control)
+	}
 	m.qemu.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if len(b.Cards) > 0 {
 		b.Cards[0].network.Do(func() { err = m.qemu.Start() })
@@ -105,6 +111,9 @@ func (d *Disk) qemuArgs(b Boot) []string {
 	}
 	for _, card := range b.Cards {
 		args = append(args, card.qemuArgs()...)
+	}
+	if b.TPM != nil {
+		args = append(args, "-chardev", "socket,id=tpm,fd=4", "-tpmdev", "emulator,id=tpm,chardev=tpm", "-device", "tpm-tis,tpmdev=tpm")
 	}
 	return slices.Concat(args, b.Seed, b.Args)
 }
