@@ -3,6 +3,7 @@ package dispatch
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"slices"
@@ -147,6 +148,8 @@ type Runner struct {
 	once     map[string]error
 	exec     func(context.Context, Command) error
 	write    func(context.Context, []File) error
+	remember func(name, value string) error
+	warn     func(message string)
 }
 
 // Root returns a view of the root as [Request.Root] describes.
@@ -157,6 +160,13 @@ func (r *Runner) InstanceID() string { return r.instance }
 
 // Log returns where commands' output goes, for the action to add its own.
 func (r *Runner) Log() io.Writer { return r.log }
+
+// Warn adds a warning to the run's result. At boot, the status shows it too.
+func (r *Runner) Warn(format string, args ...any) { r.warn(fmt.Sprintf(format, args...)) }
+
+// Remember puts a value in the state for [Request.Recall], and returns once it is on the disk.
+// A clone of the machine forgets it. All handlers share the names, and the value must not be secret.
+func (r *Runner) Remember(name, value string) error { return r.remember(name, value) }
 
 // Once calls f, unless an action of this run has called Once with the same
 // key. Either way it returns the error of the first call.

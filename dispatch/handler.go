@@ -60,6 +60,8 @@ type Request struct {
 	// NoRoot is true when the bundle is only being checked, and Root is empty.
 	// The handler then reports only what is wrong with the entry in itself.
 	NoRoot bool
+	// LaterBoot is true when an earlier boot has written the bundle's files, which are not written again.
+	LaterBoot bool
 	// DefaultUser is the policy's handlers.default_user.
 	DefaultUser string
 	// Parts holds a request for each entry that this call plans, in bundle order.
@@ -82,6 +84,9 @@ type Request struct {
 	left         *budget
 	policy       *policy.Policy
 	hostname     func() string
+
+	memory        func(name string) string
+	memoryHasGaps bool
 }
 
 // A plannedRoot is the root as it will be once the files so far are written.
@@ -156,6 +161,16 @@ func (r *Request) PlatformHostname() string {
 		return ""
 	}
 	return r.hostname()
+}
+
+// Recall returns what an action on this machine last gave to [Runner.Remember] under a name,
+// or "". An action may call it too. It is not complete at a boot that goes on from those
+// of an agent which remembered nothing.
+func (r *Request) Recall(name string) (value string, complete bool) {
+	if r.memory == nil {
+		return "", true
+	}
+	return r.memory(name), !r.memoryHasGaps
 }
 
 type entryError struct {

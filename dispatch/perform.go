@@ -98,11 +98,32 @@ func (r *run) execute(ctx context.Context, s *step) error {
 		return e.exec(ctx, *s.Command)
 	}
 	write := func(ctx context.Context, files []File) error { return r.writeFor(ctx, s, files) }
-	err = s.Run(ctx, &Runner{root: r.target.root.FS(), instance: e.instance, log: e.log, once: r.once, exec: e.exec, write: write})
+	warn := func(message string) {
+		fmt.Fprintln(e.log, safetext.Escape(message))
+		r.warnOf(s, message)
+	}
+	err = s.Run(ctx, &Runner{
+		root: r.target.root.FS(), instance: e.instance, log: e.log, once: r.once, exec: e.exec, write: write, remember: r.remember, warn: warn,
+	})
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() != nil {
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)
 	}
 	return err
+}
+
+func (r *run) remember(name, value string) error {
+	r.journal.Add(state.Change{Memory: map[string]string{name: value}})
+	return r.asJournalError(r.journal.Flush())
+}
+
+// warnOf takes a warning from a running action.
+func (r *run) warnOf(s *step, message string) {
+	note := s.origin.note(Position{Line: s.Line}, message)
+	note.Bundle = r.plan.Bundle
+	r.plan.Warnings = append(r.plan.Warnings, note)
+	if r.agent.Boot != nil {
+		r.state.Warn(note.String())
+	}
 }
 
 // recheckCreates checks an action's paths in the root as earlier steps have

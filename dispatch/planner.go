@@ -68,6 +68,8 @@ func (p *planner) planSteps(ctx context.Context) {
 	if ask := p.boot.Hostname; ask != nil {
 		r.request.hostname = func() string { return ask(ctx) }
 	}
+	r.request.LaterBoot, r.request.memory = !main.pending(), func(name string) string { return p.state.Memory[name] }
+	r.request.memoryHasGaps = p.agent.Boot != nil && !p.state.Progress.Remembered
 	r.addFile = func(f *layout.File) {
 		main.files = append(main.files, f)
 		p.main.Add(f)

@@ -66,7 +66,7 @@ func (r *run) finish(ctx context.Context, err error) error {
 	}
 	whole := r.boot.last() == Final
 	if whole && err == nil && r.agent.Boot != nil && !r.boot.NoBundle && !slices.ContainsFunc(r.steps, func(s *step) bool { return s.report.Status == Skipped }) {
-		r.state.Progress.Complete = true
+		r.state.Progress.Complete, r.state.Progress.Remembered = true, true
 	}
 	err = errors.Join(r.boot.Failure, err)
 	// After its first part the boot is still running, and its next run finishes it.

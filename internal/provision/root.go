@@ -25,7 +25,9 @@ type Root struct {
 	// Imagined is set when a bundle is only checked. The root then stands for an
 	// empty running system that has every program.
 	Imagined bool
-	Distro   Distro
+	// LaterBoot is set when an earlier boot has written the bundle's files.
+	LaterBoot bool
+	Distro    Distro
 
 	req *dispatch.Request
 	// added indexes the caller's own files, which the request cannot see yet.
@@ -36,10 +38,13 @@ type Root struct {
 
 // NewRoot returns the root that a request is to be planned for.
 func NewRoot(req *dispatch.Request) *Root {
-	r := &Root{Now: req.Root, Live: req.Live || req.NoRoot, Imagined: req.NoRoot, req: req, added: map[string][]dispatch.File{}}
+	r := &Root{Now: req.Root, Live: req.Live || req.NoRoot, Imagined: req.NoRoot, LaterBoot: req.LaterBoot, req: req, added: map[string][]dispatch.File{}}
 	r.Distro = readDistro(r)
 	return r
 }
+
+// Recall is [dispatch.Request.Recall].
+func (r *Root) Recall(name string) (value string, complete bool) { return r.req.Recall(name) }
 
 // Add shows a file that the caller has planned to the other methods.
 func (r *Root) Add(f dispatch.File) { r.added[f.Path] = append(r.added[f.Path], f) }

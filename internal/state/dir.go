@@ -24,7 +24,9 @@ const (
 	oldStateName = stateName + ".1"
 	tempName     = "write.tmp"
 	oldLogName   = LogName + ".1"
-	rotateAt     = 16 << 20
+	// formattingName is a note that older agents kept while mkfs ran.
+	formattingName = "formatting"
+	rotateAt       = 16 << 20
 )
 
 // Path returns the real path of a root's state directory, or of the one given.
@@ -148,7 +150,7 @@ func (d *Dir) Clean() error {
 		if err := r.forgetBoot(); err != nil {
 			return err
 		}
-		for _, name := range []string{stateName, oldStateName, tempName, LogName, oldLogName} {
+		for _, name := range []string{stateName, oldStateName, tempName, LogName, oldLogName, formattingName} {
 			if err := r.root.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return fmt.Errorf("clean %s: %w", r.path, err)
 			}

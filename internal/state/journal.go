@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"maps"
 	"strings"
 )
 
@@ -31,6 +32,8 @@ type Change struct {
 	Committed string `json:"committed,omitempty"`
 	// JobRecords are those of a job of the policy's that has ended well.
 	JobRecords map[string]string `json:"job_records,omitempty"`
+	// Memory is added to [State.Memory].
+	Memory map[string]string `json:"memory,omitempty"`
 }
 
 // A Journal keeps the state on the disk up to date during one run.
@@ -110,6 +113,10 @@ func (s *State) apply(c Change) {
 		s.Progress.Committed = append(s.Progress.Committed, c.Committed)
 	}
 	s.Setup.Record(c.JobRecords)
+	if s.Memory == nil && len(c.Memory) > 0 {
+		s.Memory = map[string]string{}
+	}
+	maps.Copy(s.Memory, c.Memory)
 }
 
 // replay applies a journal's records. The last may be torn by a crash, and is

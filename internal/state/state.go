@@ -53,6 +53,8 @@ type State struct {
 	Dates map[string]time.Time `json:"dates,omitempty"`
 	// Steps holds the once-only actions that were started, by their digests.
 	Steps map[string]Record `json:"steps,omitempty"`
+	// Memory holds what actions have asked to be remembered of this machine, under names of their choosing.
+	Memory map[string]string `json:"memory,omitempty"`
 	// Progress is how far the boots have come with the stored bundle.
 	Progress Progress `json:"progress,omitzero"`
 	// Staging and Scratch are the last run's temporary directories.
@@ -110,6 +112,8 @@ type Progress struct {
 	Due []string `json:"due,omitzero"`
 	// DueIsExact is not set by the older agents whose list has actions that are claims now.
 	DueIsExact bool `json:"due_is_exact,omitempty"`
+	// Remembered is not set while [State.Memory] may lack what the boots of an older agent have done.
+	Remembered bool `json:"remembered,omitempty"`
 }
 
 // MainTransaction is the name of a bundle's main transaction in [Progress.Committed].
@@ -209,6 +213,7 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 	}
 	if !sameMachine {
 		s.Dates, s.Unlimited, s.Superseded, s.ClaimedByHand = map[string]time.Time{}, false, "", Claims{}
+		s.Memory = nil
 	}
 	s.Instance, s.Progress = id, Progress{}
 	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting && r.Instance != id })
@@ -221,7 +226,7 @@ func (s *State) StartBundle(digest string) {
 	if digest != s.Progress.Bundle {
 		facts = nil
 	}
-	s.Progress = Progress{Bundle: digest, Facts: facts}
+	s.Progress = Progress{Bundle: digest, Facts: facts, Remembered: s.Progress.Remembered || s.Progress.Bundle == ""}
 	for key, record := range s.Steps {
 		if record.Result != Done {
 			record.Tries, record.RanToEnd = 0, false

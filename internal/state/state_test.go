@@ -55,7 +55,7 @@ func TestSavedFilesAreWholeAndPrivate(t *testing.T) {
 		}
 	}
 
-	rootfstest.Make(t, d.Path(), bundlePrefix+boot.Bundle+"=3", "bundle-notes=mine")
+	rootfstest.Make(t, d.Path(), bundlePrefix+boot.Bundle+"=3", "bundle-notes=mine", formattingName+"=start=0")
 	if _, err := boot.ReadBundle(d.Path()); err == nil {
 		t.Error("a changed bundle was read")
 	}
