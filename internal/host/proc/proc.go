@@ -94,6 +94,10 @@ func RunTool(ctx context.Context, t Tool) error {
 	if err == nil || text == "" {
 		return err
 	}
+	// After a wrong option, the cause comes before a long summary of the right ones.
+	if cause, _, found := strings.Cut(text, "\nUsage: "); found {
+		text = cause
+	}
 	return fmt.Errorf("%w: %s", err, strings.Join(strings.Fields(text[max(0, len(text)-maxQuoted):]), " "))
 }
 
