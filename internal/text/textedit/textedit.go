@@ -39,7 +39,7 @@ func SetLines(old string, key func(line string) string, lines ...string) string 
 		want[k] = ""
 	}
 	for line := range strings.Lines(EndLine(old)) {
-		k := key(strings.TrimSpace(line))
+		k := key(strings.Trim(line, " \t\r\n"))
 		if _, ours := want[k]; ours && k != "" {
 			place(k)
 		} else {
