@@ -14,7 +14,9 @@ description: |-
   against a local policy, writes its files and runs its actions.
 suggests:
   - btrfs-progs
+  - cryptsetup
   - dosfstools
+  - mdadm
   - xfsprogs
 
 # No policy goes into /etc: which keys a machine trusts is its owner's choice,

@@ -35,6 +35,80 @@ func TestBadDiskKeys(t *testing.T) {
 	}
 }
 
+func TestBadArraysAndVolumes(t *testing.T) {
+	const mirror, vault = "raid_setup: [{name: a, level: 1, devices: [sdb, sdc]}]\n", "luks_setup: [{name: v, device: sdb, key_file: /srv/key}]\n"
+	for _, c := range [][2]string{
+		{"raid_setup: [{name: a, level: 1}]", "needs the key devices"},
+		{"raid_setup: [{name: a, level: 4, devices: [sdb, sdc]}]", "0, 1, 5, 6 or 10"},
+		{"raid_setup: [{name: a, level: 6, devices: [sdb, sdc, sdd]}]", "at least 4 devices"},
+		{"raid_setup: [{name: a, level: 1, devices: [sdb, /dev/sdb]}]", "listed twice"},
+		{"raid_setup: [{name: a, level: 1, devices: [sdb, /etc/passwd]}]", "must be a device"},
+		{"raid_setup: [{name: a, level: 0, devices: [sdb, sdc], replace: true}]", "cannot rebuild"},
+		{"raid_setup: [{name: a, level: 0, devices: [sdb, ephemeral0]}]", "mixes scratch disks"},
+		{"raid_setup: [{name: a, level: 0, devices: [ephemeral0.1, ephemeral1]}]", "whole scratch disk"},
+		{"raid_setup: [{name: ../a, level: 1, devices: [sdb, sdc]}]", "must start with a letter"},
+		{"raid_setup: [{name: a b, level: 1, devices: [sdb, sdc]}]", "must start with a letter"},
+		{"raid_setup: [{name: a, level: 1, devices: [sdb, sdc]}, {name: a, level: 1, devices: [sdd, sde]}]", "makes /dev/md/a too"},
+		{mirror + "disk_setup: {/dev/md/a: {layout: true}}", "used before it is made"},
+		{"luks_setup: [{name: v, device: /dev/mapper/v, key_file: /key}]", "used before it is made"},
+		{"luks_setup: [{name: v, device: sdb}]", "needs tpm2 or key_file"},
+		{"luks_setup: [{name: v, device: sdb, tpm2: true}]", "needs recovery or key_file"},
+		{"luks_setup: [{name: v, device: sdb, tpm2: {pcrs: [24]}, key_file: /key}]", "from 0 to 23"},
+		{"luks_setup: [{name: v, device: sdb, tpm2: true, recovery: age1typo}]", "must be a public key"},
+		{"luks_setup: [{name: v, device: sdb, key_file: '/a key'}]", "goes into crypttab"},
+		{vault + "mounts: [[/dev/mapper/v, /srv]]", "inside the volume that it is to unlock"},
+	} {
+		t.Run(c[0], func(t *testing.T) { wantError(t, newMachine(t, nil).tryPlan(c[0]), c[1]) })
+	}
+}
+
+func TestArraysAndVolumesComeBetweenTablesAndFilesystems(t *testing.T) {
+	recipient, _ := testKey(t, 1)
+	got := outline(t, `
+fs_setup: [{device: /dev/mapper/v, filesystem: xfs}, {device: /dev/md/fast, filesystem: ext4}]
+luks_setup: [{name: v, device: /dev/md/a, tpm2: {pcrs: [7]}, recovery: "`+strings.TrimSpace(recipient)+`"}]
+raid_setup: [{name: a, level: 1, devices: [sdb.1, sdc]}, {name: fast, level: 0, devices: [ephemeral0, ephemeral1]}]
+disk_setup: {sdb: {layout: true}}`)
+	for i, want := range []string{
+		"early per-instance /dev/sdb (not seen yet): make the partition table",
+		"early per-boot /dev/sdb1, /dev/sdc (not seen yet): make the RAID 1 array /dev/md/a if",
+		"early per-boot ephemeral0, ephemeral1 (not seen yet): make the RAID 0 array",
+		"early per-boot /dev/md/a (not seen yet): make the LUKS volume /dev/mapper/v (unlocked by the TPM or a recovery key)",
+		"early per-instance /dev/mapper/v (not seen yet): make xfs", "early per-boot /dev/md/fast (not seen yet): make ext4",
+	} {
+		if i >= len(got) || !strings.HasPrefix(got[i], want) {
+			t.Fatalf("no %q at %d in\n%s", want, i, strings.Join(got, "\n"))
+		}
+	}
+}
+
+func TestFstabSplitsAtSpacesAndTabsAlone(t *testing.T) {
+	const image = "LABEL=data /data ext4 defaults 0 2\n"
+	for _, source := range []string{"host:/a\u00a0/data", "host:/a\u3000/data", "\u00a0"} {
+		m := newMachine(t, map[string]string{"etc/fstab": image})
+		m.applyTwice(`mounts: [["` + source + `", /net, nfs]]`)
+		m.want("etc/fstab", image+source+"\t/net\tnfs\tdefaults,nofail\t0\t2\n")
+	}
+}
+
+func TestManyMountsAreSortedAndEarly(t *testing.T) {
+	doc := "mounts:\n"
+	for i := range 500 {
+		doc += fmt.Sprintf("- [LABEL=%d, /a/%[1]d]\n", i)
+	}
+	got := outline(t, doc+"- [LABEL=a, /a]")
+	if len(got) != 502 || !strings.HasPrefix(got[0], "early per-instance mount LABEL=a at /a ") || !strings.HasPrefix(got[500], "early per-instance mount LABEL=499") {
+		t.Errorf("got %d actions, the first being %s", len(got), got[0])
+	}
+}
+
+func TestAnOldMountPointIsNamed(t *testing.T) {
+	m := newMachine(t, nil)
+	m.apply("mounts: [[LABEL=data, /old]]")
+	m.apply("mounts: [[LABEL=data, /new]]")
+	m.wantWarning("also mounts this filesystem at /old")
+}
+
 func TestDisksAreLeftAloneUnderAnotherRoot(t *testing.T) {
 	m := newMachine(t, nil)
 	m.applyTwice(`

@@ -24,6 +24,8 @@ func notCompared() map[string]string {
 	return map[string]string{
 		"users.selinux_user": "the guests have no SELinux",
 		"ssh.allow_pw":       "it only gets a warning or a refusal",
+		"raid_setup":         "cloud-init has no such key",
+		"luks_setup":         "cloud-init has no such key",
 	}
 }
 
@@ -80,7 +82,11 @@ func TestParityCoversEveryKey(t *testing.T) {
 			return
 		}
 		for _, name := range s.Keys.Read() {
-			if id := keyIn(s.Keys, name); !used[id] && excused[path+name] == "" {
+			if excused[path+name] != "" {
+				used[keyIn(s.Keys, name)] = true
+				continue
+			}
+			if !used[keyIn(s.Keys, name)] {
 				t.Errorf("no document in %s has %s", parityDir, path+name)
 			}
 			used[keyIn(s.Keys, name)] = true // one report is enough

@@ -13,7 +13,9 @@ import (
 // Grow returns the action that grows partitions and filesystems of the running
 // system at every boot. It also returns what it expects of each growth, so that
 // the caller can report a missing program or an obstacle.
-func Grow(ctx context.Context, root *Root, growths ...disk.Growth) (dispatch.Action, []disk.GrowPlan) {
+//
+// Unless strict is set, a failure is only a warning: a machine with a small root is of more use than one with no users.
+func Grow(ctx context.Context, root *Root, strict bool, growths ...disk.Growth) (dispatch.Action, []disk.GrowPlan) {
 	ctx, cancel := context.WithTimeout(ctx, disk.DefaultTimeout)
 	defer cancel()
 	plans := make([]disk.GrowPlan, len(growths))
@@ -32,8 +34,10 @@ func Grow(ctx context.Context, root *Root, growths ...disk.Growth) (dispatch.Act
 				_, err := machine.Grow(t.Ctx, g)
 				if obstacle, ok := errors.AsType[disk.Obstacle](err); ok {
 					t.Logf("%s cannot grow further: %v", g.Target, obstacle)
-				} else if err != nil {
+				} else if err != nil && (strict || t.Ctx.Err() != nil) {
 					return err
+				} else if err != nil {
+					t.Warn("%s has not grown: %v", g.Target, err)
 				}
 			}
 			return nil

@@ -1,9 +1,10 @@
 package disk
 
 import (
-	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"strings"
 )
 
 // A Verdict is what a step comes to.
@@ -18,29 +19,26 @@ const (
 	Refuse                 // the device holds something else, or is in use
 )
 
-// A Step is the decision on one table or filesystem of a [Setup].
-type Step struct {
+// A Decision is what one [Step] comes to on this machine.
+type Decision struct {
 	Verdict Verdict
 	// Summary says in one line what the device holds and what it will hold.
 	Summary string
 	// Err says why the step is refused.
 	Err error
 
-	// item is the table or filesystem that the step is for.
-	item item
-	// path is the device that the step is about, on the whole disk at diskPath.
-	path, diskPath string
+	// targets are the devices that are kept or changed.
+	targets []target
+	// uuid is that of what is kept, if it has one.
+	uuid string
 	// layout holds the partitions that a table's step makes.
 	layout []*device
 }
 
-// An item is a [Table] or a [Filesystem].
-type item interface {
-	// Program returns the program that makes it.
-	Program() string
-	// write carries out a step that changes dev, which is disk or a part of it.
-	write(ctx context.Context, j *Job, step Step, disk, dev *device) error
-}
+func (d Decision) writes() bool { return d.Verdict == Create || d.Verdict == Replace }
+
+// A target is the path of a device, and that of its whole disk.
+type target struct{ path, disk string }
 
 // A place is what a device's name leads to: a disk, and perhaps the number of
 // a partition on it, which need not exist yet.
@@ -49,61 +47,56 @@ type place struct {
 	number int
 }
 
-// A decision is the working state of decide.
-type decision struct {
-	Setup
-	// before holds the places as they were found. The disks in after are
-	// copies, which change as each step is decided.
-	before, after map[string]place
-	labelled      map[string]string
+// A view is what decide knows of the machine.
+type view struct {
+	// before holds the places as they were found, by the setup's names. It lacks those that are absent.
+	before map[string]place
+	// search returns the devices that have a LABEL or a UUID now, on any disk of the machine.
+	search func(tag, value string) []string
+	// records are those of the [Memory].
+	records map[string]record
+}
+
+// A draft is the working state of decide.
+type draft struct {
+	view
+	setup Setup
+	// after holds copies of the disks, which change as each step is decided.
+	after map[string]place
 	// taken holds the devices that a step has kept or changed.
 	taken map[*device]bool
 }
 
-// decide returns a step for each table and each filesystem. The places are by
-// the setup's names, and lack the devices that are absent. The map labelled
-// gives the device that has each label now, on any disk of the machine.
-func decide(s Setup, places map[string]place, labelled map[string]string) []Step {
-	d := decision{Setup: s, before: places, after: map[string]place{}, labelled: labelled, taken: map[*device]bool{}}
+// decide returns a decision for each step.
+func decide(s Setup, v view) []Decision {
+	d := &draft{view: v, setup: s, after: map[string]place{}, taken: map[*device]bool{}}
 	copies := map[*device]*device{}
-	for name, p := range places {
+	for name, p := range v.before {
 		if copies[p.disk] == nil {
 			copies[p.disk] = p.disk.clone()
 		}
 		d.after[name] = place{copies[p.disk], p.number}
 	}
-
-	var tables []Step
-	for _, t := range s.Tables {
-		step := d.table(t)
-		step.item = t
-		tables = append(tables, step)
-	}
-	// Whatever matches is set aside first, so that no other step can take it.
-	// Both then and in formatting, the steps that name one device choose before
-	// those that search.
-	filesystems := make([]Step, len(s.Filesystems))
-	for _, pass := range []func(Filesystem) Step{d.keepNamed, d.keepLabelled, d.keepInPlace, d.keepMoved, d.formatNamed, d.formatAny} {
-		for i, f := range s.Filesystems {
-			if _, present := places[f.Device]; present && filesystems[i].Verdict == Absent {
-				filesystems[i] = pass(f)
+	decisions := make([]Decision, len(s))
+	for round, more := 0, true; more; round++ {
+		more = false
+		for i, step := range s {
+			if rules := step.rules(); round < len(rules) && decisions[i].Verdict == Absent {
+				decisions[i], more = rules[round](d), true
 			}
 		}
 	}
-	for i, f := range s.Filesystems {
-		if filesystems[i].Verdict == Absent {
-			filesystems[i] = absent(f.Device, "make "+f.signature().String(), f.Overwrite || f.Replace != "")
+	for i, step := range s {
+		if decisions[i].Verdict != Absent {
+			continue
 		}
-		filesystems[i].item = f
+		condition := "if it is blank"
+		if step.overwrites() {
+			condition = "unless it matches; MAY DESTROY what is there"
+		}
+		decisions[i].Summary = fmt.Sprintf("%s (not seen yet): make %s %s", strings.Join(step.Devices(), ", "), step, condition)
 	}
-	return append(tables, filesystems...)
-}
-
-func absent(name, change string, overwrite bool) Step {
-	if overwrite {
-		return Step{Summary: fmt.Sprintf("%s (not seen yet): %s unless it matches; MAY DESTROY what is there", name, change)}
-	}
-	return Step{Summary: fmt.Sprintf("%s (not seen yet): %s if it is blank", name, change)}
+	return decisions
 }
 
 // title names a device as the user did, and as the kernel does.
@@ -114,91 +107,98 @@ func title(name string, dev *device) string {
 	return fmt.Sprintf("%s (%s, %s)", name, dev.path, formatSize(dev.size))
 }
 
-func refuse(name string, dev *device, format string, args ...any) Step {
+func refuse(name string, dev *device, format string, args ...any) Decision {
 	err := fmt.Errorf("%s %s", title(name, dev), fmt.Sprintf(format, args...))
-	return Step{Verdict: Refuse, Err: err, Summary: title(name, dev) + ": refused"}
+	return Decision{Verdict: Refuse, Err: err, Summary: title(name, dev) + ": refused"}
 }
 
-func (d *decision) keep(name string, disk, dev *device, remark string) Step {
+// keep keeps a table or a filesystem.
+func (d *draft) keep(name string, disk, dev *device, remark string) Decision {
 	// One half of a mirror can show the array's table or filesystem as if it were its own.
 	if m := member(dev, disk); m != nil {
 		return refuse(name, m, "is part of an array or a volume, and must not be used by itself. Found: %s", m.contents())
 	}
 	d.taken[dev] = true
-	return Step{Verdict: Keep, Summary: title(name, dev) + ": keep " + dev.contents() + remark, path: dev.path, diskPath: disk.path}
+	return Decision{Verdict: Keep, Summary: title(name, dev) + ": keep " + dev.contents() + remark, targets: []target{{dev.path, disk.path}}, uuid: dev.uuid()}
 }
 
-// change is the one way to a step that writes. It refuses whatever may not be
-// written to, and otherwise makes dev into what the function apply says.
-func (d *decision) change(name string, disk, dev *device, mayDestroy bool, apply func()) Step {
-	before, blank := dev.contents(), dev.blank()
+// writable says why dev, which is disk or a part of it, must not be written to, if so.
+func writable(disk, dev *device) error {
 	user := dev.inUse()
-	if user == nil && (!blank || disk.use != "") {
+	if user == nil && (!dev.blank() || disk.use != "") {
 		// Nothing is destroyed on a disk that has any part in use, such as the root's.
 		user = disk.inUse()
 	}
 	switch {
 	case user != nil:
-		return refuse(name, dev, "is not changed while its disk is in use: %s is %s. Found: %s", user.path, user.use, before)
+		return fmt.Errorf("is not changed while its disk is in use: %s is %s. Found: %s", user.path, user.use, dev.contents())
 	case dev != disk && slices.ContainsFunc(disk.signatures, func(s Signature) bool { return !s.isTable() }):
-		return refuse(name, dev, "may lie inside what its whole disk holds, if the table is an old one. Found: %s", disk.contents())
+		return fmt.Errorf("may lie inside what its whole disk holds, if the table is an old one. Found: %s", disk.contents())
 	case dev.readOnly:
-		return refuse(name, dev, "is read-only")
+		return errors.New("is read-only")
+	}
+	return nil
+}
+
+// change is the one way to a decision that writes. It refuses whatever may not be
+// written to, and otherwise makes dev into what the function apply says.
+func (d *draft) change(name string, disk, dev *device, mayDestroy bool, apply func()) Decision {
+	before, blank := dev.contents(), dev.blank()
+	switch err := writable(disk, dev); {
+	case err != nil:
+		return refuse(name, dev, "%v", err)
 	case dev.unknown && !mayDestroy:
 		return refuse(name, dev, "is not blank: it holds %s. A new encrypted cloud volume can read like that; if this is one, set overwrite: true", before)
 	case !blank && !mayDestroy:
 		return refuse(name, dev, "is not blank and does not match: it holds %s. Check that it is the right device; overwrite: true would destroy what it holds", before)
 	}
-	if other, ok := d.wantedElsewhere(disk, dev); ok {
-		return refuse(name, dev, "holds %s, which is wanted on %s, so the disks may have changed names; name them by /dev/disk/by-id", other.signature(), other.Device)
-	}
-	if f, part := d.wantedHere(disk, dev); part != nil {
-		return refuse(name, dev, "does not match, but %s holds %s, which the document wants. Found: %s", part.path, f.signature(), before)
+	for _, step := range d.setup {
+		if err := step.protects(d, disk, dev); err != nil {
+			return refuse(name, dev, "%v. Found: %s", err, before)
+		}
 	}
 	apply()
 	d.taken[dev] = true
-	step := Step{Verdict: Create, path: dev.path, diskPath: disk.path}
-	step.Summary = fmt.Sprintf("%s: is blank; make %s", title(name, dev), dev.contents())
+	decision := Decision{Verdict: Create, targets: []target{{dev.path, disk.path}}}
+	decision.Summary = fmt.Sprintf("%s: is blank; make %s", title(name, dev), dev.contents())
 	if !blank {
-		step.Verdict = Replace
-		step.Summary = fmt.Sprintf("%s: DESTROY %s and all data in it; make %s", title(name, dev), before, dev.contents())
+		decision.Verdict = Replace
+		decision.Summary = fmt.Sprintf("%s: DESTROY %s and all data in it; make %s", title(name, dev), before, dev.contents())
 		if dev.blank() {
-			step.Summary = fmt.Sprintf("%s: DESTROY %s and all data in it; leave it blank", title(name, dev), before)
+			decision.Summary = fmt.Sprintf("%s: DESTROY %s and all data in it; leave it blank", title(name, dev), before)
 		}
 	}
-	return step
+	return decision
 }
 
-// wantedElsewhere finds a filesystem of the setup that is on dev, and is
-// missing from the other disk that it was meant for.
-func (d *decision) wantedElsewhere(disk, dev *device) (Filesystem, bool) {
-	for _, f := range d.Filesystems {
-		holds := func(part *device) bool { return part.holds(f) }
-		if f.Label == "" && !IsKernelName(f.Device) || !slices.ContainsFunc(dev.all(), holds) {
-			continue
-		}
-		if home, present := d.before[f.Device]; !present || home.disk.path != disk.path && !slices.ContainsFunc(home.disk.all(), holds) {
-			return f, true
-		}
-	}
-	return Filesystem{}, false
+// A claim is a device that a step names, as the draft has it.
+type claim struct {
+	name      string
+	disk, dev *device
 }
 
-// wantedHere finds a filesystem of the setup that erasing dev would destroy, as when
-// someone has added a partition beside it. Overwrite never touches what matches.
-func (d *decision) wantedHere(disk, dev *device) (Filesystem, *device) {
-	for _, f := range d.Filesystems {
-		if home, present := d.before[f.Device]; !present || home.disk.path != disk.path {
-			continue
-		}
-		for _, part := range dev.all() {
-			// A cloud hands its disks over with a bare filesystem. So one counts only by its
-			// label, and not even then on a scratch disk.
-			inPartition := part != dev && f.Partition != NoPartition
-			if part.holds(f) && (inPartition || f.Label != "" && !IsScratch(f.Device)) {
-				return f, part
-			}
-		}
+// claim returns the one device that a name leads to, which has to be free for a step to take.
+// The claim has no device if the disk is absent.
+func (d *draft) claim(name string) (c claim, refusal Decision) {
+	p := d.after[name]
+	if p.disk == nil {
+		return c, refusal
 	}
-	return Filesystem{}, nil
+	c = claim{name, p.disk, p.disk}
+	if p.number > 0 {
+		c.dev = p.disk.partition(p.number)
+	}
+	switch {
+	case c.dev == nil:
+		return c, refuse(name, p.disk, "has no partition %d. Found: %s", p.number, p.disk.contents())
+	case d.taken[c.dev]:
+		return c, refuse(name, c.dev, "is already taken by another item, for %s", c.dev.contents())
+	case c.dev != c.disk && member(c.disk) != nil:
+		return c, refuse(name, c.disk, "is part of an array or a volume as a whole. Found: %s", c.disk.contents())
+	}
+	d.taken[c.dev] = true
+	return c, refusal
 }
+
+// notBlank is the advice for a device that an array or a volume cannot be made on.
+const notBlank = "Check that it is the right device. To destroy what it holds, give it a partition with disk_setup and overwrite: true"

@@ -53,36 +53,70 @@ func with(d *device, change func(*device)) *device {
 	return d
 }
 
-func placesOf(s Setup, disks []*device) (map[string]place, map[string]string) {
-	places, labelled := map[string]place{}, map[string]string{}
+func setupOf(tables []Table, filesystems []Filesystem) (s Setup) {
+	for _, t := range tables {
+		s = append(s, t)
+	}
+	for _, f := range filesystems {
+		s = append(s, f)
+	}
+	return s
+}
+
+func viewOf(s Setup, disks []*device) view {
+	v, names := view{before: map[string]place{}}, s.Devices()
+	for _, step := range s {
+		names = append(names, step.Output())
+	}
+	tags := map[string][]string{}
 	for _, d := range disks {
-		for _, name := range s.Names() {
+		for _, name := range names {
 			if stem, number, _ := splitPartition(name); stem == d.path {
-				places[name] = place{d, number}
+				v.before[name] = place{d, number}
 			} else if name == d.path || name == "/dev/disk/by-id/"+d.path[len("/dev/"):] {
-				places[name] = place{d, 0}
+				v.before[name] = place{d, 0}
 			}
 		}
 		for _, part := range d.all() {
-			for _, signature := range part.signatures {
-				if signature.Label != "" {
-					labelled[signature.Label] = part.path
+			for _, found := range part.signatures {
+				for _, tag := range []string{"LABEL=" + found.Label, "UUID=" + found.UUID} {
+					tags[tag] = append(tags[tag], part.path)
 				}
 			}
 		}
 	}
-	return places, labelled
+	delete(tags, "LABEL=")
+	v.search = func(tag, value string) []string { return tags[tag+"="+value] }
+	return v
+}
+
+// wantDecisions takes a part of each summary, or "!" and a part of the error.
+func wantDecisions(t *testing.T, decisions []Decision, wants ...string) {
+	t.Helper()
+	if len(decisions) != len(wants) {
+		t.Fatalf("got %d decisions, want %d", len(decisions), len(wants))
+	}
+	for i, d := range decisions {
+		want, refused := strings.CutPrefix(wants[i], "!")
+		got := d.Summary
+		if d.Err != nil {
+			got = d.Err.Error()
+		}
+		if refused != (d.Verdict == Refuse) || !strings.Contains(got, want) || strings.Contains(want, ": DESTROY") && d.Verdict != Replace {
+			t.Errorf("step %d: got verdict %d, %q; want %q", i, d.Verdict, got, wants[i])
+		}
+	}
 }
 
 func TestDecide(t *testing.T) {
 	type fs = Filesystem
 	one, two := []Share{{Percent: 100}}, []Share{{Percent: 66}, {Percent: 33, Type: "82"}}
-	tables := func(tables ...Table) Setup { return Setup{Tables: tables} }
+	tables := func(tables ...Table) Setup { return setupOf(tables, nil) }
 	filesystems := func(list ...fs) Setup {
 		for i := range list {
 			list[i].Device, list[i].Type = cmp.Or(list[i].Device, "/dev/sdb"), cmp.Or(list[i].Type, "ext4")
 		}
-		return Setup{Filesystems: list}
+		return setupOf(nil, list)
 	}
 	disks := func(d ...*device) []*device { return d }
 	const sdb, sdc, inUse, notBlank = "/dev/sdb", "/dev/sdc", "while its disk is in use", "is not blank and does not match"
@@ -90,22 +124,22 @@ func TestDecide(t *testing.T) {
 	for name, c := range map[string]struct {
 		setup Setup
 		disks []*device
-		want  []string // a part of each step's summary, or "!" and a part of its error
+		want  []string
 	}{
 		"a blank disk is partitioned and formatted": {
-			Setup{[]Table{{Device: sdb, Type: GPT, Layout: two}}, []fs{{Device: sdb, Type: "swap"}, {Device: "/dev/sdb1", Type: "xfs", Label: "data"}}},
+			setupOf([]Table{{Device: sdb, Type: GPT, Layout: two}}, []fs{{Device: sdb, Type: "swap"}, {Device: "/dev/sdb1", Type: "xfs", Label: "data"}}),
 			disks(whole("sdb", "")),
 			[]string{"/dev/sdb (10 GiB): is blank; make GPT [1: 6.6 GiB, blank; 2: 3.4 GiB, blank]", "/dev/sdb2 (3.4 GiB): is blank; make swap", `/dev/sdb1 (6.6 GiB): is blank; make xfs "data"`},
 		},
 		"NVMe partitions have a p": {
-			Setup{[]Table{{Device: "/dev/nvme0n1", Layout: one}}, []fs{{Device: "/dev/nvme0n1p1", Type: "ext4"}}},
+			setupOf([]Table{{Device: "/dev/nvme0n1", Layout: one}}, []fs{{Device: "/dev/nvme0n1p1", Type: "ext4"}}),
 			disks(whole("nvme0n1", "")), []string{"make MBR", "/dev/nvme0n1p1 (10 GiB): is blank"},
 		},
 		"what matches is kept despite overwrite": {
-			Setup{[]Table{{Device: sdb, Type: MBR, Layout: one, Overwrite: true}}, []fs{{Device: "/dev/sdb1", Type: "ext4", Label: "data", Overwrite: true}}},
+			setupOf([]Table{{Device: sdb, Type: MBR, Layout: one, Overwrite: true}}, []fs{{Device: "/dev/sdb1", Type: "ext4", Label: "data", Overwrite: true}}),
 			disks(parted("sdb", GPT, "ext4:data")), []string{`keep GPT [1: 1 GiB, ext4 "data"]`, `keep ext4 "data"`},
 		},
-		"an absent disk": {Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "xfs"}}}, nil, []string{"MAY DESTROY", "make xfs if it is blank"}},
+		"an absent disk": {setupOf([]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "xfs"}}), nil, []string{"MAY DESTROY", "make xfs if it is blank"}},
 
 		"a table over a filesystem":     {tables(Table{Device: sdb, Layout: one}), disks(whole("sdb", "xfs")), []string{"!it holds xfs"}},
 		"a table over unknown data":     {tables(Table{Device: sdb, Layout: one}), disks(whole("sdb", "?")), []string{"!data of an unknown kind"}},
@@ -118,31 +152,31 @@ func TestDecide(t *testing.T) {
 		"a table on a partition":        {tables(Table{Device: "/dev/sdb1", Layout: one, Overwrite: true}), disks(parted("sdb", MBR, "")), []string{"!needs the whole disk"}},
 		"remove needs overwrite":        {tables(Table{Device: sdb}), disks(parted("sdb", MBR, "ext4")), []string{"!" + notBlank}},
 		"remove":                        {tables(Table{Device: sdb, Overwrite: true}), disks(parted("sdb", MBR, "ext4")), []string{"leave it blank"}},
-		"remove spares a filesystem":    {Setup{[]Table{{Device: sdb, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4"}}}, disks(whole("sdb", "ext4")), []string{"keep", "keep"}},
+		"remove spares a filesystem":    {setupOf([]Table{{Device: sdb, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4"}}), disks(whole("sdb", "ext4")), []string{"keep", "keep"}},
 		"two tables for one disk":       {tables(Table{Device: sdb, Layout: one}, Table{Device: "/dev/disk/by-id/sdb", Layout: two, Overwrite: true}), disks(whole("sdb", "")), []string{"make", "!two partition tables"}},
 		"3 TiB gets a GPT":              {tables(Table{Device: sdb, Layout: one}), disks(holding(sdb, "", 3072*gib)), []string{"make GPT [1: 3 TiB"}},
 		"3 TiB is too much for an MBR":  {tables(Table{Device: sdb, Type: MBR, Layout: one}), disks(holding(sdb, "", 3072*gib)), []string{"!ends at 2 TiB"}},
 		"unless its sectors are 4K":     {tables(Table{Device: sdb, Type: MBR, Layout: one}), disks(with(holding(sdb, "", 3072*gib), func(d *device) { d.sector = 4096 })), []string{"make MBR"}},
 		"a tiny disk":                   {tables(Table{Device: sdb, Layout: two}), disks(holding(sdb, "", 3*mib)), []string{"!too small"}},
 		"a read-only disk":              {tables(Table{Device: sdb, Layout: one}), disks(with(whole("sdb", ""), func(d *device) { d.readOnly = true })), []string{"!read-only"}},
-		"a table and a bare filesystem": {Setup{[]Table{{Device: sdb, Layout: one}}, []fs{{Device: sdb, Type: "ext4", Partition: NoPartition, Overwrite: true}}}, disks(whole("sdb", "")), []string{"make", "!already taken"}},
+		"a table and a bare filesystem": {setupOf([]Table{{Device: sdb, Layout: one}}, []fs{{Device: sdb, Type: "ext4", Partition: NoPartition, Overwrite: true}}), disks(whole("sdb", "")), []string{"make", "!already taken"}},
 
 		"a table that has gained a partition": {
-			Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: "/dev/sdb1", Type: "ext4"}}},
+			setupOf([]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: "/dev/sdb1", Type: "ext4"}}),
 			disks(parted("sdb", GPT, "ext4", "xfs")), []string{"!/dev/sdb1 holds ext4, which the document wants", "keep"},
 		},
 		"a table over the document's filesystem": {
-			Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4", Label: "a"}}},
+			setupOf([]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4", Label: "a"}}),
 			disks(whole("sdb", "ext4:a")), []string{"!which the document wants", "!already taken"},
 		},
 		"a table over a cloud's filesystem": {
-			Setup{[]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4"}}},
+			setupOf([]Table{{Device: sdb, Layout: one, Overwrite: true}}, []fs{{Device: sdb, Type: "ext4"}}),
 			disks(whole("sdb", "ext4:ephemeral0")), []string{"DESTROY", "is blank"},
 		},
 
 		"a reserved partition":              {filesystems(fs{}), disks(windows()), []string{"!has no blank partition"}},
 		"replace_fs passes over it":         {filesystems(fs{Replace: "ntfs"}), disks(windows()), []string{"/dev/sdb2 (1 GiB): DESTROY ntfs"}},
-		"a foreign type of the setup's own": {Setup{[]Table{{Device: sdb, Layout: []Share{{Percent: 100, Type: "7"}}}}, []fs{{Device: sdb, Type: "ext4"}}}, disks(whole("sdb", "")), []string{"make", "make ext4"}},
+		"a foreign type of the setup's own": {setupOf([]Table{{Device: sdb, Layout: []Share{{Percent: 100, Type: "7"}}}}, []fs{{Device: sdb, Type: "ext4"}}), disks(whole("sdb", "")), []string{"make", "make ext4"}},
 		"an old table on a filesystem": {
 			filesystems(fs{}), disks(with(parted("sdb", MBR, ""), func(d *device) { d.signatures = append(d.signatures, Signature{Type: "ext4"}) })), []string{"!inside what its whole disk holds"},
 		},
@@ -183,30 +217,14 @@ func TestDecide(t *testing.T) {
 			disks(whole("sdb", "xfs"), whole("sdc", "ext4")), []string{"!may have changed names", "!may have changed names"},
 		},
 		"swapped with other layouts": {
-			Setup{[]Table{{Device: sdb, Layout: two, Overwrite: true}}, []fs{{Device: "/dev/sdc1", Type: "ext4", Label: "a"}}},
+			setupOf([]Table{{Device: sdb, Layout: two, Overwrite: true}}, []fs{{Device: "/dev/sdc1", Type: "ext4", Label: "a"}}),
 			disks(parted("sdb", GPT, "ext4:a"), parted("sdc", GPT, "xfs", "swap")), []string{"!may have changed names", "!" + notBlank},
 		},
 		"swapped with a stranger": {
 			filesystems(fs{Label: "a", Overwrite: true}), disks(whole("sdb", "xfs"), whole("sdc", "ext4:a")), []string{"!which /dev/sdc has already"},
 		},
 	} {
-		t.Run(name, func(t *testing.T) {
-			places, labelled := placesOf(c.setup, c.disks)
-			steps := decide(c.setup, places, labelled)
-			if len(steps) != len(c.want) {
-				t.Fatalf("got %d steps, want %d", len(steps), len(c.want))
-			}
-			for i, step := range steps {
-				want, refused := strings.CutPrefix(c.want[i], "!")
-				got := step.Summary
-				if step.Err != nil {
-					got = step.Err.Error()
-				}
-				if refused != (step.Verdict == Refuse) || !strings.Contains(got, want) || strings.Contains(want, ": DESTROY") && step.Verdict != Replace {
-					t.Errorf("step %d: got verdict %d, %q; want %q", i, step.Verdict, got, c.want[i])
-				}
-			}
-		})
+		t.Run(name, func(t *testing.T) { wantDecisions(t, decide(c.setup, viewOf(c.setup, c.disks)), c.want...) })
 	}
 }
 
@@ -220,34 +238,36 @@ func TestNothingIsDestroyedUnasked(t *testing.T) {
 	seen := map[Verdict]int{}
 	for range 20000 {
 		var disks []*device
-		var s Setup
+		var tables []Table
+		var filesystems []Filesystem
 		for _, name := range []string{"sdb", "sdc"} {
 			disks = append(disks, [...]*device{whole(name, content()), parted(name, GPT, content()), parted(name, MBR, content(), content())}[r.IntN(3)])
 			if r.IntN(3) == 0 {
-				s.Tables = append(s.Tables, Table{Device: "/dev/" + name, Layout: []Share{{Percent: 50}, {Percent: 50}}[:r.IntN(3)], Overwrite: r.IntN(2) == 0})
+				tables = append(tables, Table{Device: "/dev/" + name, Layout: []Share{{Percent: 50}, {Percent: 50}}[:r.IntN(3)], Overwrite: r.IntN(2) == 0})
 			}
-			s.Filesystems = append(s.Filesystems, Filesystem{
+			filesystems = append(filesystems, Filesystem{
 				Device: pick("/dev/sdb", "/dev/sdc"), Partition: r.IntN(5) - 2, Type: pick("ext4", "xfs"), Label: pick("", "a", "b"), Overwrite: r.IntN(2) == 0,
 			})
 		}
-		places, labelled := placesOf(s, disks)
-		steps := decide(s, places, labelled)
-		if slices.ContainsFunc(steps, func(step Step) bool { return step.Verdict == Refuse }) {
+		s := setupOf(tables, filesystems)
+		v := viewOf(s, disks)
+		steps := decide(s, v)
+		if slices.ContainsFunc(steps, func(step Decision) bool { return step.Verdict == Refuse }) {
 			seen[Refuse]++
 			continue
 		}
 		rewritten := map[string]bool{}
 		for i, step := range steps {
-			if seen[step.Verdict]++; !step.writes() || rewritten[step.diskPath] {
+			if seen[step.Verdict]++; !step.writes() || rewritten[step.targets[0].disk] {
 				continue
 			}
-			disk := places[s.Names()[i]].disk
-			dev := disk.find(step.path)
+			disk := v.before[s[i].Devices()[0]].disk
+			dev := disk.find(step.targets[0].path)
 			var allowed bool
-			if i < len(s.Tables) {
-				allowed, rewritten[step.diskPath] = s.Tables[i].Overwrite, true
+			if i < len(tables) {
+				allowed, rewritten[disk.path] = tables[i].Overwrite, true
 			} else {
-				f := s.Filesystems[i-len(s.Tables)]
+				f := filesystems[i-len(tables)]
 				allowed = f.Overwrite && !dev.holds(f)
 			}
 			if dev.inUse() != nil || !dev.blank() && (!allowed || disk.inUse() != nil || step.Verdict != Replace) {

@@ -10,7 +10,11 @@ import (
 const mib = 1 << 20
 
 // A Signature is something that wipefs recognises on a device.
-type Signature struct{ Type, Label, Usage string }
+type Signature struct {
+	Type, Label, Usage, UUID string
+	// Offset is where its magic number lies, in hexadecimal.
+	Offset string
+}
 
 func (s Signature) isTable() bool { return strings.HasPrefix(s.Usage, "partition") }
 
@@ -40,11 +44,20 @@ type device struct {
 	signatures []Signature
 	// unknown is set if there is no signature, and yet there is data.
 	unknown bool
-	// unfinished is set if the device holds only what an interrupted mkfs left.
+	// mark is the device's entry in [Memory.Writing], if a step has begun to write it.
+	mark string
+	// unfinished is set if the device holds only what that step left. It then counts as blank.
 	unfinished bool
+	// id is what the hardware calls the whole disk, with its size. It is empty if that would not tell it from others.
+	id string
+	// array and volume hold what the header of an array's member or of an encrypted volume says.
+	array  arrayHeader
+	volume volumeHeader
 
 	// These are for a whole disk.
 	sector     int64
+	scratch    bool     // the hardware says so
+	below      []string // the devices that an array or a mapping is built on
 	table      string
 	partitions []*device
 
@@ -59,6 +72,21 @@ const useAsRoot = "mounted at /"
 
 func (d *device) blank() bool {
 	return len(d.signatures) == 0 && !d.unknown && d.table == "" && len(d.partitions) == 0
+}
+
+// become makes the device hold one signature and nothing else.
+func (d *device) become(s Signature) {
+	d.signatures, d.unknown, d.table, d.partitions = []Signature{s}, false, "", nil
+}
+
+// uuid returns the UUID of what the device holds, or "".
+func (d *device) uuid() string {
+	for _, s := range d.signatures {
+		if s.UUID != "" && !s.isTable() {
+			return s.UUID
+		}
+	}
+	return ""
 }
 
 // all returns the device and its partitions.

@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"os"
@@ -167,12 +168,31 @@ func (f *fake) digest() string {
 // apply carries out every step, as one run of the agent does.
 func (f *fake) apply(s Setup) error {
 	job := f.NewJob(s)
-	for i := range s.Names() {
+	for i := range s {
 		if err := job.Do(f.t.Context(), i); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// halfMade leaves a device as a run does that is killed in mkfs.
+func (f *fake) halfMade(name string) {
+	f.t.Helper()
+	f.intercept = func(c proc.Tool) (bool, error) {
+		if c.Args[0] != "mkfs.ext4" {
+			return false, nil
+		}
+		f.write(name, 4096, "inode tables")
+		return true, errors.New("killed")
+	}
+	wantError(f.t, f.apply(Setup{Filesystem{Device: "/dev/" + name, Type: "ext4"}}), "killed")
+	f.intercept = nil
+}
+
+// swap makes the whole disks vdb and vdc change names.
+func (f *fake) swap() {
+	f.sh("for dir in . ../sys/devices; do mv $dir/vdb $dir/x; mv $dir/vdc $dir/vdb; mv $dir/x $dir/vdc; done")
 }
 
 func wantError(t *testing.T, err error, part string) {

@@ -1,155 +1,157 @@
 package disk
 
 import (
-	"cmp"
-	"slices"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
 )
+
+// These values of [Filesystem.Partition] stand in place of a number.
+const (
+	AnyPartition  = 0  // keep a filesystem of the type, whatever its label; else use a blank place
+	AutoPartition = -1 // keep one of the type and the label; else use a blank place
+	NoPartition   = -2 // use the device itself
+)
+
+// A Filesystem is a filesystem, or swap space, that is wanted on a device.
+type Filesystem struct {
+	Device    string
+	Partition int
+	// Type is blkid's name for it. It may be empty if there is a Command.
+	Type  string
+	Label string
+	// Options are further arguments for mkfs.
+	Options []string
+	// Command, if set, is a shell line that is run in place of mkfs.
+	Command string
+	// Overwrite allows whatever does not match to be erased.
+	Overwrite bool
+	// Replace names one type of filesystem that may be erased.
+	Replace string
+}
+
+// A labelRule has the option of mkfs that sets the label, and the most bytes that the label may have.
+type labelRule struct {
+	option string
+	most   int
+}
+
+// labelRule is zero for a type of filesystem that is not known here.
+func (f Filesystem) labelRule() labelRule {
+	return map[string]labelRule{
+		"ext2": {"-L", 16}, "ext3": {"-L", 16}, "ext4": {"-L", 16}, "xfs": {"-L", 12}, "btrfs": {"-L", 255},
+		"swap": {"-L", 15}, "vfat": {"-n", 11}, "exfat": {"-L", 11}, "ntfs": {"-L", 128}, "f2fs": {"-l", 255},
+	}[f.Type]
+}
+
+// Validate reports what is wrong with the filesystem on any device.
+func (f Filesystem) Validate() error {
+	most := f.labelRule().most
+	switch {
+	case f.Type == "" && f.Command == "":
+		return errors.New("needs a filesystem, such as ext4")
+	case f.Partition > maxPartitions:
+		return fmt.Errorf("a disk has %d partitions at most", maxPartitions)
+	case f.Label == "":
+	case f.Label != strings.TrimSpace(f.Label):
+		return errors.New("the label starts or ends with a blank, which would be lost")
+	case most > 0 && len(f.Label) > most:
+		// mkfs would cut it short, and the result would never match again.
+		return fmt.Errorf("the label has %d bytes, and %s holds %d at most", len(f.Label), f.Type, most)
+	case f.Command != "" && strings.ContainsFunc(f.Label, isSpecial):
+		return errors.New("with cmd the label goes into a shell line, so use only letters, digits and . _ -")
+	case f.Command == "" && most == 0:
+		return errors.New("the agent cannot label this type of filesystem; use cmd")
+	}
+	return nil
+}
+
+// isSpecial reports whether a shell could take the character for more than text.
+func isSpecial(r rune) bool {
+	return (r < 'a' || r > 'z') && (r < 'A' || r > 'Z') && (r < '0' || r > '9') && !strings.ContainsRune("._-", r)
+}
 
 func (f Filesystem) signature() Signature { return Signature{Type: f.Type, Label: f.Label} }
 
-// candidates returns the devices that the filesystem may be on, and whether
-// the setup names that one device and leaves no choice.
-func (d *decision) candidates(f Filesystem) (devices []*device, named bool) {
-	p := d.after[f.Device]
-	number := cmp.Or(p.number, max(f.Partition, 0))
+func (f Filesystem) String() string { return f.signature().String() }
+
+// Devices implements [Step].
+func (f Filesystem) Devices() []string { return []string{f.Device} }
+
+// Output implements [Step].
+func (Filesystem) Output() string { return "" }
+
+// Programs implements [Step].
+func (f Filesystem) Programs() []string { return []string{f.program()} }
+
+func (f Filesystem) key() string {
+	return fmt.Sprintf("filesystem %s %d %s %q %t %s", f.Device, f.Partition, f.Type, f.Label, f.Overwrite, f.Replace)
+}
+
+func (f Filesystem) overwrites() bool { return f.Overwrite || f.Replace != "" }
+
+func (Filesystem) start(context.Context, *Job, string) error { return nil }
+
+func (f Filesystem) program() string {
 	switch {
-	case number > 0 && p.disk.partition(number) == nil:
-		return nil, true
-	case number > 0:
-		return []*device{p.disk.partition(number)}, true
-	case f.Partition == NoPartition || len(p.disk.partitions) == 0:
-		return []*device{p.disk}, true
+	case f.Command != "":
+		return "sh"
+	case f.Type == "swap":
+		return "mkswap"
 	}
-	return p.disk.partitions, false
+	return "mkfs." + f.Type
 }
 
-func (d *decision) keepNamed(f Filesystem) Step {
-	if _, named := d.candidates(f); named {
-		return d.keepInPlace(f)
+// command returns the command that makes the filesystem on a blank device. It
+// holds no option that forces, so mkfs's own refusals remain as a second guard.
+func (f Filesystem) command(device string, discard bool) []string {
+	if f.Command != "" {
+		fill := strings.NewReplacer("%(device)s", device, "%(label)s", f.Label, "%(filesystem)s", f.Type, "%%", "%")
+		return []string{"sh", "-c", fill.Replace(f.Command)}
 	}
-	return Step{}
-}
-
-// keepLabelled goes before the steps with no label, which any label matches.
-func (d *decision) keepLabelled(f Filesystem) Step {
+	args := []string{f.program()}
+	switch f.Type {
+	case "vfat":
+		args = append(args, "-I") // allows a disk with no partitions
+	case "ntfs":
+		args = append(args, "--quick")
+	}
+	if !discard {
+		args = append(args, map[string][]string{
+			"ext2": {"-E", "nodiscard"}, "ext3": {"-E", "nodiscard"}, "ext4": {"-E", "nodiscard"}, "xfs": {"-K"}, "btrfs": {"-K"},
+		}[f.Type]...)
+	}
 	if f.Label != "" {
-		return d.keepInPlace(f)
+		args = append(args, f.labelRule().option, f.Label)
 	}
-	return Step{}
+	return append(append(args, f.Options...), device)
 }
 
-func (d *decision) keepInPlace(f Filesystem) Step {
-	disk := d.after[f.Device].disk
-	if n := d.after[f.Device].number; n > 0 && f.Partition > 0 && f.Partition != n {
-		return refuse(f.Device, disk, "is named by its partition %d, and partition says %d; give just one", n, f.Partition)
-	}
-	devices, named := d.candidates(f)
-	for _, dev := range devices {
-		// Where the root is on LVM or LUKS, what it boots from gives its disk away.
-		if !named && slices.Contains([]string{useAsRoot, useAsRoot + "boot", useAsRoot + "boot/efi", useAsRoot + "efi"}, dev.use) {
-			return refuse(f.Device, disk, "is the root's disk; check the name, or give the number of a partition")
-		}
-	}
-	for _, dev := range devices {
-		if dev.holds(f) && !d.taken[dev] {
-			return d.keep(f.Device, disk, dev, "")
-		}
-	}
-	return Step{}
+// matches reports whether a signature has the filesystem's type and label, as
+// far as those are given.
+func (f Filesystem) matches(s Signature) bool {
+	sameLabel := f.Label == "" || s.Label == f.Label || s.Type == "vfat" && strings.EqualFold(s.Label, f.Label)
+	return sameLabel && (s.Type == f.Type || f.Type == "" && !s.isTable())
 }
 
-// keepMoved looks for a labelled filesystem on the setup's other disks, since
-// the kernel's names for disks can change places from one boot to the next.
-func (d *decision) keepMoved(f Filesystem) Step {
-	if f.Label == "" || !IsKernelName(f.Device) {
-		return Step{}
+func (f Filesystem) write(ctx context.Context, j *Job, d Decision) error {
+	_, dev := j.device(d.targets[0])
+	if err := j.m.erase(ctx, dev); err != nil {
+		return err
 	}
-	for _, other := range d.Filesystems {
-		p, present := d.after[other.Device]
-		if !present || p.disk == d.after[f.Device].disk {
-			continue
-		}
-		for _, dev := range p.disk.all() {
-			if dev.holds(f) && !d.taken[dev] {
-				return d.keep(f.Device, p.disk, dev, ", which was expected on "+f.Device)
-			}
-		}
+	if f.Label == "" && f.Command == "" && f.Device == "ephemeral0" && dev.number <= 1 && f.labelRule().option != "" {
+		f.Label = f.Device // on OpenStack, the disk is known by nothing else
 	}
-	return Step{}
-}
-
-func (d *decision) formatNamed(f Filesystem) Step {
-	p := d.after[f.Device]
-	devices, named := d.candidates(f)
-	switch {
-	case !named:
-		return Step{}
-	case len(devices) == 0:
-		return refuse(f.Device, p.disk, "has no partition %d. Found: %s", cmp.Or(p.number, f.Partition), p.disk.contents())
-	case d.taken[devices[0]]:
-		return refuse(f.Device, devices[0], "is already taken by another item, for %s", devices[0].contents())
-	case f.Partition == AnyPartition && devices[0].holds(Filesystem{Type: f.Type}):
-		return d.keep(f.Device, p.disk, devices[0], ", whose label stays as it is")
+	node, err := os.Open(j.m.path(dev.path))
+	if err != nil {
+		return err
 	}
-	return d.format(f, devices[0], f.Overwrite)
-}
-
-// formatAny chooses among a disk's partitions. Overwrite does not apply, since
-// it does not say which of them may go.
-func (d *decision) formatAny(f Filesystem) Step {
-	disk := d.after[f.Device].disk
-	free := slices.DeleteFunc(slices.Clone(disk.partitions), func(p *device) bool { return d.taken[p] })
-	for _, dev := range free {
-		if f.Partition == AnyPartition && dev.holds(Filesystem{Type: f.Type}) {
-			return d.keep(f.Device, disk, dev, ", whose label stays as it is")
-		}
+	defer node.Close()
+	// A device with no id is known by a token, which discarding its blocks would erase.
+	if err := j.m.run(ctx, f.command(j.m.path(dev.path), dev.id != "")...); err != nil {
+		return err
 	}
-	// A partition of the filesystem's own type is best: swap goes where the type says swap.
-	code, _ := typeCode(disk.table, "83")
-	second, _ := typeCode(disk.table, "82")
-	if f.Type == "swap" {
-		code, second = second, code
-	}
-	// Windows and ZFS keep partitions that read as zeros. So one of a foreign type
-	// counts as blank only if the setup has a table for its disk.
-	usable := func(dev *device) bool {
-		return f.replaces(dev) || dev.blank() && (dev.typeCode == code || dev.typeCode == second || d.taken[disk] && dev.typeCode != biosBoot)
-	}
-	for _, anyType := range []bool{false, true} {
-		for _, dev := range free {
-			if usable(dev) && (anyType || dev.typeCode == code) {
-				return d.format(f, dev, false)
-			}
-		}
-	}
-	return refuse(f.Device, disk, "has no blank partition and none that matches: it holds %s. To destroy one, give its number as partition, and overwrite: true", disk.contents())
-}
-
-// biosBoot is the type of the partition that GRUB keeps its code in.
-const biosBoot = "21686148-6449-6E6F-744E-656564454649"
-
-// replaces reports whether dev holds only the type that may be replaced.
-func (f Filesystem) replaces(dev *device) bool {
-	other := func(s Signature) bool { return s.Type != f.Replace }
-	return len(dev.signatures) > 0 && len(dev.partitions) == 0 && !slices.ContainsFunc(dev.signatures, other)
-}
-
-func (d *decision) format(f Filesystem, dev *device, overwrite bool) Step {
-	disk := d.after[f.Device].disk
-	if other := d.labelled[f.Label]; other != "" && !d.covers(other) {
-		return refuse(f.Device, dev, "would get the label %q, which %s has already, so the disks may have changed names; name the disk by /dev/disk/by-id, or choose another label", f.Label, other)
-	}
-	return d.change(f.Device, disk, dev, overwrite || f.replaces(dev), func() {
-		dev.signatures, dev.unknown, dev.table, dev.partitions = []Signature{f.signature()}, false, "", nil
-	})
-}
-
-// covers reports whether a device is on one of the setup's disks.
-func (d *decision) covers(path string) bool {
-	for _, p := range d.before {
-		if p.disk.find(path) != nil {
-			return true
-		}
-	}
-	return false
+	return node.Sync()
 }

@@ -1,7 +1,9 @@
 package disk
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -57,5 +59,39 @@ func TestSfdiskGrowsACopyOfAGPT(t *testing.T) {
 				t.Errorf("it left %s", left)
 			}
 		})
+	}
+}
+
+// A disk may tear a write at any 4 KiB, and keep any of the pieces.
+func TestThePrimaryGPTIsWholeAtEveryCut(t *testing.T) {
+	for _, c := range []struct{ sector, partition, writes int }{{512, 1, 1}, {512, 100, 5}, {4096, 1, 5}} {
+		f := newFake(t, "fdisk")
+		var versions [2][]byte
+		for i, size := range []string{"+4M", "+8M"} {
+			f.attach("vda", 16*mib)
+			f.sh(fmt.Sprintf(`printf 'g\nn\n%d\n\n%s\nw\n' | fdisk -b %d vda`, c.partition, size, c.sector))
+			disk, _ := f.lookup("/dev/vda")
+			versions[i], _ = f.readAt(disk, 0, mib)
+		}
+		stages := primaryStages(versions[0], versions[1], c.sector, mib)
+		if len(stages) != c.writes || !bytes.Equal(stages[len(stages)-1], versions[1]) {
+			t.Fatalf("%+v: got %d writes, or another table than fdisk's", c, len(stages))
+		}
+		now := versions[0]
+		for i, next := range stages {
+			for block := 0; block < 16*atomicWrite; block += atomicWrite {
+				only, allBut := slices.Clone(now), slices.Clone(next)
+				copy(only[block:block+atomicWrite], next[block:])
+				copy(allBut[block:block+atomicWrite], now[block:])
+				if !isWholeGPT(only, c.sector) || !isWholeGPT(allBut, c.sector) {
+					t.Errorf("%+v: write %d can tear at %d", c, i, block)
+				}
+			}
+			now = next
+			f.write("vda", 0, string(now))
+			if out := f.sh(fmt.Sprint("fdisk -l -b ", c.sector, " vda")); strings.Contains(out, "corrupt") {
+				t.Errorf("%+v: after write %d: %s", c, i, out)
+			}
+		}
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"slices"
 	"strconv"
 	"strings"
@@ -54,13 +53,6 @@ const DisabledFile = "/etc/growroot-disabled"
 // GrowActionID is the ID of the action by which a bundle takes growing into its
 // own hands, so that the policy's boot.grow_root does not apply.
 const GrowActionID = "growpart"
-
-// GrowRoot grows the root's partition and filesystem, and returns what grew.
-// Where something cannot grow, the error is an [Obstacle] that says why.
-func GrowRoot(ctx context.Context, log io.Writer) ([]string, error) {
-	m := &Machine{Log: log}
-	return m.Grow(ctx, Growth{Target: "/", Partition: !m.exists(DisabledFile), Filesystem: true})
-}
 
 // Grow carries out [Machine.PlanGrowth], and returns the changes that were made.
 // Each layer goes by sizes alone, so the next call finishes an interrupted one.
@@ -138,8 +130,7 @@ func (m *Machine) planDevice(ctx context.Context, plan *GrowPlan, b block) (int6
 		return m.planLogicalVolume(ctx, plan, b, below[0])
 	case len(below) == 1 && kind == "CRYPT":
 		size, err := m.planDevice(ctx, plan, below[0])
-		const header = 16 * mib
-		if err == nil && size-b.size() > header+slack {
+		if err == nil && size-b.size() > volumeHeaderSize+slack {
 			err = fmt.Errorf("%s is encrypted, so it takes the new size when it is next unlocked", b.path())
 		}
 		return b.size(), err
@@ -239,16 +230,16 @@ func (m *Machine) tableSizes(ctx context.Context, b block) (now, most int64, err
 func (m *Machine) growPartition(ctx context.Context, b block) error {
 	disk, number := b.disk(), strconv.Itoa(b.number())
 	defer m.settle(ctx, disk.path())
-	return m.locked(ctx, disk.path(), func() error {
+	return m.locked(ctx, []string{disk.path()}, func() error {
 		now, size, err := m.tableSizes(ctx, b)
 		if size == 0 {
 			return err
 		}
 		if size > now {
-			err := m.changeTable(ctx, disk, func(path string) error {
+			err := m.changeTable(ctx, disk, func(target ...string) error {
 				return m.start(ctx, proc.Tool{
 					Log:   m.Log,
-					Args:  []string{"sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", "--wipe-partitions=never", "-N", number, path},
+					Args:  append([]string{"sfdisk", "--quiet", "--no-reread", "--no-tell-kernel", "--wipe=never", "--wipe-partitions=never", "-N", number}, target...),
 					Stdin: fmt.Sprintf("start=%d, size=%d\n", b.start()/disk.sector(), size/disk.sector()),
 				})
 			})

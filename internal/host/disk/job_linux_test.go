@@ -16,13 +16,13 @@ import (
 var diskTools = []string{"sfdisk", "wipefs", "blkid", "mkfs.ext4", "mkswap"}
 
 func dataDisk(overwrite bool) Setup {
-	return Setup{
-		Tables: []Table{{Device: "/dev/nvme0n1", Type: GPT, Layout: []Share{{75, ""}, {25, "82"}}, Overwrite: overwrite}},
-		Filesystems: []Filesystem{
+	return setupOf(
+		[]Table{{Device: "/dev/nvme0n1", Type: GPT, Layout: []Share{{75, ""}, {25, "82"}}, Overwrite: overwrite}},
+		[]Filesystem{
 			{Device: "/dev/nvme0n1p1", Type: "ext4", Label: "-F $(x) 'é", Overwrite: overwrite},
 			{Device: "/dev/nvme0n1", Partition: 2, Type: "swap", Overwrite: overwrite},
 		},
-	}
+	)
 }
 
 func (f *fake) checkDataDisk() {
@@ -63,7 +63,7 @@ func TestEveryInterruptionHeals(t *testing.T) {
 		}
 		// The filesystems may not overwrite: what the old disk held must not get in their way.
 		s := dataDisk(false)
-		s.Tables[0].Overwrite = true
+		s[0] = dataDisk(true)[0]
 		cutShort = f.apply(s) != nil
 		f.intercept = nil
 		f.reread("nvme0n1")
@@ -89,15 +89,15 @@ func TestAnInterruptedMkfsIsFinished(t *testing.T) {
 					c.Args = slices.Concat([]string{"strace", "-f", "-o", "/dev/null", "-e", fmt.Sprintf("inject=pwrite64:signal=KILL:when=%d", write)}, c.Args)
 					return true, proc.RunTool(t.Context(), c)
 				}
-				s := Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: fsType}}}
-				if f.apply(s) != nil && f.exists(formattingNote) {
+				s := setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: fsType}})
+				if f.apply(s) != nil && len(f.Memory.Writing) > 0 {
 					unfinished++
 				}
 				f.intercept = nil
 				f.must(f.apply(s))
 				f.sh(check + " vdb")
-				if f.exists(formattingNote) {
-					t.Error("the note is still there")
+				if len(f.Memory.Writing) > 0 {
+					t.Error("the mark is still there")
 				}
 			}
 			if unfinished == 0 {
@@ -107,25 +107,11 @@ func TestAnInterruptedMkfsIsFinished(t *testing.T) {
 	}
 }
 
-func TestTheNoteOfMkfsLastsAsLongAsItIsNeeded(t *testing.T) {
-	f := newFake(t, diskTools...)
-	f.attach("vdb", 16*mib)
-	f.attach("vdc", 16*mib)
-	f.sh("mkfs.ext4 -q vdb; mkfs.ext4 -q vdc; wipefs -aq vdc")
-	for range 2 { // vdc is unfinished, and then the power went just after its mkfs
-		f.put(formattingNote, (&device{size: 16 * mib}).note())
-		f.must(f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4"}, {Device: "/dev/vdc", Type: "ext4"}}}))
-		if f.exists(formattingNote) {
-			t.Error("the note is still there")
-		}
-	}
-}
-
 func TestTheBootSectorOfNTFSIsNoPartitionTable(t *testing.T) {
 	f := newFake(t, "wipefs", "mkfs.ext4", "mkfs.ntfs")
 	f.attach("vdb", 16*mib)
 	f.sh("mkfs.ntfs -FQq vdb")
-	f.must(f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}}}))
+	f.must(f.apply(setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}})))
 	f.sh("e2fsck -fn vdb")
 }
 
@@ -134,16 +120,16 @@ func TestRefusalLeavesEveryDiskAsItWas(t *testing.T) {
 		prepare func(f *fake)
 		want    string
 	}{
-		"a filesystem":      {func(f *fake) { f.sh("mkswap -L old vdc") }, `/dev/vdc (16 MiB) is not blank and does not match: it holds swap "old"`},
-		"unknown data":      {func(f *fake) { f.write("vdc", 5000, "x") }, "data of an unknown kind"},
-		"data at the end":   {func(f *fake) { f.write("vdc", 16*mib-1, "x") }, "data of an unknown kind"},
-		"a lost table":      {func(f *fake) { f.sh("mkfs.ext4 -q -E offset=1048576 vdc 8M") }, "data of an unknown kind"},
-		"a lost superblock": {func(f *fake) { f.sh("mkfs.ext4 -q vdc; wipefs -aq vdc") }, "data of an unknown kind"},
-		"a note on another": {func(f *fake) { f.sh("mkfs.ext4 -q vdc; wipefs -aq vdc"); f.put(formattingNote, "start=0 size=1\n") }, "data of an unknown kind"},
-		"not what mkfs left": {func(f *fake) {
-			f.write("vdc", 0, "x")
-			f.put(formattingNote, (&device{size: 16 * mib}).note())
-		}, "data of an unknown kind"},
+		"a filesystem":       {func(f *fake) { f.sh("mkswap -L old vdc") }, `/dev/vdc (16 MiB) is not blank and does not match: it holds swap "old"`},
+		"unknown data":       {func(f *fake) { f.write("vdc", 5000, "x") }, "data of an unknown kind"},
+		"data at the end":    {func(f *fake) { f.write("vdc", 16*mib-1, "x") }, "data of an unknown kind"},
+		"a lost table":       {func(f *fake) { f.sh("mkfs.ext4 -q -E offset=1048576 vdc 8M") }, "data of an unknown kind"},
+		"a lost superblock":  {func(f *fake) { f.sh("mkfs.ext4 -q vdc; wipefs -aq vdc") }, "data of an unknown kind"},
+		"not what mkfs left": {func(f *fake) { f.halfMade("vdc"); f.write("vdc", 0, "x") }, "data of an unknown kind"},
+		"a damaged primary GPT": {func(f *fake) {
+			f.sh("printf 'label: gpt\\n,\\n' | sfdisk -q vdc")
+			f.write("vdc", 1100, "x")
+		}, "has a damaged primary GPT"},
 		"an unread table": {func(f *fake) { f.sh("echo , | sfdisk -q vdc") }, "that the kernel does not know"},
 		"mounted":         {func(f *fake) { f.mount("vdc", `/my\040data`, "ext4") }, "/dev/vdc is mounted at /my data"},
 		"swapped on":      {func(f *fake) { f.put("/proc/swaps", "Filename Type\n/dev/vdc partition 1 0 -2\n") }, "active swap space"},
@@ -168,7 +154,7 @@ func TestRefusalLeavesEveryDiskAsItWas(t *testing.T) {
 			f.attach("vdc", 16*mib)
 			c.prepare(f)
 			before := f.digest()
-			wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4"}, {Device: "/dev/vdc", Type: "ext4", Partition: NoPartition}}}), c.want)
+			wantError(t, f.apply(setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "ext4"}, {Device: "/dev/vdc", Type: "ext4", Partition: NoPartition}})), c.want)
 			if f.digest() != before {
 				t.Error("a disk has changed")
 			}
@@ -187,7 +173,7 @@ func TestPlanningOnlyReads(t *testing.T) {
 		t.Errorf("got %v, %v, or the disk has changed", steps, err)
 	}
 	for _, line := range f.ran {
-		if !strings.HasPrefix(line, "wipefs --no-act ") && !strings.HasPrefix(line, "sfdisk --json ") {
+		if !strings.HasPrefix(line, "wipefs --no-act ") && !strings.HasPrefix(line, "sfdisk --json ") && !strings.HasPrefix(line, "blkid --cache-file /dev/null ") {
 			t.Errorf("planning ran %s", line)
 		}
 	}
@@ -196,7 +182,7 @@ func TestPlanningOnlyReads(t *testing.T) {
 func TestDataThatArrivesAfterPlanningIsSeen(t *testing.T) {
 	f := newFake(t, diskTools...)
 	f.attach("vdb", 16*mib)
-	job := f.NewJob(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4"}}})
+	job := f.NewJob(setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "ext4"}}))
 	_, err := job.Plan(t.Context())
 	f.must(err)
 	f.sh("mkswap vdb")
@@ -221,7 +207,7 @@ func TestNothingIsErasedWithoutItsMkfs(t *testing.T) {
 	f.attach("vdb", 16*mib)
 	f.sh("mkswap vdb")
 	before := f.digest()
-	wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "nosuch", Overwrite: true}}}), "needs mkfs.nosuch")
+	wantError(t, f.apply(setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "nosuch", Overwrite: true}})), "needs mkfs.nosuch")
 	if f.digest() != before {
 		t.Error("the disk has changed")
 	}
@@ -234,7 +220,7 @@ func TestALateDiskIsAwaited(t *testing.T) {
 	f.link("/dev/disk/by-id/late", "/dev/later")
 	timer := time.AfterFunc(100*time.Millisecond, func() { _ = os.Symlink("vdb", f.path("/dev/later")) })
 	defer timer.Stop()
-	f.must(f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/disk/by-id/late", Type: "ext4"}}}))
+	f.must(f.apply(setupOf(nil, []Filesystem{{Device: "/dev/disk/by-id/late", Type: "ext4"}})))
 	f.sh("e2fsck -fn vdb")
 }
 
@@ -256,11 +242,11 @@ func TestAScratchDiskIsAwaitedWhileUdevIsBusy(t *testing.T) {
 func TestTheResultIsChecked(t *testing.T) {
 	f := newFake(t, diskTools...)
 	f.attach("vdb", 16*mib)
-	wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Options: []string{"--wrong"}}}}), "mkfs.ext4: exit status 1")
-	if f.exists(formattingNote) {
-		t.Error("the note stays, though mkfs wrote nothing")
+	wantError(t, f.apply(setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "ext4", Options: []string{"--wrong"}}})), "mkfs.ext4: exit status 1")
+	if len(f.Memory.Writing) > 0 {
+		t.Error("the mark stays, though mkfs wrote nothing")
 	}
-	wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Command: "mkswap %(device)s"}}}), "afterwards. Found: swap")
+	wantError(t, f.apply(setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "ext4", Command: "mkswap %(device)s"}})), "afterwards. Found: swap")
 }
 
 func TestScratchDisks(t *testing.T) {
@@ -295,7 +281,7 @@ func TestScratchDisks(t *testing.T) {
 	expect("sdc")
 
 	expect("")
-	f.must(f.apply(Setup{Filesystems: []Filesystem{{Device: "ephemeral0", Type: "ext4"}}}))
+	f.must(f.apply(setupOf(nil, []Filesystem{{Device: "ephemeral0", Type: "ext4"}})))
 	f.link("/dev/disk/by-label/ephemeral0", "/dev/sdb")
 	expect("sdb")
 }
@@ -310,7 +296,7 @@ func TestACutWhileReplacingAFilesystemHeals(t *testing.T) {
 		}
 		return true, errors.Join(proc.RunTool(t.Context(), c), errors.New("power cut"))
 	}
-	s := Setup{Filesystems: []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}}}
+	s := setupOf(nil, []Filesystem{{Device: "/dev/vdb", Type: "ext4", Replace: "ntfs"}})
 	wantError(t, f.apply(s), "power cut")
 	f.intercept = nil
 	f.must(f.apply(s))
@@ -331,11 +317,17 @@ func TestAMemberOfAnArrayIsNoPlainFilesystem(t *testing.T) {
 		f.oldMirror("vdb")
 		before := f.digest()
 		for _, overwrite := range []bool{false, true} {
-			wantError(t, f.apply(Setup{Filesystems: []Filesystem{{Device: "/dev/" + name, Type: "ext4", Overwrite: overwrite}}}), "must not be used by itself")
+			wantError(t, f.apply(setupOf(nil, []Filesystem{{Device: "/dev/" + name, Type: "ext4", Overwrite: overwrite}})), "must not be used by itself")
 		}
 		wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/" + name, Dir: "/data", Type: "ext4"}), "must not be used by itself")
 		if f.digest() != before {
 			t.Error("the disk has changed")
 		}
 	}
+}
+
+func TestAFailingMkfsGivesItsCause(t *testing.T) {
+	f := newFake(t, "wipefs", "mkfs.xfs")
+	f.attach("vdb", 16*mib)
+	wantError(t, f.apply(Setup{Filesystem{Device: "/dev/vdb", Type: "xfs"}}), "must be larger than")
 }

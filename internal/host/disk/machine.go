@@ -10,6 +10,7 @@ import (
 	"io"
 	"io/fs"
 	"os"
+	"slices"
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/proc"
@@ -20,6 +21,10 @@ import (
 type Machine struct {
 	// Log takes the tools' output, and a line for each thing that is done.
 	Log io.Writer
+	// Warn, if set, takes what the machine's owner has to know, in place of the Log.
+	Warn func(format string, args ...any)
+	// Memory is what earlier runs have done to the disks.
+	Memory Memory
 	// Timeout is how long to wait for a device, or for its lock. Zero is [DefaultTimeout].
 	Timeout time.Duration
 
@@ -35,6 +40,13 @@ const DefaultTimeout = 30 * time.Second
 // path returns where a file of the machine is.
 func (m *Machine) path(name string) string { return m.root + name }
 
+func (m *Machine) paths(names []string) (paths []string) {
+	for _, name := range names {
+		paths = append(paths, m.path(name))
+	}
+	return paths
+}
+
 func (m *Machine) files() fs.FS { return os.DirFS(m.path("/")) }
 
 func (m *Machine) exists(name string) bool {
@@ -46,6 +58,14 @@ func (m *Machine) logf(format string, args ...any) {
 	if m.Log != nil {
 		_, _ = fmt.Fprintf(m.Log, format+"\n", args...) // a lost remark is no reason to stop
 	}
+}
+
+func (m *Machine) warnf(format string, args ...any) {
+	if m.Warn == nil {
+		m.logf(format, args...)
+		return
+	}
+	m.Warn(format, args...)
 }
 
 // start runs a tool to its end, and names it in the error.
@@ -101,16 +121,25 @@ func (m *Machine) await(ctx context.Context, done func() bool) error {
 	return nil
 }
 
-// locked runs change while it holds the lock that udev honours on a whole disk.
+// awaitUdev calls done until it returns true, or udev is idle. What has not come by then counts as absent.
+func (m *Machine) awaitUdev(ctx context.Context, done func() bool) {
+	ctx, cancel := context.WithTimeout(ctx, m.timeout())
+	defer cancel()
+	_ = udev.Wait(ctx, m.files(), done)
+}
+
+// locked runs change while it holds the lock that udev honours on each of some whole disks.
 // Otherwise udev reads the table again midway, and the partitions vanish until it has finished.
-func (m *Machine) locked(ctx context.Context, disk string, change func() error) error {
-	f, err := os.Open(m.path(disk))
-	if err != nil {
-		return err
-	}
-	defer f.Close()
-	if err := m.await(ctx, func() bool { return tryLock(f) }); err != nil {
-		return fmt.Errorf("another program has locked %s: %w", disk, err)
+func (m *Machine) locked(ctx context.Context, disks []string, change func() error) error {
+	for _, disk := range slices.Compact(slices.Sorted(slices.Values(disks))) {
+		f, err := os.Open(m.path(disk))
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		if err := m.await(ctx, func() bool { return tryLock(f) }); err != nil {
+			return fmt.Errorf("another program has locked %s: %w", disk, err)
+		}
 	}
 	return change()
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -44,6 +43,9 @@ func (m *Machine) Mounted(mount Mount) (bool, error) {
 		return ok, nil
 	}
 	have, isDevice := m.deviceOf(at)
+	if !isDevice && at.Type != "btrfs" {
+		return false, nil // the disk goes on top, as of a tmpfs at /tmp
+	}
 	if want, present := m.lookup(mount.Source); isDevice && (!present || have != want && !m.inOneBtrfs(have, want)) {
 		return true, fmt.Errorf("%s is mounted at %s already, and %s would hide it", have.path(), mount.Dir, mount.Source)
 	}
@@ -77,10 +79,14 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 		} else if err != nil {
 			return err
 		}
-		// An image that only mounts need not have wipefs.
+		// A link can lead elsewhere a moment later, so from here on the device is named itself.
 		b, _ := m.lookup(mount.Source)
-		if err := m.checkNoMember(ctx, b, Signature.isMember); err != nil && !errors.Is(err, ErrNoTool) {
+		if err := m.CheckSource(ctx, mount.Source); err != nil {
 			return err
+		}
+		mount.Source = b.path()
+		if name := b.text("dm/name"); name != "" {
+			mount.Source = "/dev/mapper/" + name
 		}
 	}
 	if mount.IsBind() && !m.exists(mount.Source) {
@@ -103,18 +109,30 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 		_ = m.run(ctx, "journalctl", "--relinquish-var")
 		defer func() { _ = m.run(ctx, "journalctl", "--flush") }()
 	}
-	hidden, _ := os.ReadDir(m.path(mount.Dir))
-	if len(hidden) > 0 && mount.Copies() {
-		if err := m.copyHidden(ctx, mount); err != nil {
-			return fmt.Errorf("copy what is in %s to %s: %w", mount.Dir, mount.Source, err)
+	return m.attachWithCopy(ctx, mount)
+}
+
+// AwaitMount has systemd mount a filesystem of fstab, waits for that, and says why it has not if so.
+func (m *Machine) AwaitMount(ctx context.Context, mount Mount) error {
+	isMounted := func() bool { done, _ := m.Mounted(mount); return done }
+	m.awaitUdev(ctx, func() bool { return isMounted() || m.Present(mount.Source) })
+	if b, present := m.lookup(mount.Source); !isMounted() {
+		if !present {
+			return fmt.Errorf("%s is not mounted, as %s is not there", mount.Dir, mount.Source)
+		}
+		if found, err := m.signatures(ctx, b); err == nil && len(found) == 0 {
+			return fmt.Errorf("%s is not mounted, as %s holds no filesystem", mount.Dir, mount.Source)
+		}
+		// Systemd gives up on a device that is slow to come, as a degraded array can be.
+		if m.exists("/run/systemd/system") {
+			_ = m.run(ctx, "systemctl", "start", "--no-block", m.resolveDir(mount.Dir)) // the result is what counts
+		}
+		if m.await(ctx, isMounted) != nil {
+			return fmt.Errorf("%s is not mounted after %s, though %s is there", mount.Dir, m.timeout(), mount.Source)
 		}
 	}
-	if len(hidden) > 0 {
-		if programs := m.programsUsing(mount.Dir); len(programs) > 0 {
-			m.logf("these programs keep using the old %s until they are restarted: %s", mount.Dir, strings.Join(programs, ", "))
-		}
-	}
-	return m.attach(ctx, mount)
+	_, err := m.Mounted(mount)
+	return errors.Join(m.CheckSource(ctx, mount.Source), err)
 }
 
 // attach runs mount, and goes by the result. Under nofail mount's status says
@@ -122,7 +140,7 @@ func (m *Machine) Mount(ctx context.Context, mount Mount) error {
 func (m *Machine) attach(ctx context.Context, mount Mount) error {
 	var err error
 	_ = m.await(ctx, func() bool { // when time is up, err holds the cause
-		if _, done := m.mountAt(mount.Dir); done {
+		if done, _ := m.Mounted(mount); done {
 			return true
 		}
 		err = m.run(ctx, "mount", "-t", mount.Type, "-o", mount.Options, "--source", mount.Source, "--target", m.path(mount.Dir))
@@ -133,69 +151,4 @@ func (m *Machine) attach(ctx context.Context, mount Mount) error {
 		return wrong
 	}
 	return Unavailable{errors.Join(fmt.Errorf("%s is not mounted at %s", mount.Source, mount.Dir), err)}
-}
-
-const (
-	// stagingDir is where a filesystem is mounted while it is filled.
-	stagingDir = "/run/textar-agent-mount"
-	// copyMarker is at the top of a filesystem until the copy is whole.
-	copyMarker = ".textar-agent-copying"
-)
-
-// copyHidden copies the mount point's contents to the filesystem, if that is
-// empty or holds an unfinished copy. The originals stay where they are.
-func (m *Machine) copyHidden(ctx context.Context, mount Mount) (err error) {
-	staged := mount
-	staged.Dir = stagingDir
-	dir := m.path(stagingDir)
-	unmount := func() error { return m.run(context.WithoutCancel(ctx), "umount", "--recursive", dir) }
-	if _, left := m.mountAt(stagingDir); left { // by a run that was killed
-		if err := unmount(); err != nil {
-			return err
-		}
-	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	defer os.Remove(dir)
-	if err := m.attach(ctx, staged); err != nil {
-		return err
-	}
-	defer func() { err = errors.Join(err, unmount()) }()
-
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return err
-	}
-	marker := filepath.Join(dir, copyMarker)
-	if !m.exists(stagingDir+"/"+copyMarker) && slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() != "lost+found" }) {
-		m.logf("%s has files of its own, so it hides what was in %s", mount.Source, mount.Dir)
-		return nil
-	}
-	m.logf("copying what is in %s to %s, which is empty", mount.Dir, mount.Source)
-	if err := errors.Join(os.WriteFile(marker, nil, 0o600), syncFilesystem(dir)); err != nil {
-		return err
-	}
-	if err := m.run(ctx, "cp", "-a", "--remove-destination", m.path(mount.Dir)+"/.", dir); err != nil {
-		return err
-	}
-	if err := syncFilesystem(dir); err != nil {
-		return err
-	}
-	return errors.Join(os.Remove(marker), syncFilesystem(dir))
-}
-
-// programsUsing names the other processes that have a file open beneath dir.
-func (m *Machine) programsUsing(dir string) []string {
-	var programs []string
-	links, _ := filepath.Glob(m.path("/proc/[0-9]*/fd/*"))
-	for _, link := range links {
-		process := filepath.Dir(filepath.Dir(link))
-		if file, _ := os.Readlink(link); strings.HasPrefix(file, dir+"/") && filepath.Base(process) != fmt.Sprint(os.Getpid()) {
-			name, _ := os.ReadFile(process + "/comm")
-			programs = append(programs, fmt.Sprintf("%q", strings.TrimSpace(string(name))))
-		}
-	}
-	slices.Sort(programs)
-	return slices.Compact(programs)
 }

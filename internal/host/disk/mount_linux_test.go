@@ -2,12 +2,15 @@ package disk
 
 import (
 	"bytes"
+	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
@@ -99,4 +102,44 @@ func TestAMountedHalfCopyIsAnError(t *testing.T) {
 	f.mount("vdb", "/var", "ext4")
 	f.put("/var/"+copyMarker, "")
 	wantError(t, f.Mount(t.Context(), Mount{Source: "/dev/vdb", Dir: "/var"}), "unfinished copy")
+}
+
+func TestAMountPointHandsOnWhatItHad(t *testing.T) {
+	if !testenv.OwnMounts(t) {
+		return
+	}
+	dir := t.TempDir()
+	for _, point := range []string{"/run", dir} {
+		if err := syscall.Mount("none", point, "tmpfs", 0, ""); err != nil {
+			t.Fatal(err)
+		}
+		defer syscall.Unmount(point, syscall.MNT_DETACH) //nolint:errcheck // the namespace ends with the test
+	}
+	sh := func(script string) string {
+		out, err := testenv.Command(t, "sh", "-ec", "cd "+dir+";"+script).CombinedOutput()
+		if err != nil {
+			t.Fatalf("%s: %v\n%s", script, err, out)
+		}
+		return strings.TrimSpace(string(out))
+	}
+	sh("mkdir a b empty busy; chown 7 empty; chmod 1770 empty; echo first | tee busy/log busy/quiet")
+	var warnings []string
+	m := &Machine{Timeout: time.Millisecond, Warn: func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }}
+	m.exec = func(ctx context.Context, c proc.Tool) error {
+		if c.Args[0] == "umount" {
+			sh("echo last >>busy/log") // a service writes between the copy and the mount
+		}
+		return proc.RunTool(ctx, c)
+	}
+	for source, point := range map[string]string{"a": "empty", "b": "busy"} {
+		if err := m.Mount(t.Context(), Mount{Source: dir + "/" + source, Dir: dir + "/" + point, Type: "none", Options: "bind"}); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if got := sh("stat -c '%u %a' empty"); got != "7 1770" {
+		t.Errorf("the empty mount point has become %s", got)
+	}
+	if len(warnings) != 1 || !strings.Contains(warnings[0], `busy/log"], 1 in all`) {
+		t.Errorf("got the warnings %q", warnings)
+	}
 }

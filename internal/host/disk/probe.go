@@ -10,19 +10,22 @@ import (
 	"strings"
 )
 
-// Everything in this file only reads. It runs "wipefs --no-act" and
-// "sfdisk --json", and no other program, so it is safe while planning.
+// Everything in this file only reads. It runs "wipefs --no-act", "sfdisk --json"
+// and blkid, and no other program, so it is safe while planning.
 
 // probe looks at a whole disk and its partitions.
 func (m *Machine) probe(ctx context.Context, b block) (*device, error) {
-	uses := m.uses()
-	disk, err := m.probeOne(ctx, b, uses)
+	uses, id := m.uses(), m.hardwareID(b)
+	disk, err := m.probeOne(ctx, b, id, uses)
 	if err != nil {
 		return nil, err
 	}
-	disk.sector = b.sector()
+	disk.sector, disk.scratch = b.sector(), slices.Contains(m.hardwareScratch(), b)
+	for _, other := range b.linked("slaves") {
+		disk.below = append(disk.below, other.path())
+	}
 	for _, part := range b.partitions() {
-		p, err := m.probeOne(ctx, part, uses)
+		p, err := m.probeOne(ctx, part, id, uses)
 		if err != nil {
 			return nil, err
 		}
@@ -39,6 +42,9 @@ func (m *Machine) probe(ctx context.Context, b block) (*device, error) {
 	for _, entry := range table.Partitions {
 		// The kernel's partitions are the ones that were probed, so they must be the table's.
 		p := disk.partition(entry.number())
+		if p == nil && table.Label == GPT && !m.primaryGPTIsWhole(b) {
+			return nil, fmt.Errorf("%s has a damaged primary GPT, so the kernel ignores its partitions; restore it from the backup table with: sfdisk --dump %[1]s | sfdisk %[1]s", disk.path)
+		}
 		if p == nil || p.start != entry.Start*disk.sector {
 			return nil, fmt.Errorf("%s has a partition %d that the kernel does not know; run partx --update on the disk, or reboot", disk.path, entry.number())
 		}
@@ -47,8 +53,8 @@ func (m *Machine) probe(ctx context.Context, b block) (*device, error) {
 	return disk, nil
 }
 
-func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) (*device, error) {
-	d := &device{path: b.path(), size: b.size(), number: b.number(), start: b.start(), use: uses[b], readOnly: b.text("ro") == "1"}
+func (m *Machine) probeOne(ctx context.Context, b block, id string, uses map[block]string) (*device, error) {
+	d := &device{path: b.path(), id: id, size: b.size(), number: b.number(), start: b.start(), use: uses[b], readOnly: b.text("ro") == "1"}
 	if holders := b.linked("holders"); len(holders) > 0 {
 		d.use = "part of " + holders[0].path()
 	}
@@ -64,10 +70,12 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 	if len(b.partitions()) == 0 && (d.holds(Filesystem{Type: "ntfs"}) || d.holds(Filesystem{Type: "exfat"})) {
 		d.signatures = slices.DeleteFunc(d.signatures, func(s Signature) bool { return s.Type == MBR })
 	}
+	d.mark = m.Memory.markOf(f, d)
+	d.array, d.volume = readArrayHeader(f, d), readVolumeHeader(f)
 	switch {
 	case len(d.signatures) == 0:
 		err = m.probeData(f, d)
-	case len(d.signatures) == 1 && d.signatures[0].Type == "xfs" && m.wasFormatting(d):
+	case len(d.signatures) == 1 && d.signatures[0].Type == "xfs" && d.mark != "":
 		// mkfs.xfs writes its signature early, with a flag that it clears at the end.
 		const inProgress = 126
 		flag := []byte{0}
@@ -81,9 +89,9 @@ func (m *Machine) probeOne(ctx context.Context, b block, uses map[block]string) 
 
 // signatures returns all that wipefs recognises on a device, each once.
 func (m *Machine) signatures(ctx context.Context, b block) (all []Signature, err error) {
-	found, err := query[struct{ Signatures []Signature }](ctx, m, "wipefs", "--no-act", "--json", "--output", "TYPE,LABEL,USAGE", m.path(b.path()))
+	found, err := query[struct{ Signatures []Signature }](ctx, m, "wipefs", "--no-act", "--json", "--output", "TYPE,LABEL,USAGE,UUID,OFFSET", m.path(b.path()))
 	for _, s := range found.Signatures {
-		if !slices.Contains(all, s) {
+		if !slices.ContainsFunc(all, func(other Signature) bool { other.Offset = s.Offset; return other == s }) {
 			all = append(all, s)
 		}
 	}
@@ -109,8 +117,8 @@ func (m *Machine) checkNoMember(ctx context.Context, b block, isMember func(Sign
 // reaches into a first partition whose table has been lost.
 const edge = 2 * mib
 
-// clearedFirst is how much of a device's start is zero while mkfs is at work.
-const clearedFirst = 1024
+// clearedFirst is how much of a device's start is zero while a step is at work on it.
+const clearedFirst = 512
 
 // edges returns the offsets and the length of the two ends of a stretch of disk.
 func edges(start, size int64) (offsets [2]int64, length int64) {
@@ -127,29 +135,17 @@ func (m *Machine) probeData(f *os.File, d *device) error {
 		if _, err := f.ReadAt(data, offset); err != nil {
 			return fmt.Errorf("read %s: %w", d.path, err)
 		}
+		m.Memory.hideTokens(data)
 		d.unknown = d.unknown || !isZero(data)
 	}
-	// mkfs clears the start of the device first, and writes its signature last.
-	if d.unknown && isZero(data[:min(clearedFirst, length)]) && m.wasFormatting(d) {
+	// The tools clear the start of the device first, and write their signature last.
+	if d.unknown && isZero(data[:min(clearedFirst, length)]) && d.mark != "" {
 		d.unknown, d.unfinished = false, true
 	}
 	return nil
 }
 
 func isZero(data []byte) bool { return bytes.Count(data, []byte{0}) == len(data) }
-
-// formattingNote exists while mkfs runs, and describes its device. What an
-// interrupted mkfs leaves looks just like a filesystem that has lost its
-// superblock, which can be rescued and so must not be formatted.
-const formattingNote = "/var/lib/textar-agent/formatting"
-
-// note describes a device without its name, which may differ at the next boot.
-func (d *device) note() string { return fmt.Sprintf("start=%d size=%d\n", d.start, d.size) }
-
-func (m *Machine) wasFormatting(d *device) bool {
-	note, _ := os.ReadFile(m.path(formattingNote))
-	return string(note) == d.note()
-}
 
 // A partitionTable is what "sfdisk --json" prints. Its numbers count the disk's own sectors.
 type partitionTable struct {

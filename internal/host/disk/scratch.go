@@ -8,13 +8,20 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/textaragent/textar-agent/internal/host/udev"
 )
 
-// scratchDisks returns the disks that the cloud may erase whenever the machine
-// stops. They are known by what the hardware says, with no metadata service.
+// scratchDisks returns the disks that the cloud may erase whenever the machine stops.
 func (m *Machine) scratchDisks() []block {
+	disks := m.hardwareScratch()
+	// OpenStack hands its disk over with a filesystem that has this label.
+	if b, ok := m.lookup("LABEL=ephemeral0"); ok && len(disks) == 0 {
+		disks = append(disks, b.disk())
+	}
+	return disks
+}
+
+// hardwareScratch returns the scratch disks that the hardware calls so, with no metadata service.
+func (m *Machine) hardwareScratch() []block {
 	var disks []block
 	for _, b := range (block{m.path("/sys")}).linked("block") {
 		if isScratch(b) {
@@ -32,10 +39,6 @@ func (m *Machine) scratchDisks() []block {
 			break
 		}
 		disks = append(disks, b)
-	}
-	// OpenStack hands its disk over with a filesystem that has this label.
-	if b, ok := m.lookup("LABEL=ephemeral0"); ok && len(disks) == 0 {
-		disks = append(disks, b.disk())
 	}
 	return disks
 }
@@ -66,10 +69,7 @@ func isAzureResourceDisk(b block) bool {
 // it waits no longer than that.
 func (m *Machine) AwaitScratch(ctx context.Context, names ...string) {
 	missing := func(name string) bool { return IsScratch(name) && !m.Present(name) }
-	ctx, cancel := context.WithTimeout(ctx, m.timeout())
-	defer cancel()
-	// A disk that has not come by then counts as absent.
-	_ = udev.Wait(ctx, m.files(), func() bool { return !slices.ContainsFunc(names, missing) })
+	m.awaitUdev(ctx, func() bool { return !slices.ContainsFunc(names, missing) })
 }
 
 // StableName returns a name that fstab can use for a disk, or for its partition
@@ -100,4 +100,17 @@ func (m *Machine) Partitioned(name string) bool {
 func (m *Machine) Present(name string) bool {
 	_, ok := m.lookup(name)
 	return ok
+}
+
+// Resolve returns the device that a name leads to, or else the name.
+func (m *Machine) Resolve(name string) string {
+	if b, ok := m.lookup(name); ok {
+		return b.path()
+	}
+	return name
+}
+
+// AwaitDevice waits for a name to lead to a device, for as long as udev is busy.
+func (m *Machine) AwaitDevice(ctx context.Context, name string) {
+	m.awaitUdev(ctx, func() bool { return !IsName(name) || m.Present(name) })
 }

@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"os"
@@ -46,8 +47,7 @@ func (m *Machine) filesystemSize(b block, mount MountInfo) (size int64, grow []s
 		// XFS writes its superblock long after it has grown, so the kernel knows better.
 		return max(size, xfsSize(m.path(mount.Dir))), []string{"xfs_growfs", "-d", mount.Dir}, nil
 	case "btrfs":
-		const superblock, deviceItem = 0x10000, 0xc9
-		item, err := m.readAt(b, superblock+deviceItem, 16)
+		item, err := m.readAt(b, btrfsSuperblock+btrfsDeviceItem, 16)
 		if err != nil {
 			return 0, nil, err
 		}
@@ -55,6 +55,19 @@ func (m *Machine) filesystemSize(b block, mount MountInfo) (size int64, grow []s
 		return size, []string{"btrfs", "filesystem", "resize", fmt.Sprintf("%d:max", id), mount.Dir}, nil
 	}
 	return 0, nil, nil
+}
+
+// Btrfs's superblock holds the filesystem's UUID, and an item that starts with the device's number and size.
+const btrfsSuperblock, btrfsUUID, btrfsDeviceItem = 0x10000, 0x20, 0xc9
+
+// areBtrfsSiblings reports whether two devices are different parts of one btrfs, and not copies of each other.
+func (m *Machine) areBtrfsSiblings(a, b block) bool {
+	same := func(offset int64, length int) bool {
+		first, _ := m.readAt(a, btrfsSuperblock+offset, length)
+		second, _ := m.readAt(b, btrfsSuperblock+offset, length)
+		return bytes.Equal(first, second)
+	}
+	return same(btrfsUUID, 16) && !same(btrfsDeviceItem, 8)
 }
 
 // physicalVolumeSize returns the size in LVM's label, or 0 if b has none.

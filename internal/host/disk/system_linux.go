@@ -82,3 +82,25 @@ func syncFilesystem(dir string) error {
 	defer f.Close()
 	return unix.Syncfs(int(f.Fd()))
 }
+
+// secretFile returns a file that holds a key and exists only in memory. A tool can
+// open it by its name for as long as it is open, and it is gone when the agent is.
+func secretFile(key []byte) (*os.File, error) {
+	fd, err := unix.MemfdCreate("key", unix.MFD_CLOEXEC)
+	if err != nil {
+		return nil, fmt.Errorf("make a file in memory for a key: %w", err)
+	}
+	f := os.NewFile(uintptr(fd), fmt.Sprintf("/proc/%d/fd/%d", os.Getpid(), fd))
+	_, err = f.Write(key)
+	if err := errors.Join(err, f.Chmod(0o600)); err != nil {
+		f.Close()
+		return nil, err
+	}
+	return f, nil
+}
+
+// isPlainDir reports whether a directory has the owner and the mode that a new filesystem's top has.
+func isPlainDir(info fs.FileInfo) bool {
+	stat, ok := info.Sys().(*syscall.Stat_t)
+	return ok && stat.Uid == 0 && stat.Gid == 0 && info.Mode() == fs.ModeDir|0o755
+}

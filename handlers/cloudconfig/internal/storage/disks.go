@@ -14,7 +14,7 @@ import (
 	"github.com/textaragent/textar-agent/internal/host/disk"
 )
 
-// DiskSetup returns the module for partition tables and filesystems.
+// DiskSetup returns the module for partition tables, arrays, encrypted volumes and filesystems.
 func DiskSetup(setup *Disks) module.Module {
 	return module.New(shape.Keys{
 		"device_aliases": shape.MapOf(shape.Text),
@@ -22,6 +22,7 @@ func DiskSetup(setup *Disks) module.Module {
 			"table_type": shape.OneOf("mbr", "gpt"), "overwrite": shape.Bool,
 			"layout": shape.Either(shape.Bool, shape.OneOf("remove"), shape.ListOf(shape.Either(shape.Number, shape.ListOf(shape.Text)))),
 		}))),
+		"raid_setup": arrayShape(), "luks_setup": volumeShape(),
 		"fs_setup": shape.ListOf(shape.Object(shape.Keys{
 			"device": shape.Text, "filesystem": shape.Text, "label": shape.Text, "partition": shape.Either(shape.Number, shape.Bool, shape.OneOf("auto", "any", "none")),
 			"overwrite": shape.Bool, "replace_fs": shape.Text, "extra_opts": shape.OneOrMore(shape.Text), "cmd": shape.OneOrMore(shape.Text),
@@ -29,27 +30,37 @@ func DiskSetup(setup *Disks) module.Module {
 	}, dispatch.Early, setup.readKeys)
 }
 
-// Disks is what the keys device_aliases, disk_setup and fs_setup ask for. The module
+// Disks is what the keys device_aliases, disk_setup, raid_setup, luks_setup and fs_setup ask for. The module
 // that reads them fills it in, and that of the mounts consults it.
 type Disks struct {
 	// aliases holds the last device of each name, and ownAliases that of each part.
 	aliases    map[string]string
 	ownAliases map[document.PartName]string
-	setup      disk.Setup
-	// items has one for each step of the setup.
-	items []diskItem
+	// items holds the steps, in order.
+	items []*diskItem
 	// hasBootcmd is set if commands run first, which may install a tool.
 	hasBootcmd bool
+
+	// machine serves planning and all the actions. acted is set once one of those has begun.
+	machine disk.Machine
+	acted   bool
 }
 
 type diskItem struct {
-	at document.Value
+	at   document.Value
+	step disk.Step
 	// id and spec are the action's ID and Input.
 	id, spec string
-	program  string
-	scratch  bool
+	// scratch is set if all its disks are scratch disks.
+	scratch bool
 	// isScript is set for an item with a cmd, which is the bundle's own command.
 	isScript bool
+	// keyFile is set for a volume that has one.
+	keyFile *keyFile
+
+	// The step is at index in two jobs: the one that planning looks with, if it does, and the one that runs.
+	looked, job *disk.Job
+	index       int
 }
 
 func (c *Disks) readKeys(doc document.Fields) module.Config {
@@ -63,6 +74,12 @@ func (c *Disks) readKeys(doc document.Fields) module.Config {
 	}
 	for _, table := range doc.Get("disk_setup").Entries() {
 		c.readTable(table.Key, table.Val)
+	}
+	for _, item := range doc.Get("raid_setup").Items() {
+		c.readArray(item)
+	}
+	for _, item := range doc.Get("luks_setup").Items() {
+		c.readVolume(item)
 	}
 	for _, item := range doc.Get("fs_setup").Items() {
 		c.readFilesystem(item)
@@ -96,7 +113,18 @@ func (c *Disks) resolve(at document.Value, name string) deviceName {
 	}
 	device, isAlias := cmp.Or(alias(name), devicePath(name)), alias(name) != ""
 	scratch := disk.IsScratch(name) || disk.IsScratch(device)
-	return deviceName{device, int(partition), isAlias || scratch, scratch}
+	maker := c.maker(device)
+	return deviceName{device, int(partition), isAlias || scratch, scratch || maker != nil && maker.scratch}
+}
+
+// maker returns the array or volume of that name among the items read so far, or nil.
+func (c *Disks) maker(device string) *diskItem {
+	for _, item := range c.items {
+		if device != "" && item.step.Output() == device {
+			return item
+		}
+	}
+	return nil
 }
 
 func checkDevice(v document.Value, device string) {
@@ -130,9 +158,8 @@ func (c *Disks) readTable(key, v document.Value) {
 	if err := t.Validate(); err != nil {
 		v.Fail("%v", err)
 	}
-	c.setup.Tables = append(c.setup.Tables, t)
 	spec := fmt.Sprint(t.Type, t.Layout, t.AnyLayout, t.Overwrite)
-	c.items = append(c.items, diskItem{at: v, id: "disk_setup " + t.Device, spec: spec, program: "sfdisk", scratch: name.scratch})
+	c.items = append(c.items, &diskItem{at: v, step: t, id: "disk_setup " + t.Device, spec: spec, scratch: name.scratch})
 }
 
 func readLayout(v document.Value) []disk.Share {
@@ -201,9 +228,8 @@ func (c *Disks) readFilesystem(v document.Value) {
 	if err := spec.Validate(); err != nil && v.Problems() == before {
 		v.Fail("%s: %v", spec.Device, err)
 	}
-	c.setup.Filesystems = append(c.setup.Filesystems, spec)
-	c.items = append(c.items, diskItem{
-		at: v, id: fmt.Sprintf("fs_setup %s %d %s", spec.Device, spec.Partition, spec.Label), program: spec.Program(),
+	c.items = append(c.items, &diskItem{
+		at: v, step: spec, id: fmt.Sprintf("fs_setup %s %d %s", spec.Device, spec.Partition, spec.Label),
 		spec:    fmt.Sprintf("%s %q %q %t %s", spec.Type, spec.Options, spec.Command, spec.Overwrite, spec.Replace),
 		scratch: name.scratch, isScript: spec.Command != "",
 	})

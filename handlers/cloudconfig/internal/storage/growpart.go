@@ -28,7 +28,7 @@ type growpart struct {
 	targets []string
 
 	partitions, filesystems bool
-	// needsTools makes a missing tool an error.
+	// needsTools makes a missing tool an error, and so a failure to grow.
 	needsTools     bool
 	ignoreDisabled bool
 }
@@ -91,7 +91,7 @@ func (c growpart) Plan(p *module.Plan) {
 	if len(growths) == 0 || !p.Live(c.at, "growing") {
 		return
 	}
-	action, plans := provision.Grow(p.Ctx, p.Root, growths...)
+	action, plans := provision.Grow(p.Ctx, p.Root, c.needsTools, growths...)
 	p.Act(c.at, action)
 	report := p.Warn
 	if c.needsTools {

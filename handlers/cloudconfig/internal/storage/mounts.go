@@ -13,33 +13,8 @@ import (
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/shape"
 	"github.com/textaragent/textar-agent/internal/host/disk"
 	"github.com/textaragent/textar-agent/internal/provision"
-	"github.com/textaragent/textar-agent/internal/text/textedit"
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
-
-// A mount is the six fields of a line of fstab.
-type mount [6]string
-
-func (m mount) String() string {
-	escape := strings.NewReplacer(`\040`, `\040`, `\`, `\134`, " ", `\040`)
-	for i := range m {
-		m[i] = escape.Replace(m[i])
-	}
-	return strings.Join(m[:], "\t")
-}
-
-// fstabKey says which lines are about the same thing: a mount point, or the
-// device where there is none.
-func fstabKey(line string) string {
-	f := strings.Fields(line)
-	switch {
-	case len(f) < 2 || line[0] == '#':
-		return ""
-	case path.IsAbs(f[1]):
-		return path.Clean(f[1])
-	}
-	return "device " + f[0]
-}
 
 // Mounts returns the module for fstab and swap.
 func Mounts(setup *Disks) module.Module {
@@ -118,7 +93,7 @@ func (c mounts) Plan(p *module.Plan) {
 	}
 	// asWritten decides whether mount -a is run again, so it holds nothing that
 	// depends on the machine.
-	var lines, asWritten, commands []string
+	var more, asWritten, commands []string
 	var all []resolvedMount
 	for _, item := range c.items {
 		line, source, ok := item.resolve(p, c.setup)
@@ -126,8 +101,10 @@ func (c mounts) Plan(p *module.Plan) {
 			continue
 		}
 		m := newResolvedMount(item, line, source)
-		_, m.formatted = c.setup.formats(source)
-		m.line = item.hidePassword(p, line).String()
+		m.formatter, m.line = c.setup.formats(source), item.hidePassword(p, line)
+		if m.formatter != nil && !source.scratch && disk.IsKernelName(m.Source) && (!p.Root.Live || !m.hasDir()) {
+			p.Warn(m.at, "%s may be another disk at a later boot; give the filesystem a label, and mount it by LABEL=", m.Source)
+		}
 		all, asWritten = append(all, m), append(asWritten, item.String())
 		if item.mount[2] == "swap" {
 			commands = append(commands, "swapon")
@@ -136,36 +113,36 @@ func (c mounts) Plan(p *module.Plan) {
 		}
 	}
 	all = inMountOrder(all)
-	for _, m := range all {
-		lines = append(lines, m.line)
-	}
-	planMounts(p, all)
+	c.planMounts(p, all)
 	if file := c.swap.plan(p); file != "" {
 		line := mount{file, "none", "swap", "sw", "0", "0"}.String()
-		lines, asWritten, commands = append(lines, line), append(asWritten, line), append(commands, "swapon")
+		more, asWritten, commands = append(more, line), append(asWritten, line), append(commands, "swapon")
 	}
-	if len(lines) == 0 {
+	if len(all)+len(more) == 0 {
 		return
 	}
-	f := p.Root.EditedFile("etc/fstab", 0o644, func(old string) string { return textedit.SetLines(old, fstabKey, lines...) })
-	f.Secret = strings.Contains(strings.Join(lines, ""), "pass") || strings.Contains(strings.Join(lines, ""), "secret=")
-	p.File(c.at, f)
+	c.planFstab(p, all, more...)
 	if !p.Live(c.at, "mounting and swapping") {
 		return
 	}
 
 	slices.Sort(commands)
 	commands = slices.Compact(commands)
-	var steps [][]string
-	if p.Root.BootedWithSystemd() {
-		steps = append(steps, []string{"systemctl", "daemon-reload"})
-	}
-	for _, program := range commands {
-		steps = append(steps, []string{program, "-a"})
-	}
+	reload := p.Root.BootedWithSystemd()
 	mountAll := dispatch.Action{
 		ID: "mounts", Input: provision.Input(asWritten...), Summary: "run " + strings.Join(commands, " -a and ") + " -a", Needs: commands,
-		Run: provision.WithTools(func(t provision.Tools) error { return t.RunAll(steps...) }),
+		Run: provision.WithTools(func(t provision.Tools) (err error) {
+			if reload {
+				err = t.Run("systemctl", "daemon-reload")
+			}
+			if err == nil && slices.Contains(commands, "mount") {
+				err = c.mountAll(p, t, all)
+			}
+			if err == nil && slices.Contains(commands, "swapon") {
+				err = t.Run("swapon", "-a")
+			}
+			return err
+		}),
 	}
 	p.Postpone(module.MountAll, func() { p.Act(c.at, mountAll) })
 }
@@ -197,13 +174,13 @@ func (m mountItem) resolve(p *module.Plan, setup *Disks) (mount, deviceName, boo
 			return line, name, false
 		}
 		// The next scratch disk will have another id, but the same label.
-		if f, _ := setup.formats(name); f.Label != "" {
-			stable = "LABEL=" + f.Label
+		if label := setup.formats(name).label(); label != "" {
+			stable = "LABEL=" + label
 		}
 		line[0] = stable
 	}
-	if _, formatted := setup.formats(name); formatted && !name.scratch && disk.IsKernelName(line[0]) {
-		p.Warn(m.at, "%s may be another disk at a later boot; give the filesystem a label, and mount it by LABEL=", line[0])
+	if item := setup.formats(name); item != nil && item.scratch {
+		name.scratch = true // it may be named by its label
 	}
 	options := disk.Mount{Options: line[3]}
 	if name.scratch && !options.Has("nofail") {

@@ -19,7 +19,7 @@ func planGrowth(ctx context.Context, req *dispatch.Request, claims dispatch.Clai
 	}
 	root := provision.NewRoot(req)
 	growth := disk.Growth{Target: "/", Partition: !provision.Present(req.Root, disk.DisabledFile[1:]), Filesystem: true}
-	action, plans := provision.Grow(ctx, root, growth)
+	action, plans := provision.Grow(ctx, root, true, growth) // a job's failure is a warning anyway
 	for _, program := range plans[0].Programs {
 		if !root.Has(program) {
 			req.Warn(dispatch.Position{}, "the root has no %s, which is needed to grow it; install it in the image", program)
