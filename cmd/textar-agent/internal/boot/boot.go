@@ -60,6 +60,7 @@ func (b *Boot) Run(ctx context.Context) (Plans, error) {
 		return Plans{}, err
 	}
 	defer s.close()
+	s.store.noticeMissing()
 	earlier := takeOver(s.store.root)
 	s.warnings.keep(earlier.Warnings...)
 	s.sources.description, s.sources.described = earlier.Description, earlier.Described

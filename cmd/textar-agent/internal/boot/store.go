@@ -8,6 +8,7 @@ import (
 	"errors"
 	"io/fs"
 	"maps"
+	"os"
 	"path"
 	"reflect"
 	"slices"
@@ -78,7 +79,7 @@ func (s *store) noticeHidden() {
 	}
 	fstab, _ := fs.ReadFile(s.root.FS(), "etc/fstab")
 	for line := range strings.Lines(string(fstab)) {
-		f := strings.Fields(line)
+		f := strings.FieldsFunc(line, func(r rune) bool { return strings.ContainsRune(" \t\n", r) })
 		if len(f) < 4 || f[0][0] == '#' || slices.Contains(strings.Split(f[3], ","), "noauto") {
 			continue
 		}
@@ -86,6 +87,15 @@ func (s *store) noticeHidden() {
 			s.readErr = errors.New("the state is not mounted yet")
 			s.err, s.readOnly = s.readErr, true
 		}
+	}
+}
+
+// noticeMissing is noticeHidden for the main part of a boot, when a mount that is not there has
+// failed. A directory beneath the mount point shows that the state was kept there too, and was
+// cleaned. Without one, the state may be on the missing disk, and this is no first boot.
+func (s *store) noticeMissing() {
+	if _, err := os.Stat(s.dir); err != nil && s.root.Live() {
+		s.noticeHidden()
 	}
 }
 
