@@ -18,7 +18,7 @@ deb rpm:
 
 # Needs root. Choose cases with RUN, as in: make vmtest RUN='FirstBoot|Tampered'
 vmtest:
-	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip 'CrashStates|Parity' ./internal/test/vmtest
+	go test -tags vmtest -count=1 -timeout 2h -v -run '$(RUN)' -skip 'CrashStates|CrashWhile|Parity' ./internal/test/vmtest
 
 # Needs root. Compares the agent with cloud-init, in two guests.
 parity:
@@ -26,7 +26,7 @@ parity:
 
 torture:
 	go test -tags torture -timeout 3h -v ./internal/test/torture/...
-	go test -tags vmtest -count=1 -timeout 2h -v -run CrashStates ./internal/test/vmtest
+	go test -tags vmtest -count=1 -timeout 2h -v -run 'CrashStates|CrashWhile' ./internal/test/vmtest
 
 # Needs root. Choose guards with RUN and tests with TESTS, as in: make mutate RUN=layout/guard TESTS=dispatch:Protect
 mutate:

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -57,7 +58,7 @@ func documented(t *testing.T, word string) string {
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, rest := range strings.Split(string(page), "```yaml\n")[1:] {
+	for _, rest := range regexp.MustCompile("```(yaml|sh)\n").Split(string(page), -1)[1:] {
 		if example, _, _ := strings.Cut(rest, "```"); strings.Contains(example, word) {
 			return example
 		}
@@ -92,7 +93,9 @@ func benchDrives(t *testing.T) []*Drive {
 
 // The cases run in one guest. Filesystems that are mounted elsewhere stand in for the root.
 func TestDisksCases(t *testing.T) {
-	disk := newDisk(t, partitioned.image)
+	g := partitioned
+	g.packages = vaultPackages
+	disk := newDisk(t, g.image)
 	boot := Boot{Drives: benchDrives(t)}
 	b := &diskBench{Machine: disk.Start(t, boot), t: t}
 	b.finished(true)
@@ -101,7 +104,8 @@ func TestDisksCases(t *testing.T) {
 		run  func(*diskBench)
 	}{
 		{"refusals", refusalCases}, {"overwrite", overwriteCases}, {"example", exampleCase}, {"sizes", sizeCases},
-		{"growing", growCases}, {"mounts", mountCases}, {"raid_and_luks", raidCase},
+		{"growing", growCases}, {"mounts", mountCases}, {"wrong_disks", wrongDiskCases}, {"mount_points", mountPointCases},
+		{"arrays", arrayCases}, {"volumes", volumeCases},
 	} {
 		t.Run(c.name, func(sub *testing.T) {
 			b.t, b.Machine.t = sub, sub
@@ -198,15 +202,6 @@ write_files: [{path: /opt/app/new, content: new}]`)
 	b.expect("findmnt -no LABEL -T /opt/app/new; cat /mnt/outer/inner/app/*", "in ner old new")
 	b.refused("mounts: [[LABEL=srv, /mnt/outer]]", "would hide", "left")
 	b.expect("umount /opt/app; umount -R /mnt/outer; mount -a; cat /opt/app/new", "new")
-}
-
-func raidCase(b *diskBench) {
-	recipe := documented(b.t, "mdadm")
-	b.apply(recipe)
-	b.expect("echo precious >/srv/vault/data; lsblk -snro TYPE /dev/mapper/vault", "crypt raid1 disk disk")
-	b.Run("umount /srv/vault; cryptsetup close vault; mdadm --stop /dev/md/vault; udevadm settle")
-	b.apply(recipe)
-	b.expect("cat /srv/vault/data", "precious")
 }
 
 // The first boot also copies its root to a disk with LVM, for the second.

@@ -99,7 +99,8 @@ func TestDisksHomeAndVar(t *testing.T) {
 	m := disk.Start(t, boot)
 	m.checkHomeAndVar("i-1")
 	m.expect("echo marker | systemd-cat -t disks; journalctl --sync; journalctl -t disks -o cat", "marker")
-	steps := m.Run("grep -c ^=== /var/lib/textar-agent/*.log")
+	const countSteps = "grep ^=== /var/lib/textar-agent/*.log | grep -vc 'check that the disks'"
+	steps := m.Run(countSteps)
 	m.Run("echo precious >/home/alice/data")
 	m.PowerOff()
 
@@ -107,8 +108,16 @@ func TestDisksHomeAndVar(t *testing.T) {
 	t.Run("next_boot_with_swapped_names", func(t *testing.T) {
 		m := disk.Start(t, Boot{Seed: boot.Seed, UUID: boot.UUID, Drives: swapped})
 		m.checkHomeAndVar("i-1")
-		m.expect("grep -c ^=== /var/lib/textar-agent/*.log", steps)
+		m.expect(countSteps, steps)
 		m.PowerOff()
+	})
+	// The disk that the agent's own state was on is blank, so its mount fails.
+	t.Run("clone_with_blank_disks", func(t *testing.T) {
+		clone := asInstance(4, homeAndVarBundle(t, homeAndVar))
+		clone.Drives, clone.Cmdline = []*Drive{NewDrive(t, GiB, Drive{}), NewDrive(t, GiB, Drive{})}, "systemd.default_device_timeout_sec=20"
+		m := disk.Start(t, clone)
+		m.finished(true)
+		m.expect("findmnt -no LABEL /home; findmnt -no LABEL /var; cat /var/log/runs /home/alice/note", "home var i-4 hello")
 	})
 	// The root is new, so nothing is mounted, and only what is on the disks can save them.
 	t.Run("new_instance", func(t *testing.T) {
