@@ -24,8 +24,9 @@ const patience = 10 * time.Minute
 
 // cmdline starts every guest's kernel command line. When the host is busy, the
 // timer check fails by chance, and units take longer than systemd allows.
+// With norandmaps, libraries keep their addresses, so QEMU need not translate them anew for each process.
 const cmdline = "root=LABEL=root console=ttyS0 panic=-1 loglevel=4 systemd.getty_auto=no " +
-	"no_timer_check systemd.default_timeout_start_sec=600 mitigations=off cryptomgr.notests "
+	"no_timer_check systemd.default_timeout_start_sec=600 mitigations=off cryptomgr.notests norandmaps "
 
 // Boot says how to start a guest.
 type Boot struct {
