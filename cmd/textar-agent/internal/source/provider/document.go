@@ -90,8 +90,12 @@ var errFieldType = errors.New("has the wrong type")
 func DecodeJSON(name string, data []byte, doc any) error {
 	name, _, _ = strings.Cut(name, "?")
 	err := json.Unmarshal(savedtext.UTF8(data), doc)
-	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && yamldoc.IsWord(mismatch.Field, "._-") {
-		return fmt.Errorf("%s: %s %w", name, mismatch.Field, errFieldType)
+	if mismatch, ok := errors.AsType[*json.UnmarshalTypeError](err); ok && mismatch.Field != "" {
+		field := mismatch.Field
+		if !yamldoc.IsWord(field, "._-") { // its path holds the platform's own keys
+			field = "a field"
+		}
+		return fmt.Errorf("%s: %s %w", name, field, errFieldType)
 	} else if err != nil {
 		return fmt.Errorf("%s is not the JSON document that it should be", name)
 	}

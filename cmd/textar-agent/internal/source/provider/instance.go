@@ -63,8 +63,8 @@ type Instance struct {
 	// Network is nil where the platform leaves the network to DHCP.
 	Network *network.Config
 
-	// Warnings say why a part that was asked for is left out. They quote
-	// nothing that the platform sent.
+	// Warnings say why a part that was asked for is left out. They may name a field,
+	// but quote no value that the platform sent.
 	Warnings []string
 	// TimedOut is set if the platform did not answer in time, so that asking
 	// again may give more. The context need not have ended: no try is begun
