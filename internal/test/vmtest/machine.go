@@ -25,8 +25,9 @@ const patience = 10 * time.Minute
 // cmdline starts every guest's kernel command line. When the host is busy, the
 // timer check fails by chance, and units take longer than systemd allows.
 // With norandmaps, libraries keep their addresses, so QEMU need not translate them anew for each process.
+// The list of security modules leaves out BPF, whose set-up takes a quarter of an emulated boot.
 const cmdline = "root=LABEL=root console=ttyS0 panic=-1 loglevel=4 systemd.getty_auto=no " +
-	"no_timer_check systemd.default_timeout_start_sec=600 mitigations=off cryptomgr.notests norandmaps "
+	"no_timer_check systemd.default_timeout_start_sec=600 mitigations=off cryptomgr.notests norandmaps lsm=landlock,yama,apparmor "
 
 // Boot says how to start a guest.
 type Boot struct {
