@@ -32,9 +32,13 @@ func Read(dir string) (s *State, err error) {
 
 func read(dir string) (*State, error) {
 	for missing := ""; ; {
-		s := New()
+		s := &State{}
 		if _, err := readJSON(dir, stateName, s); err != nil {
 			return nil, err
+		}
+		// A salt is drawn only if there is none, since that can stall a machine that has just started.
+		if s.Salt == "" {
+			s.Salt = New().Salt
 		}
 		if s.Dates == nil {
 			s.Dates = map[string]time.Time{}
