@@ -183,3 +183,10 @@ func TestARunThatIsStoppedJustShortOfAnActionFails(t *testing.T) {
 	contains(t, fmt.Sprint(err), "not started")
 	r.wantNo("ran")
 }
+
+func TestAnActionThatCannotBeRecordedDoesNotStart(t *testing.T) {
+	r := newRig(t, "")
+	r.Notify = func(dispatch.Step) { r.check(os.MkdirAll(r.StateDir+"/state.json/in-the-way", 0o700)) }
+	r.fails(r.signed(typed("hook", "text/cloud-boothook", "touch ran\n")), "state")
+	r.wantNo("ran")
+}

@@ -28,3 +28,10 @@ func TestFactsAreKeptOnlyForTheirBundle(t *testing.T) {
 		}
 	}
 }
+
+// A boot whose state cannot be saved runs the policy's jobs with no directory.
+func TestNoDirectoryHasNoLog(t *testing.T) {
+	if _, err := (*Dir)(nil).Log(); err == nil {
+		t.Error("there is no error, and no log to write to")
+	}
+}

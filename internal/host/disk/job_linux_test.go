@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
@@ -222,6 +223,17 @@ func TestALateDiskIsAwaited(t *testing.T) {
 	defer timer.Stop()
 	f.must(f.apply(setupOf(nil, []Filesystem{{Device: "/dev/disk/by-id/late", Type: "ext4"}})))
 	f.sh("e2fsck -fn vdb")
+}
+
+func TestAStopSignalEndsTheWaitForADisk(t *testing.T) {
+	f := newFake(t)
+	f.Timeout = time.Minute
+	stopped := errors.New("stopped")
+	ctx, stop := context.WithCancelCause(t.Context())
+	stop(stopped)
+	if err := f.await(ctx, func() bool { return false }); !errors.Is(err, stopped) {
+		t.Errorf("got %v", err)
+	}
 }
 
 func TestAScratchDiskIsAwaitedWhileUdevIsBusy(t *testing.T) {

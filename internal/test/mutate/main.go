@@ -41,8 +41,11 @@ const guarded = `policy verify dispatch internal/files/layout internal/files/roo
 
 // suites lists the packages whose tests get to notice, the cheapest first. Of a
 // slow one, only the tests whose names hold what follows the colon are tried.
-const suites = `policy verify internal/state dispatch internal/files/rootfs cmd/textar-agent/internal/boot
-	handlers/metastore internal/test/torture:Flush`
+const suites = `policy verify internal/state dispatch internal/files/rootfs
+	cmd/textar-agent/internal/boot/instance cmd/textar-agent/internal/boot handlers/metastore internal/test/torture:Flush`
+
+// tooSlow takes minutes for each guard. TestRandomHistories is the same test with fewer seeds.
+const tooSlow = "TestManyRandomHistories"
 
 func main() {
 	log.SetFlags(0)
@@ -151,6 +154,9 @@ func (l *lab) trySuite(suite string) error {
 	}
 	var tests []test
 	for name := range strings.FieldsSeq(list) {
+		if name == tooSlow {
+			continue
+		}
 		start := time.Now()
 		out, reaches, err := l.runTests(binary, suite, -1, 20*time.Minute, "-test.run=^"+name+"$")
 		if err != nil {

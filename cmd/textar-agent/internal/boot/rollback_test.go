@@ -188,3 +188,16 @@ func TestNoWrapperOrNewIDBringsASupersededBundleBack(t *testing.T) {
 	m.byHand(m.bundle("A"))
 	m.boots(state.Done, "fileA bootA bootA instanceA")
 }
+
+func TestASupersededBundleStaysSoAfterItIsDropped(t *testing.T) {
+	m := newMachine(t, "apply")
+	m.write(uuidFile, firstUUID)
+	m.serve("1", m.bundle("A"))
+	m.boots(state.Done, "fileA bootA instanceA onceA")
+	m.byHand(m.signed(entry("file", "", "June\n")))
+	m.serve("2", nil)
+	m.boots(state.NothingToDo, "June")
+	m.byHand(m.signed(entry("file", "", "July\n")))
+	m.serve("2", m.bundle("A"))
+	m.boots(state.Refused, "July")
+}
