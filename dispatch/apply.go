@@ -152,10 +152,10 @@ func (r *run) runStages(ctx context.Context) error {
 		r.scratch = newScratch(r.target.root, r.state)
 	}
 	for _, stage := range phases[:r.boot.last().order()+1] {
-		if stage == Late && !r.halted {
-			r.halt(r.waitForNetwork(ctx))
-		}
 		for _, s := range r.steps {
+			if s.Phase == stage && s.needsNetwork() && !r.halted {
+				r.halt(r.waitForNetwork(ctx))
+			}
 			switch {
 			case s.Phase != stage || !s.due():
 			case s.job() == nil && !r.halted:
@@ -177,8 +177,11 @@ func (r *run) halt(err error) {
 }
 
 func (r *run) runBundleStep(ctx context.Context, s *step) {
+	// Asking whether the machine is shutting down takes time. Before the late stage, only
+	// a command can have caused that, and only a command is lost if it is cut short.
+	r.watchShutdown = r.watchShutdown || s.isScript() || s.report.Plugin != "" || s.needsNetwork()
 	// The main transaction is quick and whole, so a shutdown need not hold it back.
-	if !s.isMain() {
+	if !s.isMain() && (r.watchShutdown || ctx.Err() != nil) {
 		if err := r.stopping(ctx); err != nil {
 			r.halt(r.stepError(s, fmt.Errorf("not started, as %w", err)))
 			return

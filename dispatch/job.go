@@ -29,6 +29,10 @@ type JobEffects struct {
 	Actions []Action
 	// NeedsFiles leaves the actions out of a run that fails to write the bundle's files.
 	NeedsFiles bool
+	// SpareRoom is for a job that makes room on the disk, and says how many bytes are
+	// free without it. If the bundle plainly needs fewer before the [Late] stage, the
+	// actions open that stage, and logins need not wait for them.
+	SpareRoom int64
 	// Records are put in the state once the actions have succeeded, for the job to
 	// tell at a later boot what it has done. An empty value removes a record.
 	Records map[string]string

@@ -39,6 +39,9 @@ func (p *planner) planJobs(ctx context.Context, r *router) {
 			p.found.fail(o, 0, false, err)
 			continue
 		}
+		if job.SpareRoom > 0 && p.fitsBeforeLateStage(job.SpareRoom) {
+			job.Phase, job.Last = Late, false
+		}
 		for _, a := range job.Actions {
 			a.Phase, a.Frequency = job.Phase, cmp.Or(a.Frequency, PerInstance)
 			s := &step{entryAction: newEntryAction(a, o, func(int) *origin { return o })}
@@ -52,6 +55,28 @@ func (p *planner) planJobs(ctx context.Context, r *router) {
 		}
 		p.sortSteps()
 	}
+}
+
+// fitsBeforeLateStage reports whether the bundle is sure to need less than so many
+// bytes until then. There is no telling with a command, or with an early action that
+// does more than make accounts, such as one for a disk or a swap file.
+func (p *planner) fitsBeforeLateStage(room int64) bool {
+	const perFile = 8 << 10 // for its last block, and its inode
+	for _, s := range p.steps {
+		if !s.pending() || s.Phase.order() >= Late.order() {
+			continue
+		}
+		if s.runsSomething() && (s.isScript() || s.report.Plugin != "" || s.Phase == Early && len(s.Users)+len(s.Groups) == 0) {
+			return false
+		}
+		for _, f := range s.files {
+			room -= perFile + int64(len(f.Append))
+			if f.Content != nil {
+				room -= f.Content.Size()
+			}
+		}
+	}
+	return room > 0
 }
 
 // recordJob stores the records of a job that has nothing to carry out.

@@ -63,3 +63,49 @@ func TestABundleNeverRunsWithoutTheState(t *testing.T) {
 	}
 	r.wantNo("a")
 }
+
+func TestAJobThatMakesRoomWaitsUnlessTheBundleMayNeedIt(t *testing.T) {
+	late := typed("late", "text/x-shellscript", "true\n")
+	early := func(users ...string) dispatch.Handler {
+		return dispatch.HandlerFunc(func(context.Context, *dispatch.Request) (dispatch.Effects, error) {
+			nothing := func(context.Context, *dispatch.Runner) error { return nil }
+			return dispatch.Effects{Actions: []dispatch.Action{{ID: "early", Summary: "early", Phase: dispatch.Early, Users: users, Run: nothing}}}, nil
+		})
+	}
+	const waits, goesFirst = "ready grow online", "grow ready online"
+	for name, tt := range map[string]struct {
+		spare int64
+		entry entry
+		want  string
+	}{
+		"a small file":       {1 << 20, file("a", "a"), waits},
+		"an account":         {1 << 20, typed("a", "test/account", ""), waits},
+		"no room to spare":   {0, typed("a", "test/account", ""), goesFirst},
+		"a large file":       {1 << 20, file("a", strings.Repeat("a\n", 1<<19)), goesFirst},
+		"an early command":   {1 << 20, typed("a", "text/cloud-boothook", "true\n"), goesFirst},
+		"another early step": {1 << 20, typed("a", "test/disk", ""), goesFirst},
+	} {
+		t.Run(name, func(t *testing.T) {
+			var events []string
+			r := newRig(t, "")
+			r.Handlers.Register("test/account", early("ann"))
+			r.Handlers.Register("test/disk", early())
+			r.Boot = &dispatch.Boot{
+				Ready:  func() { events = append(events, "ready") },
+				Online: func(context.Context) { events = append(events, "online") },
+			}
+			grow := dispatch.Action{ID: "grow", Summary: "grow", Run: func(context.Context, *dispatch.Runner) error {
+				events = append(events, "grow")
+				return nil
+			}}
+			r.Jobs = []dispatch.Job{{Name: "grow", Phase: dispatch.Early, Plan: func(context.Context, *dispatch.Request, dispatch.Claims) (dispatch.JobEffects, error) {
+				return dispatch.JobEffects{Actions: []dispatch.Action{grow}, SpareRoom: tt.spare}, nil
+			}}}
+			_, err := r.try(r.signed(tt.entry, late))
+			r.check(err)
+			if got := strings.Join(events, " "); got != tt.want {
+				t.Errorf("got %q, want %q", got, tt.want)
+			}
+		})
+	}
+}

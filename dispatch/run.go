@@ -30,6 +30,9 @@ type run struct {
 	halted   bool
 	// filesWritten says that no main transaction is left to do.
 	filesWritten bool
+	// waited says that the run has waited for the network, and watchShutdown that
+	// it asks before each step whether the machine is shutting down.
+	waited, watchShutdown bool
 }
 
 func newRun(t *target, work agenda, dir *state.Dir) *run {
@@ -103,15 +106,16 @@ func (r *run) result(ctx context.Context, err error) state.Result {
 	return state.Done
 }
 
-// waitForNetwork lets a boot come online, if a late or final step is left to run.
+// waitForNetwork lets a boot come online. Only the first call waits.
 func (r *run) waitForNetwork(ctx context.Context) error {
-	needed := slices.ContainsFunc(r.steps, func(s *step) bool { return s.pending() && s.Phase.order() >= Late.order() })
-	if r.boot.Online != nil && needed {
-		if err := r.asJournalError(r.journal.Flush()); err != nil { // the wait may be long
-			return err
-		}
-		r.boot.Online(ctx)
+	if r.boot.Online == nil || r.waited {
+		return nil
 	}
+	if err := r.asJournalError(r.journal.Flush()); err != nil { // the wait may be long
+		return err
+	}
+	r.waited = true
+	r.boot.Online(ctx)
 	return nil
 }
 

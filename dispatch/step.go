@@ -75,6 +75,11 @@ func (s *step) due() bool { return s.pending() || s.givenUp != nil }
 // runsSomething reports whether the step is an action of the bundle's that is to be started.
 func (s *step) runsSomething() bool { return s.pending() && !s.isTransaction() && s.job() == nil }
 
+// needsNetwork reports whether the step is one of the bundle's that a boot starts only once it is online.
+func (s *step) needsNetwork() bool {
+	return s.pending() && s.job() == nil && s.Phase.order() >= Late.order()
+}
+
 // job returns the job that the step belongs to, or nil if it is the bundle's.
 func (s *step) job() *plannedJob {
 	if s.isMain() {

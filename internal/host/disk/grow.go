@@ -229,7 +229,7 @@ func (m *Machine) tableSizes(ctx context.Context, b block) (now, most int64, err
 
 func (m *Machine) growPartition(ctx context.Context, b block) error {
 	disk, number := b.disk(), strconv.Itoa(b.number())
-	defer m.settle(ctx, disk.path())
+	// There is no need to wait for udev afterwards, as no link changes with a partition's size.
 	return m.locked(ctx, []string{disk.path()}, func() error {
 		now, size, err := m.tableSizes(ctx, b)
 		if size == 0 {

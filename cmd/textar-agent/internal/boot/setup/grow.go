@@ -5,6 +5,8 @@ package setup
 import (
 	"context"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/disk"
 	"github.com/textaragent/textar-agent/internal/provision"
@@ -12,6 +14,9 @@ import (
 
 // GrowJob names the job that grows the root.
 const GrowJob = "boot.grow_root"
+
+// reserve is the room that the machine's other services may need before the root has grown.
+const reserve = 256 << 20
 
 func planGrowth(ctx context.Context, req *dispatch.Request, claims dispatch.Claims) (effects dispatch.JobEffects, _ error) {
 	if claims.Growth || !req.Live {
@@ -29,7 +34,16 @@ func planGrowth(ctx context.Context, req *dispatch.Request, claims dispatch.Clai
 		req.Warn(dispatch.Position{}, "%s", plans[0].Obstacle)
 	}
 	if len(plans[0].Changes) > 0 {
-		effects.Actions = []dispatch.Action{action}
+		effects.Actions, effects.SpareRoom = []dispatch.Action{action}, freeOnRoot()-reserve
 	}
 	return effects, nil
+}
+
+// freeOnRoot returns the bytes that the running system's root has free, or 0 if that is not known.
+func freeOnRoot() int64 {
+	var fs unix.Statfs_t
+	if unix.Statfs("/", &fs) != nil {
+		return 0
+	}
+	return int64(fs.Bavail) * int64(fs.Bsize) //nolint:unconvert // its type depends on the architecture
 }
