@@ -56,16 +56,22 @@ func findListedFile(_ context.Context, s *seed.Search, spec policy.Source) []pro
 	return fileSource(s, provider.Source{Ref: "file " + spec.File}, "/", spec.File)
 }
 
-// findCredential finds the systemd credential: the unit's own copy, or else the
-// system's, which a run from a shell can read too.
+// findCredential finds the systemd credential where LoadCredential= would. The units
+// do without that setting, since it costs each of them a mount. A drop-in may add it.
 func findCredential(_ context.Context, s *seed.Search, _ policy.Source) []provider.Source {
 	const name = "textar.bundle"
+	src := provider.Source{Ref: "credential"}
 	if s.Credentials != "" {
-		if found := fileSource(s, provider.Source{Ref: "credential"}, "/", filepath.Join(s.Credentials, name)); found != nil {
+		if found := fileSource(s, src, "/", filepath.Join(s.Credentials, name)); found != nil {
 			return found
 		}
 	}
-	return fileSource(s, provider.Source{Ref: "credential"}, s.Dir(), "/run/credentials/@system/"+name)
+	for _, dir := range []string{"/run/credentials/@system", "/run/host/credentials", "/etc/credstore", "/run/credstore", "/usr/local/lib/credstore", "/usr/lib/credstore"} {
+		if found := fileSource(s, src, s.Dir(), dir+"/"+name); found != nil {
+			return found
+		}
+	}
+	return nil
 }
 
 const fwCfgDir = "/sys/firmware/qemu_fw_cfg"
@@ -74,7 +80,7 @@ func findFwCfg(ctx context.Context, s *seed.Search, _ policy.Source) []provider.
 	// The directory appears before its entries do, so udev may be halfway
 	// through loading the module. modprobe waits for that to finish.
 	const name = fwCfgDir + "/by_name/opt/textar/bundle/raw"
-	if !s.Exists(name) && hasFwCfgDevice(s.Machine) {
+	if !s.Exists(name) && s.Text("/sys/module/qemu_fw_cfg/initstate") != "live" && hasFwCfgDevice(s.Machine) {
 		s.Modprobe(ctx, "qemu_fw_cfg")
 	}
 	return fileSource(s, provider.Source{Ref: "fw_cfg"}, s.Dir(), name)

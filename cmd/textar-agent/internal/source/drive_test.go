@@ -3,9 +3,11 @@
 package source
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -72,4 +74,22 @@ func TestDrives(t *testing.T) {
 // isoHead is the start of an ISO 9660 image, which no kernel would mount.
 func isoHead(label string) string {
 	return strings.Repeat("\x00", 16*2048) + fmt.Sprintf("%-40s%-32s", "\x01CD001", label)
+}
+
+// The sources are only listed, so no service is asked.
+func TestACloudWithNoLateDrivesDoesNotWaitForUdev(t *testing.T) {
+	for _, tt := range []struct {
+		vendor        string
+		noWait, waits bool
+	}{{"Amazon EC2", false, false}, {"Hetzner", false, true}, {"Hetzner", true, false}} {
+		m := newMachine(t, tree{"/run/udev/queue": "", "/sys/class/dmi/id/sys_vendor": tt.vendor})
+		m.NoWait = tt.noWait
+		// A wait ends with the context, and then gives a source that says so.
+		ctx, cancel := context.WithCancel(t.Context())
+		cancel()
+		waited := slices.ContainsFunc(slices.Collect(m.Present(ctx, auto())), func(s Source) bool { return s.Ref() == "nocloud drive" })
+		if waited != tt.waits {
+			t.Errorf("%+v: waited: %v", tt, waited)
+		}
+	}
 }

@@ -202,8 +202,9 @@ func (m *Machine) Report(ctx context.Context, listed []policy.Source, failure er
 func (m *Machine) present(ctx context.Context, listed []policy.Source, wanted func(kind) bool) iter.Seq[Source] {
 	return func(yield func(Source) bool) {
 		s := &seed.Search{Machine: m.shared(), OnOtherCloud: m.onOtherCloud}
-		refs := numbering{}
-		for _, e := range m.expand(listed) {
+		entries, refs := m.expand(listed), numbering{}
+		s.NoLateDrives = slices.ContainsFunc(entries, func(e entry) bool { return e.detected && (e.Name == platform.EC2 || e.Name == platform.GCE) })
+		for _, e := range entries {
 			k := kindOf(e.Source)
 			if !wanted(k) {
 				continue

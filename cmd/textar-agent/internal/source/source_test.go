@@ -66,6 +66,7 @@ func TestLocalSourcesInOrder(t *testing.T) {
 	}
 	wantID(t, sources[7], "i-7")
 
+	wantData(t, only(t, newMachine(t, tree{"/etc/credstore/textar.bundle": "store"}), policy.Source{Name: "credential"}), "store")
 	write(t, m, tree{"/unit/textar.bundle": "unit"})
 	m.Credentials = m.path("/unit")
 	wantData(t, only(t, m, policy.Source{Name: "credential"}), "unit")

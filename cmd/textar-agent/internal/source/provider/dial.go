@@ -29,8 +29,9 @@ type Needs = ephemeral.Methods
 type Link = ephemeral.Link
 
 const (
-	// linkPoll is how often a dial looks for new links, and tries failed ones again.
-	linkPoll = 100 * time.Millisecond
+	// linkPoll is how often a dial looks for new links, and linkRetry how often it tries failed ones again.
+	linkPoll  = 10 * time.Millisecond
+	linkRetry = 100 * time.Millisecond
 	// dialWindow is shorter than any limit on a stalled request, so that the error names the cause.
 	dialWindow = 8 * time.Second
 )
@@ -87,13 +88,13 @@ func (d Dialer) race(ctx context.Context, address string, temporary func(Needs) 
 		conn net.Conn
 		err  error
 	}
-	done, busy := make(chan attempt), map[Link]bool{}
+	done, busy, started := make(chan attempt), map[Link]bool{}, map[Link]time.Time{}
 	start := func(links []Link) {
 		for _, link := range links {
-			if busy[link] {
+			if busy[link] || time.Since(started[link]) < linkRetry {
 				continue
 			}
-			busy[link] = true
+			busy[link], started[link] = true, time.Now()
 			go func() {
 				conn, err := d.through(ctx, link, address)
 				select {

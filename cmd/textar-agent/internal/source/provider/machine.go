@@ -44,6 +44,9 @@ type Machine struct {
 	// must not block, and may be called from several goroutines.
 	Links func(Needs) []Link
 
+	// NoWait leaves out the drives that udev has yet to add.
+	NoWait bool
+
 	// Dial, Backoff and Stall replace the defaults of the same fetch.Options.
 	Dial    fetch.DialFunc
 	Backoff func(n int) time.Duration

@@ -96,7 +96,7 @@ func (s *Search) seedDrives(parent context.Context, timeout time.Duration) (foun
 	probed := map[string]bool{}
 	busy := udev.Wait(ctx, os.DirFS(s.Dir()), func() bool {
 		found = append(found, s.scanDrives(ctx, probed)...)
-		return slices.ContainsFunc(found, Drive.isSeed)
+		return slices.ContainsFunc(found, Drive.isSeed) || s.NoWait || s.NoLateDrives
 	}) != nil
 	// An interrupted search must not pass for an empty one.
 	if parent.Err() != nil && (busy || len(probed) > 0) && !slices.ContainsFunc(found, Drive.isSeed) {
@@ -160,9 +160,14 @@ func (s *Search) worthProbing(d Drive) bool {
 	return !empty && s.Text(sys+"/dm/suspended") != "1"
 }
 
-// ReadDrive reads one file of a drive. Only a file missing from a mounted drive
+// ReadDrive reads one file of a drive. Only a file missing from a readable drive
 // is fs.ErrNotExist.
 func (s *Search) ReadDrive(ctx context.Context, d Drive, name string, limit int64) ([]byte, error) {
+	if d.Type == "iso9660" {
+		if data, err := readISOFile(s.Path(d.Node()), name, limit); !errors.Is(err, errNeedsMount) {
+			return data, err
+		}
+	}
 	dir, unmount, err := s.mount(ctx, d)
 	if err == nil {
 		defer unmount()

@@ -18,6 +18,9 @@ type Search struct {
 	Answered bool
 	// Detected is set while looking for a kind that only `auto` lists.
 	Detected bool
+	// NoLateDrives is set on a cloud whose machines have no CD drive, and whose disks
+	// all have the driver of the root's.
+	NoLateDrives bool
 	// OnOtherCloud reports whether the firmware shows a cloud, and not the named one.
 	OnOtherCloud func(name string) bool
 
