@@ -93,23 +93,22 @@ func ShuttingDown(ctx context.Context) bool { return Manager{}.shuttingDown(ctx)
 func (m Manager) shuttingDown(ctx context.Context) bool {
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
-	var state string
-	err := m.call(ctx, "asking for the system's state", func(ctx context.Context, c *sd.Conn) error {
-		p, err := c.SystemStateContext(ctx)
-		if err == nil {
-			state, _ = p.Value.Value().(string)
-		}
-		return err
-	})
-	return err == nil && state == "stopping"
+	// This is asked in the middle of a boot, so it takes one bare connection, and not the two of [Manager.call].
+	conn, err := m.dial(ctx)
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	state, err := conn.Object("org.freedesktop.systemd1", "/org/freedesktop/systemd1").GetProperty("org.freedesktop.systemd1.Manager.SystemState")
+	return err == nil && state.Value() == "stopping"
 }
 
-// Busy reports whether the agent's own unit is running, or is queued to run.
-func Busy(ctx context.Context) (bool, error) { return Manager{}.busy(ctx, UnitName) }
+// Busy reports whether one of the agent's own units is running, or is queued to run.
+func Busy(ctx context.Context) (bool, error) { return Manager{}.busy(ctx, UnitName, networkUnitName) }
 
-func (m Manager) busy(ctx context.Context, unit string) (busy bool, err error) {
-	err = m.call(ctx, "asking about "+unit, func(ctx context.Context, c *sd.Conn) error {
-		units, err := c.ListUnitsByNamesContext(ctx, []string{unit})
+func (m Manager) busy(ctx context.Context, names ...string) (busy bool, err error) {
+	err = m.call(ctx, "asking about "+names[0], func(ctx context.Context, c *sd.Conn) error {
+		units, err := c.ListUnitsByNamesContext(ctx, names)
 		busy = slices.ContainsFunc(units, func(u sd.UnitStatus) bool {
 			return u.JobId != 0 || u.ActiveState == "activating" || u.SubState == "running"
 		})

@@ -88,7 +88,13 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		} else {
 			narrate(c, &b.Agent, true)
 		}
-		return p, b.RunNetwork(ctx)
+		if root == "/" && systemd.Supervised() {
+			b.Postpone = postponeSecondUnit
+		}
+		if err := b.RunNetwork(ctx); err != nil {
+			return p, err
+		}
+		return p, systemd.Ready()
 	case f.dryRun:
 		tried, err := b.Plan(ctx)
 		p = plansOf(tried)
@@ -101,10 +107,7 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	b.Hooks.ShuttingDown = func(context.Context) bool { return errors.Is(context.Cause(ctx), stopSignal(syscall.SIGTERM)) }
 	if root == "/" && systemd.Booted() {
 		b.Hooks.ShuttingDown = systemd.ShuttingDown
-		b.Online = func(ctx context.Context) error {
-			_ = systemd.Status("waiting for the network")
-			return boot.WaitForNetwork(ctx)
-		}
+		b.Online = boot.WaitForNetwork
 	}
 	var conclude func(*dispatch.Plan, error)
 	if systemd.Supervised() {

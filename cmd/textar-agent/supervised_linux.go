@@ -1,9 +1,11 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
@@ -21,6 +23,35 @@ const allowance = 5 * time.Minute
 // A report that is lost is no reason to stop, so their errors are dropped.
 type supervised struct {
 	source string
+	line   statusLine
+}
+
+// A statusLine is what `systemctl status` shows. It changes once a second at most,
+// since systemd tells all of its listeners of each change, which slows a boot.
+type statusLine struct {
+	mu    sync.Mutex
+	text  string
+	timer *time.Timer
+}
+
+// set shows a text within a second. Progress also earns the boot more time.
+func (l *statusLine) set(text string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.text = text
+	if l.timer == nil {
+		l.timer = time.AfterFunc(time.Second, func() {
+			l.flush()
+			_ = systemd.ExtendTimeout(allowance)
+		})
+	}
+}
+
+func (l *statusLine) flush() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.timer = nil
+	_ = systemd.Status(safetext.Escape(l.text))
 }
 
 // logToJournal sends a boot's messages to the journal, and so keeps them off the console.
@@ -35,7 +66,13 @@ func logToJournal(b *boot.Boot) *supervised {
 func superviseBoot(b *boot.Boot) *supervised {
 	s := logToJournal(b)
 	b.Hooks.Ready = func() { _ = systemd.Ready() }
-	_ = systemd.Status("looking for user-data")
+	s.line.set("looking for user-data")
+	if online := b.Online; online != nil {
+		b.Online = func(ctx context.Context, reconfigured bool) error {
+			s.line.set("waiting for the network")
+			return online(ctx, reconfigured)
+		}
+	}
 	// A clone may search twice.
 	_ = systemd.ExtendTimeout(2*b.Agent.Policy.Boot.Timeout + allowance)
 	return s
@@ -49,7 +86,7 @@ func (s *supervised) log(priority systemd.Priority, message string, fields map[s
 }
 
 func (s *supervised) status(message string, fields map[string]string) {
-	_ = systemd.Status(safetext.Escape(message))
+	s.line.set(message)
 	s.log(systemd.Info, message, fields)
 }
 
@@ -72,7 +109,6 @@ func (s *supervised) step(step dispatch.Step) {
 	name := strings.TrimPrefix(step.Entry+": "+step.Summary, ": ")
 	fields := map[string]string{"TEXTAR_FILENAME": safetext.Escape(step.Entry), "TEXTAR_TYPE": safetext.Escape(step.Type), "TEXTAR_STATUS": string(step.Status)}
 	if step.Status == dispatch.Running {
-		_ = systemd.ExtendTimeout(allowance)
 		s.status(name, fields)
 		return
 	}
@@ -94,6 +130,7 @@ func (s *supervised) conclude(plan *dispatch.Plan, err error) {
 		result, detail = "done", display.Tally(plan, true)
 	}
 	s.status(result+": "+detail, map[string]string{"TEXTAR_RESULT": result})
+	s.line.flush()
 	if err == nil || result == "interrupted" {
 		_ = systemd.Ready()
 	}

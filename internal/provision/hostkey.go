@@ -8,11 +8,13 @@ import (
 	"crypto/rand"
 	"crypto/rsa"
 	"encoding/pem"
+	"io/fs"
 	"strings"
 
 	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/sshd"
 )
 
 const rsaBits = 3072
@@ -46,4 +48,27 @@ func NewHostKey(kind, name, comment string) (private, public dispatch.File, err 
 	}
 	line := strings.TrimSpace(string(ssh.MarshalAuthorizedKey(half))) + " " + comment
 	return SecretFile(name, string(pem.EncodeToMemory(block))), WholeFile(name+".pub", 0o644, strings.TrimSpace(line)+"\n"), nil
+}
+
+// SSHDUnit returns the unit under which sshd runs on the running system, or "".
+func SSHDUnit(root fs.FS) string {
+	for _, unit := range []string{"ssh.service", "sshd.service"} {
+		if sshd.Running(root, unit) {
+			return unit
+		}
+	}
+	return ""
+}
+
+// ReloadSSHD has sshd read its settings and its keys again, if it is running.
+func ReloadSSHD(t Tools) error {
+	unit, verb := SSHDUnit(t.Root()), "reload-or-restart"
+	if unit == "" {
+		return nil
+	}
+	if sshd.SocketEnabled(t.Root()) {
+		verb = "restart" // an sshd that was handed its socket may not survive a reload
+	}
+	// sshd is ordered after the agent, so the job would otherwise wait for this very step.
+	return t.Run("systemctl", "--job-mode=ignore-dependencies", verb, unit)
 }

@@ -86,6 +86,9 @@ func (p *Plan) Activate(ctx context.Context, exec Exec) error {
 	}
 	var errs []error
 	for _, daemon := range distinct(slices.Concat(p.daemons, p.ifRunning)) {
+		if p.BeforeDaemon && p.enabled && daemon == p.system.Daemon && !daemon.hasRun(p.system.root) {
+			continue
+		}
 		state, err := run("systemctl", "show", "--property=ActiveState", "--value", daemon.unit())
 		switch {
 		case err != nil:

@@ -24,12 +24,16 @@ type Plan struct {
 	Files []File
 	// Changed says that the root's files differ from Files.
 	Changed bool
+	// BeforeDaemon is for the caller to set, if systemd holds the network daemon back
+	// until the plan is carried out. One that is enabled then needs no starting.
+	BeforeDaemon bool
 
 	system *System
 	cards  []Card
 	// What follows is for [Plan.Activate].
 	daemons   []Daemon // are started, or told if they run
 	ifRunning []Daemon // are only told
+	enabled   bool     // the root's daemon is set to start without this plan
 	netplan   bool
 	udev      bool            // a .link file changed
 	renamed   []Card          // cards that udev must look at again
@@ -158,6 +162,7 @@ func (p *Plan) addLink(l *link, from origin, all []link) {
 func (p *Plan) start(d Daemon) {
 	if !slices.Contains(p.daemons, d) {
 		p.daemons = append(p.daemons, d)
+		p.enabled = p.system.enabled(d.unit()) && len(p.system.changedIn(unitDirs[0]+"/multi-user.target.wants")) == 0
 		p.Files = append(p.Files, p.system.enable(d.unit(), "multi-user.target")...)
 	}
 }

@@ -249,6 +249,18 @@ func TestActivate(t *testing.T) {
 	up.Up, up.Carrier = true, true
 	equal(t, "early in the boot", commands(root.signed(t, renamed, ens3), "inactive", "udevadm"),
 		"udevadm control --reload\nsystemctl start --no-block systemd-networkd.service")
+	for name, tt := range map[string]struct {
+		root testRoot
+		want string
+	}{
+		"a daemon that is about to start": {newRoot(networkdRoot), ""},
+		"one that is not enabled":         {newRoot(resolved, files("usr/lib/systemd/system/systemd-networkd.service")), "systemctl start --no-block systemd-networkd.service"},
+		"one that has run":                {newRoot(networkdRoot, files("run/systemd/netif/state")), "systemctl start --no-block systemd-networkd.service"},
+	} {
+		p, _ := tt.root.inspect().PlanDHCP([]Card{ens3})
+		p.BeforeDaemon = true
+		equal(t, name, commands(p, "inactive", ""), tt.want)
+	}
 	equal(t, "a rename", commands(root.signed(t, renamed, ens3), "inactive", ""),
 		"udevadm control --reload\nudevadm trigger --action=add --settle /sys/class/net/ens3\nsystemctl start --no-block systemd-networkd.service")
 	maps.Copy(root, newRoot(files("sys/class/net/ens3/type=1", "sys/class/net/ens3/address=52:54:00:00:00:01", "sys/class/net/ens3/flags=0x1003")))

@@ -23,6 +23,14 @@ const ifupdown Daemon = "ifupdown"
 
 func (d Daemon) unit() string { return string(d) + ".service" }
 
+// hasRun reports whether the daemon has left its state on the running system.
+func (d Daemon) hasRun(root fs.FS) bool {
+	if d == Networkd {
+		return exists(root, "run/systemd/netif/state")
+	}
+	return exists(root, "run/NetworkManager/devices")
+}
+
 // A System is what a root has for running its network.
 type System struct {
 	// Daemon is empty if the root has neither.

@@ -6,14 +6,19 @@ import (
 	"bytes"
 	"context"
 	"io/fs"
+	"os"
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
-const poll = 20 * time.Millisecond
+const (
+	poll = 20 * time.Millisecond
+	// startPoll is longer, since each look at a udev that is starting takes a process.
+	startPoll = 200 * time.Millisecond
+)
 
-// Running reports whether udev runs on the root.
+// Running reports whether udev runs on the root, or is about to.
 func Running(root fs.FS) bool {
 	_, err := fs.Stat(root, "run/udev/control")
 	return err == nil
@@ -28,33 +33,34 @@ func Busy(root fs.FS) bool {
 // Wait calls done until it returns true or udev is idle. It calls it at least
 // once, and once more after udev's last event. It fails only if ctx ends first.
 func Wait(ctx context.Context, root fs.FS, done func() bool) error {
-	for {
-		busy := Busy(root)
-		if done() || !busy {
+	for !done() {
+		pause := poll
+		if !Busy(root) && starting(ctx, root) {
+			pause = startPoll
+		} else if !Busy(root) {
+			done()
 			return nil
 		}
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
-		case <-time.After(poll):
+		case <-time.After(pause):
 		}
 	}
+	return nil
 }
 
-// Settle waits until the running system's udev is idle, for at most udevadm's two
-// minutes. It starts a process, but unlike [Wait] it is not misled by a udev that
-// has only just started and has no queue yet.
-func Settle(ctx context.Context) error {
-	return proc.RunTool(ctx, proc.Tool{Args: []string{"udevadm", "settle"}})
-}
-
-// Pending reports whether udev may yet rename the named network card. Such a card
-// must stay down, because one that is up cannot be renamed.
-func Pending(root fs.FS, card string) bool {
-	if !Busy(root) {
+// starting reports whether udev has no queue only because systemd has yet to start
+// it, or to tell it of the devices that were there when the kernel started.
+func starting(ctx context.Context, root fs.FS) bool {
+	if root != fs.FS(os.DirFS("/")) || !Running(root) {
 		return false
 	}
-	index, _ := fs.ReadFile(root, "sys/class/net/"+card+"/ifindex")
-	record, err := fs.ReadFile(root, "run/udev/data/n"+string(bytes.TrimSpace(index)))
-	return err != nil || bytes.Contains(record, []byte("ID_RENAMING=1")) || bytes.Contains(record, []byte("ID_PROCESSING=1"))
+	jobs, _ := proc.Output(ctx, "systemctl", "list-jobs", "--no-legend", "systemd-udevd.service", "systemd-udev-trigger.service")
+	if len(bytes.TrimSpace(jobs)) > 0 {
+		return true
+	}
+	// udev answers only after it has queued the events that were sent to it before.
+	_, _ = proc.Output(ctx, "udevadm", "control", "--ping")
+	return ctx.Err() != nil // an interrupted look proves nothing
 }

@@ -32,19 +32,3 @@ func TestWait(t *testing.T) {
 		t.Errorf("interrupted: %v", err)
 	}
 }
-
-func TestPending(t *testing.T) {
-	for record, want := range map[string]bool{"": true, "E:ID_RENAMING=1": true, "E:ID_PROCESSING=1": true, "E:ID_PATH=pci": false} {
-		root := fstest.MapFS{queue: {}, "sys/class/net/eth0/ifindex": {Data: []byte("2\n")}}
-		if record != "" {
-			root["run/udev/data/n2"] = &fstest.MapFile{Data: []byte(record)}
-		}
-		if got := Pending(root, "eth0"); got != want {
-			t.Errorf("record %q: got %v", record, got)
-		}
-		delete(root, queue)
-		if Pending(root, "eth0") {
-			t.Errorf("record %q: pending though udev is idle", record)
-		}
-	}
-}

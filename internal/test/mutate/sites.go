@@ -34,7 +34,7 @@ var (
 var deciders = strings.Fields(`
 	layout.addsWriters layout.opensUp layout.within layout.protect layout.Unlimited layout.public rootfs.update
 	state.BecomeInstance state.StartBundle dispatch.dates dispatch.recordDates dispatch.slot dispatch.withTimeout
-	dispatch.settleFacts dispatch.checkAge dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks
+	dispatch.settleFacts dispatch.checkAge dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks boot.nothingIsDue
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
 	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)
 

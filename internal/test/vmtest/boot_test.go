@@ -18,7 +18,7 @@ func TestFirstBoot(t *testing.T) {
 		script("service.sh", "systemctl daemon-reload\nsystemctl start late.service"),
 		script("background.sh", "sleep 1000 &\necho $! >/run/background.pid"),
 	)))
-	contains(t, m.provisioned("nocloud", "i-1"), "going on without the network: the machine has no network card")
+	contains(t, m.provisioned("nocloud", "i-1"), "commands start without a working network: the machine has no network card")
 	m.expect("systemctl is-active late.service", "active")
 	m.expect("cat /proc/$(cat /run/background.pid)/comm", "sleep")
 	m.expect("stat -c %a /etc/provisioned /var/log/instances /var/lib/textar-agent", "644 644 700")

@@ -5,6 +5,7 @@ package vmtest
 import (
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"os"
@@ -84,15 +85,17 @@ func (n *Network) Run(command string) string {
 // A Card is a virtio network card, for [Boot.Cards]. A copy with another MAC
 // is a replaced card on the same wire.
 type Card struct {
-	MAC     string
-	Tap     string // the device at the far end: tap0, tap1 and so on
-	network *Network
+	MAC string
+	Tap string // the device at the far end: tap0, tap1 and so on
+	// Unplugged leaves the card out of the guest until [Machine.Plug].
+	Unplugged bool
+	network   *Network
 }
 
 // Card makes a card, and gives its far end addresses such as 192.0.2.1/24.
 func (n *Network) Card(mac string, addresses ...string) Card {
 	n.t.Helper()
-	card := Card{mac, fmt.Sprintf("tap%d", n.taps), n}
+	card := Card{MAC: mac, Tap: fmt.Sprintf("tap%d", n.taps), network: n}
 	n.taps++
 	n.Run(fmt.Sprintf("ip tuntap add %s mode tap; ip link set %[1]s up", card.Tap))
 	for _, address := range addresses {
@@ -105,10 +108,32 @@ func (n *Network) Card(mac string, addresses ...string) Card {
 }
 
 func (c Card) qemuArgs() []string {
-	return []string{
-		"-netdev", fmt.Sprintf("tap,id=%s,ifname=%[1]s,script=no,downscript=no", c.Tap),
-		"-device", fmt.Sprintf("virtio-net-pci,netdev=%s,mac=%s,romfile=", c.Tap, c.MAC),
+	wire := []string{"-netdev", fmt.Sprintf("tap,id=%s,ifname=%[1]s,script=no,downscript=no", c.Tap)}
+	if c.Unplugged {
+		// The socket is abstract, and so belongs to the network's namespace.
+		return append(wire, "-chardev", "socket,id=monitor,server=on,wait=off,abstract=on,tight=on,path="+c.Tap, "-mon", "chardev=monitor")
 	}
+	return append(wire, "-device", c.device())
+}
+
+func (c Card) device() string {
+	return fmt.Sprintf("virtio-net-pci,netdev=%s,mac=%s,romfile=", c.Tap, c.MAC)
+}
+
+// Plug adds the guest's one unplugged card while it runs.
+func (m *Machine) Plug(c Card) {
+	m.t.Helper()
+	var monitor net.Conn
+	var err error
+	c.network.Do(func() { monitor, err = net.Dial("unix", "@"+c.Tap) })
+	if err == nil {
+		m.t.Cleanup(func() { monitor.Close() })
+		_, err = fmt.Fprintln(monitor, "device_add", c.device())
+	}
+	if err != nil {
+		m.t.Fatal(err)
+	}
+	go func() { _, _ = io.Copy(io.Discard, monitor) }() // the monitor stalls unless its echo is read
 }
 
 // Listen listens on a TCP address in the namespace until the test ends.

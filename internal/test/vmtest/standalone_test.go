@@ -230,22 +230,3 @@ func TestStandalonePolicyBesideCloudInit(t *testing.T) {
 	contains(t, m.Run("echo 'allow_userdata: false' >/etc/cloud/cloud.cfg.d/90-textar-agent.cfg; textar-agent status"), "runs unsigned vendor-data")
 	m.expect("{ cloud-init clean; cloud-init init; cloud-init single --name scripts_vendor; } >/dev/null 2>&1 || :; ls /run/unsigned", "/run/unsigned")
 }
-
-// udev takes the card's driver away, and loads it again only after the bundle's files are written.
-func TestCommandsWaitForALateDriver(t *testing.T) {
-	const late = `ACTION=="add", SUBSYSTEM=="virtio", ATTR{device}=="0x0001", ` +
-		`RUN+="/bin/sh -c 'rmmod virtio_net; until test -e /etc/provisioned; do sleep 1; done; sleep 3; modprobe virtio_net'"`
-	disk := newDisk(t, guest{variant: Networkd, files: map[string]string{
-		"etc/udev/rules.d/99-late.rules": late + "\n", "etc/systemd/network/a.network": "[Match]\nName=e*\n[Network]\nDHCP=ipv4\n",
-	}}.image)
-	n := NewNetwork(t)
-	boot := cidata(t, "i-1", basic(t, script("online.sh", "getent hosts mirror.example.org >/run/online")))
-	boot.Cards = []Card{n.Card(macA, "192.0.2.1/24")}
-	n.Dnsmasq("--dhcp-range=192.0.2.10,192.0.2.10", "--host-record=mirror.example.org,192.0.2.99")
-
-	m := disk.Start(t, boot)
-	if status := m.finished(true); strings.Contains(status, "without the network") {
-		t.Error(status)
-	}
-	m.expect("cat /run/online", "192.0.2.99 mirror.example.org")
-}

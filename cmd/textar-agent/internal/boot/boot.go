@@ -28,8 +28,12 @@ type Boot struct {
 	Machine *source.Machine
 	// Hooks has the functions Ready and ShuttingDown of a [dispatch.Boot].
 	Hooks dispatch.Boot
-	// Online, if set, waits for the network before the late stage.
-	Online func(context.Context) error
+	// Online, if set, waits for the network before the late stage. It is told whether
+	// the boot has only just changed the settings of a network that was up.
+	Online func(ctx context.Context, reconfigured bool) error
+	// Postpone, if set, says that [Boot.RunNetwork] runs ahead of the network daemon and
+	// of logins. It is called if nothing is due before those, to put [Boot.Run] off.
+	Postpone func(context.Context) error
 	// NoPolicy, if set, says that the agent's policy only stands in for a missing one.
 	// It is the error if there turns out to be a bundle. BadPolicy is for a policy
 	// that is damaged. It is the error in any case, and no source is asked.
@@ -134,6 +138,9 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 		return nil
 	}
 	s.store.noticeHidden()
+	if b.Postpone != nil && s.nothingIsDue(ctx) {
+		return b.Postpone(ctx)
+	}
 	var next handover
 	d, sure := s.decideEarly(ctx, &next.Answers)
 

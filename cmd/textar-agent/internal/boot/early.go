@@ -73,21 +73,25 @@ func (s *session) decideEarly(ctx context.Context, answers *instance.Answers) (d
 	return d, sure
 }
 
-// awaitCards waits until udev has named the cards of the last boot or, if there
-// are others, until it is idle. A card whose driver is slow must not pass for gone.
+// awaitCards waits until udev has named the cards of the last boot or, at a first
+// boot, a card for all the hardware that shows. Where that never comes true, it waits
+// until udev is idle, so that a card whose driver is slow does not pass for gone.
 func awaitCards(ctx context.Context, m setup.Machine, live bool) {
+	root := os.DirFS("/")
+	if !live || !udev.Running(root) {
+		return
+	}
 	ctx, cancel := context.WithTimeout(ctx, udevWait)
 	defer cancel()
-	switch root := os.DirFS("/"); {
-	case !live || !udev.Running(root):
-	case !m.HasNetwork():
-		_ = udev.Settle(ctx) // the cards that are there have to do
-	default:
-		_ = udev.Wait(ctx, root, func() bool {
-			cards := network.Cards(root)
-			return m.HasCardsOfLastBoot(cards) && !slices.ContainsFunc(cards, func(c network.Card) bool { return udev.Pending(root, c.Name) })
-		})
-	}
+	udev.LoadCardDrivers(ctx)
+	_ = udev.Wait(ctx, root, func() bool { // if time runs out, the cards that are there have to do
+		complete := udev.HasEveryCard(root)
+		cards := network.Cards(root)
+		if m.HasNetwork() {
+			complete = m.HasCardsOfLastBoot(cards)
+		}
+		return complete && !slices.ContainsFunc(cards, func(c network.Card) bool { return !udev.Named(root, c.Name) })
+	})
 }
 
 // openTemporaryNetwork lets the sources bring up cards to reach a metadata service.

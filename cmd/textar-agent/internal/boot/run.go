@@ -115,7 +115,7 @@ func (s *session) run(ctx context.Context, d instance.Decision, record state.Boo
 		Source: record.SourceName, InstanceID: record.Instance, SameMachine: d.SameMachine, Through: o.through,
 		Accepted: record.Accepted, Claims: dispatch.Claims(record.Claims),
 		NoBundle: data == nil, NoState: data == nil && s.store.readOnly, Failure: o.failure, Warnings: s.warnings.all,
-		Facts: machine.Facts, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown, Online: s.awaitNetwork,
+		Facts: machine.Facts, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown,
 	}
 	if o.staged != "" && o.staged == record.Bundle {
 		agent.Boot.From = dispatch.Early
@@ -133,12 +133,15 @@ func (s *session) run(ctx context.Context, d instance.Decision, record state.Boo
 		return plan, errors.Join(o.failure, givenUp(plan))
 	}
 
+	reconfigured := false
+	agent.Boot.Online = func(ctx context.Context) { s.awaitNetwork(ctx, reconfigured) }
 	agent.Accepted = func(plan *dispatch.Plan) error {
 		err := accept(plan)
 		if err == nil && s.Agent.Accepted != nil {
 			err = s.Agent.Accepted(plan)
 		}
 		s.accepted = err == nil
+		reconfigured = slices.ContainsFunc(plan.Steps, func(s dispatch.Step) bool { return s.Phase == dispatch.Network && s.Status == dispatch.Pending })
 		if o.ending != nil {
 			o.ending.madeHostKeys = setup.MakesHostKeys(plan)
 		}
@@ -150,12 +153,12 @@ func (s *session) run(ctx context.Context, d instance.Decision, record state.Boo
 	return agent.Apply(ctx, name, data)
 }
 
-func (s *session) awaitNetwork(ctx context.Context) {
+func (s *session) awaitNetwork(ctx context.Context, reconfigured bool) {
 	if s.Online == nil {
 		return
 	}
-	if err := s.Online(ctx); err != nil {
-		s.warnings.add("going on without the network: " + err.Error())
+	if err := s.Online(ctx, reconfigured); err != nil {
+		s.warnings.add("commands start without a working network: " + err.Error())
 	}
 }
 

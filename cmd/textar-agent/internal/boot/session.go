@@ -86,7 +86,7 @@ func (s *session) mayBeClone() bool {
 
 // machine returns what the policy's jobs go by.
 func (s *session) machine(d instance.Decision) setup.Machine {
-	m := setup.Machine{Policy: s.Agent.Policy, Identity: s.identity, Cleaned: s.store.cleaned, BesideCloudInit: s.besideCloudInit}
+	m := setup.Machine{Policy: s.Agent.Policy, Identity: s.identity, Cleaned: s.store.cleaned, BesideCloudInit: s.besideCloudInit, BeforeDaemon: s.Postpone != nil}
 	if s.store.isReadable() && s.BadPolicy == nil {
 		m.State = s.store.state
 		m.Provisioned = d.Stored != nil && !m.State.Setup.First && s.store.hasWritten(*d.Stored)

@@ -128,18 +128,6 @@ func reloadSSHD(p *module.Plan, at document.Value, changes []string) {
 	}
 	p.Act(at, dispatch.Action{
 		ID: "sshd", Input: provision.Input(changes...), Summary: "reload sshd, if it is running",
-		Run: provision.WithTools(func(t provision.Tools) error {
-			verb := "reload-or-restart"
-			if sshd.SocketEnabled(t.Root()) {
-				verb = "restart" // an sshd that was handed its socket may not survive a reload
-			}
-			for _, unit := range []string{"ssh.service", "sshd.service"} {
-				if sshd.Running(t.Root(), unit) {
-					// sshd is ordered after the agent, so the job would otherwise wait for this very step.
-					return t.Run("systemctl", "--job-mode=ignore-dependencies", verb, unit)
-				}
-			}
-			return nil
-		}),
+		Run: provision.WithTools(provision.ReloadSSHD),
 	})
 }

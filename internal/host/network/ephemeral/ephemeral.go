@@ -18,7 +18,7 @@ import (
 )
 
 // pollInterval is how often new cards, carriers and addresses are looked for.
-const pollInterval = 25 * time.Millisecond
+const pollInterval = 10 * time.Millisecond
 
 // Methods are the ways in which a card may get an address. Any one of them may be
 // enough to reach a service, so they are tried together.

@@ -94,6 +94,15 @@ func planHostKeys(_ context.Context, req *dispatch.Request, claims dispatch.Clai
 	return dispatch.JobEffects{Actions: []dispatch.Action{action}, NeedsFiles: claims.HostKeys}, nil
 }
 
+// planReload gives the fresh keys to an sshd that has started with the old ones. That
+// happens when the same machine learns of a new instance id only after logins have opened.
+func planReload(_ context.Context, req *dispatch.Request, _ dispatch.Claims) (effects dispatch.JobEffects, _ error) {
+	if req.Live && provision.SSHDUnit(req.Root) != "" {
+		effects.Actions = []dispatch.Action{{ID: "reload", Summary: "reload sshd", Run: provision.WithTools(provision.ReloadSSHD)}}
+	}
+	return effects, nil
+}
+
 // kindOf tells the kind of a key from its file's name.
 func kindOf(name string) string {
 	for _, kind := range []string{"ecdsa", "rsa"} {

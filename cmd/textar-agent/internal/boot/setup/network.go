@@ -79,6 +79,7 @@ func (m Machine) planNetwork(ctx context.Context, req *dispatch.Request, _ dispa
 	for _, warning := range plan.Warnings {
 		req.Warn(dispatch.Position{}, "%s", warning)
 	}
+	plan.BeforeDaemon = m.BeforeDaemon
 	effects.Actions = networkSteps(req, plan, "network from "+strings.Join(append([]string{plan.Source}, plan.Summary...), "; "))
 
 	effects.Records = map[string]string{networkJob: m.networkRecord()}

@@ -41,6 +41,8 @@ type Machine struct {
 	Undecided bool
 	// BesideCloudInit says that cloud-init is active, and keeps the jobs that it knows.
 	BesideCloudInit bool
+	// BeforeDaemon says that systemd holds the network daemon back until this run has ended.
+	BeforeDaemon bool
 	// Describe asks the platform for some parts of its data. After an error, the result may still hold some.
 	Describe func(context.Context, source.Parts) (Description, error)
 }
@@ -81,6 +83,7 @@ func (m Machine) Jobs() []dispatch.Job {
 	add(hasState && m.NewBundle, sshKeysJob, dispatch.Early, first, m.planKeyWithdrawal)
 	add(hasState && ours && m.Policy.Platform.SSHKeys, sshKeysJob, dispatch.Files, last, m.planSSHKeys)
 	add(settings.HostKeys != policy.HostKeysKeep, hostKeysJob, dispatch.Files, last, planHostKeys)
+	add(m.freshKeysDue(), hostKeysJob, dispatch.Files, last, planReload)
 	return jobs
 }
 
