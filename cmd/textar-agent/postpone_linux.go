@@ -16,9 +16,9 @@ import (
 const (
 	// postponedFile makes systemd pass over the second unit, whose file names it too.
 	postponedFile = "/run/textar-agent/postponed"
-	// The second unit is put off until udev is idle, within these bounds. By then
-	// sshd has started, and a CD drive has appeared.
-	leastDelay, mostDelay = 2 * time.Second, 10 * time.Second
+	// The second unit is put off for leastDelay, and then until udev is idle. By that
+	// time sshd has started, and a CD drive has appeared.
+	leastDelay = 2 * time.Second
 )
 
 // postponeSecondUnit lets the machine start without the second unit, and then starts that unit.
@@ -27,7 +27,7 @@ func postponeSecondUnit(ctx context.Context) error {
 		return nil // the unit then runs at its usual time
 	}
 	_ = systemd.Ready() // if this is lost, the boot is only slower
-	waiting, cancel := context.WithTimeout(ctx, mostDelay)
+	waiting, cancel := context.WithTimeout(ctx, udev.Timeout)
 	defer cancel()
 	select {
 	case <-waiting.Done():

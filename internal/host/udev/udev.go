@@ -12,6 +12,10 @@ import (
 	"github.com/textaragent/textar-agent/internal/host/proc"
 )
 
+// Timeout is how long udev is worth waiting for. It is as long as udevadm settle
+// waits, since giving up costs a seed that is not found, or a wrong network.
+const Timeout = 2 * time.Minute
+
 const (
 	poll = 20 * time.Millisecond
 	// startPoll is longer, since each look at a udev that is starting takes a process.

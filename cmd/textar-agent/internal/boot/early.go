@@ -18,14 +18,9 @@ import (
 	"github.com/textaragent/textar-agent/internal/provision"
 )
 
-const (
-	// earlyWait bounds all that is asked of the sources before the network is up. What
-	// is not learnt in that time, [Boot.Run] asks for over the machine's real network.
-	earlyWait = 30 * time.Second
-	// udevWait bounds the wait for the cards' drivers. It is as long as udevadm settle
-	// waits, since giving up costs a wrong network.
-	udevWait = 2 * time.Minute
-)
+// earlyWait bounds all that is asked of the sources before the network is up. What
+// is not learnt in that time, [Boot.Run] asks for over the machine's real network.
+const earlyWait = 30 * time.Second
 
 // decideEarly asks the sources and the platform before the network daemon runs, through
 // a temporary network if need be. Unless every source that it asked has answered,
@@ -37,6 +32,8 @@ func (s *session) decideEarly(ctx context.Context, answers *instance.Answers) (d
 		awaitCards(ctx, before, s.sources.live)
 		// A machine that has its network already is not made to wait for a second lease.
 		if s.mayBeClone() || before.NetworkDue(s.sources.live) {
+			// A seed may hold the network, so the wait for its drive does not count against earlyWait.
+			s.Machine.Platform(ctx, s.Agent.Policy.Boot.Sources)
 			defer s.openTemporaryNetwork()()
 		}
 	}
@@ -81,7 +78,7 @@ func awaitCards(ctx context.Context, m setup.Machine, live bool) {
 	if !live || !udev.Running(root) {
 		return
 	}
-	ctx, cancel := context.WithTimeout(ctx, udevWait)
+	ctx, cancel := context.WithTimeout(ctx, udev.Timeout)
 	defer cancel()
 	udev.LoadCardDrivers(ctx)
 	_ = udev.Wait(ctx, root, func() bool { // if time runs out, the cards that are there have to do

@@ -69,7 +69,7 @@ func WaitForNetwork(ctx context.Context, reconfigured bool) error {
 // for a card, it also gives one time to be plugged in.
 func awaitAnyCard(ctx context.Context, root fs.FS) bool {
 	start, hasCard := time.Now(), func() bool { return len(interfaces()) > 0 }
-	ctx, cancel := context.WithTimeout(ctx, udevWait)
+	ctx, cancel := context.WithTimeout(ctx, udev.Timeout)
 	defer cancel()
 	_ = udev.Wait(ctx, root, hasCard) // if time runs out, there is no card
 	return hasCard() || expectsAddress(root, nil) && poll(ctx, carrierWait-time.Since(start), hasCard)

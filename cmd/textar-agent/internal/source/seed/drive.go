@@ -25,7 +25,7 @@ const (
 	noCloudLabel     = "cidata"
 	configDriveLabel = "config-2"
 
-	// driveWait bounds the wait for udev, and that for a device that does not answer.
+	// driveWait bounds the wait for a device that does not answer.
 	driveWait = 10 * time.Second
 )
 
@@ -50,7 +50,7 @@ func (d Drive) IsOVF() bool { return d.is("OVF ENV") || d.is("OVFENV") || d.is("
 // Drives returns the seed drives and the UDF discs. It looks only once.
 func (s *Search) Drives(ctx context.Context) []Drive {
 	if !s.scanned {
-		s.drives, s.scanErr = s.seedDrives(ctx, driveWait)
+		s.drives, s.scanErr = s.seedDrives(ctx, udev.Timeout)
 		s.scanned = true
 	}
 	return s.drives
@@ -108,6 +108,8 @@ func (s *Search) seedDrives(parent context.Context, timeout time.Duration) (foun
 // scanDrives reads the label of each device that is not yet in probed. They are
 // read side by side, so that one that hangs hides no other.
 func (s *Search) scanDrives(ctx context.Context, probed map[string]bool) (found []Drive) {
+	ctx, cancel := context.WithTimeout(ctx, driveWait)
+	defer cancel()
 	entries, _ := os.ReadDir(s.Path("/sys/class/block"))
 	results := make(chan Drive, len(entries))
 	var waiting []string
