@@ -61,7 +61,7 @@ func setupCrashes(t *testing.T) []setupCrash {
 		{name: "GPT_4K", config: fmt.Sprintf(table, "gpt", false), sector: 4096, check: made, want: "No errors detected. gpt", most: 8},
 		{
 			name: "array", config: "raid_setup: [{name: data, level: 1, devices: [/dev/loop1, /dev/loop2]}]" + fmt.Sprintf(swap, "/dev/md/data"), sector: 512,
-			check: "mdadm --wait /dev/md/data || true; grep -o UU /proc/mdstat; blkid -po value -s TYPE /dev/md/data", want: "UU swap", most: 10,
+			check: "mdadm --wait /dev/md/data || true; grep -o UU /proc/mdstat; blkid -po value -s TYPE /dev/md/data", want: "UU swap", most: 7,
 		},
 		{
 			name: "volume_4K", sector: 4096,
@@ -69,7 +69,7 @@ func setupCrashes(t *testing.T) []setupCrash {
 			check: "echo " + key.String() + ` >/run/key; cryptsetup luksDump /dev/loop1 | grep -oE '[0-9]: luks2$|textar-agent:vault'
 				cryptsetup token export --token-id 0 /dev/loop1 | jq -r .age | age -d -i /run/key | cryptsetup open --test-passphrase --key-file - /dev/loop1
 				blkid -po value -s TYPE /dev/mapper/vault`,
-			want: "textar-agent:vault 1: luks2 2: luks2 swap", most: 10,
+			want: "textar-agent:vault 1: luks2 2: luks2 swap", most: 7,
 		},
 	}
 }

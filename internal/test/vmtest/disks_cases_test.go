@@ -202,6 +202,7 @@ write_files: [{path: /opt/app/new, content: new}]`)
 	b.expect("findmnt -no LABEL -T /opt/app/new; cat /mnt/outer/inner/app/*", "in ner old new")
 	b.refused("mounts: [[LABEL=srv, /mnt/outer]]", "would hide", "left")
 	b.expect("umount /opt/app; umount -R /mnt/outer; mount -a; cat /opt/app/new", "new")
+	b.Run("umount /opt/app; umount -R /mnt/outer")
 }
 
 // The first boot also copies its root to a disk with LVM, for the second.

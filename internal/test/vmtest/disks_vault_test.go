@@ -82,7 +82,7 @@ func TestDisksMirrorUnderLUKS(t *testing.T) {
 		left = blank
 		m := start(t, nil, left, right)
 		healthy(m)
-		m.expect("mdadm --wait /dev/md/data; grep -o UU /proc/mdstat", "UU")
+		m.expect("mdadm --wait /dev/md/data || true; grep -o UU /proc/mdstat", "UU")
 		whole = m.Run("umount /srv/vault; systemctl stop systemd-cryptsetup@vault; " + sum)
 		m.PowerOff()
 	})
@@ -139,7 +139,7 @@ func arrayCases(b *diskBench) {
 	b.apply(array(5, "", fourDisks...), "is degraded: it runs on 3 of its 4 devices")
 	b.expect("cat /mnt/stack/data; wipefs "+diskB, "precious")
 	b.apply(array(5, ", replace: true", fourDisks...), "rebuild")
-	b.expect("mdadm --wait /dev/md/data; grep -o UUUU /proc/mdstat; cat /mnt/stack/data", "UUUU precious")
+	b.expect("mdadm --wait /dev/md/data || true; grep -o UUUU /proc/mdstat; cat /mnt/stack/data", "UUUU precious")
 
 	// An array of partitions takes disks that are not blank.
 	b.Run(clearFour + "head -c 4M /dev/urandom | tee " + diskA + " >" + diskB)
@@ -169,7 +169,7 @@ func volumeCases(b *diskBench) {
 	b.Run("chmod +x /usr/sbin/cryptsetup")
 
 	b.apply(withKey("first secret"))
-	b.expect("echo precious >/mnt/stack/data; grep -rl 'first secret' /run/state*; cryptsetup luksDump "+diskA+" | grep -c ': luks2$'", "1")
+	b.expect("echo precious >/mnt/stack/data; grep -rl 'first secret' /run/state* || true; cryptsetup luksDump "+diskA+" | grep -c ': luks2$'", "1")
 	b.Run("umount /mnt/stack; cryptsetup close my-vault; udevadm settle")
 	b.refused(withKey("another secret"), "stays locked", "a")
 	b.expect("systemctl start 'systemd-cryptsetup@my\\x2dvault' mnt-stack.mount; cat /mnt/stack/data", "precious")
