@@ -2,6 +2,7 @@ package disk
 
 import (
 	"errors"
+	"strings"
 	"testing"
 
 	"github.com/textaragent/textar-agent/internal/host/proc"
@@ -147,4 +148,19 @@ func TestADriveWithNoMediumIsNoWrongSource(t *testing.T) {
 	f.attach("sr0", 0)
 	f.intercept = func(proc.Tool) (bool, error) { return true, errors.New("no medium found") }
 	f.must(f.CheckSource(t.Context(), "/dev/sr0"))
+}
+
+func TestANewKeyHasToUnlockAVolumeThatIsOpen(t *testing.T) {
+	f := newFake(t, "wipefs", "blkid", "cryptsetup")
+	f.attach("vdb", 20*mib)
+	f.sh("printf old | cryptsetup luksFormat -q --pbkdf=pbkdf2 --pbkdf-force-iterations=1000 --uuid=" + someUUID + " --key-file=- vdb")
+	f.attach("dm-0", 4*mib)
+	f.put("/sys/devices/dm-0/dm/uuid", "CRYPT-LUKS2-"+strings.ReplaceAll(someUUID, "-", "")+"-vault")
+	f.link("/sys/devices/dm-0/slaves/vdb", "/sys/devices/vdb")
+	f.link("/dev/mapper/vault", "/dev/dm-0")
+	withKey := func(key string) Setup {
+		return Setup{Volume{Name: "vault", Device: "/dev/vdb", Key: func() ([]byte, error) { return []byte(key), nil }}}
+	}
+	f.refuses(withKey("new"), "key_file does not unlock /dev/vdb")
+	f.must(f.apply(withKey("old")))
 }

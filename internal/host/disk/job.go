@@ -19,6 +19,8 @@ type Job struct {
 	disks map[block]*device
 	// waited is set once the job has given up on the disks that are missing.
 	waited bool
+	// resuming is set while a later boot starts what an earlier one has made.
+	resuming bool
 }
 
 type location struct {
@@ -204,6 +206,8 @@ func (j *Job) Resume(ctx context.Context, index int) error {
 	if made.UUID == "" || made.Unfinished {
 		return j.Do(ctx, index)
 	}
+	j.resuming = true
+	defer func() { j.resuming = false }()
 	if err := step.start(ctx, j, made.UUID); err != nil {
 		j.m.warnf("%s is not available: %v", step.Output(), err)
 	}

@@ -45,14 +45,32 @@ func (v Volume) start(ctx context.Context, j *Job, uuid string) error {
 	}
 	// The header is read after unlocking, which may have restored it from its second copy.
 	device := mapping.linked("slaves")[0].path()
-	if unfinished, err := m.isUnfinished(device); err != nil {
+	unfinished, err := m.isUnfinished(device)
+	switch {
+	case err != nil:
+	case unfinished:
+		err = v.handOver(ctx, m, device, mapping)
+	case v.Key != nil && !j.resuming:
+		err = v.checkKey(ctx, m, device)
+	}
+	if err != nil {
 		return err
-	} else if unfinished {
-		if err := v.handOver(ctx, m, device, mapping); err != nil {
-			return err
-		}
 	}
 	return m.Memory.update(v, func(r *record) { r.Unfinished = false })
+}
+
+// checkKey fails unless the key unlocks the device. The volume may have been opened
+// with an older key, whose file the bundle is about to replace.
+func (v Volume) checkKey(ctx context.Context, m *Machine, device string) error {
+	key, err := v.Key()
+	if err != nil {
+		return err
+	}
+	args := []string{"cryptsetup", "open", "--test-passphrase", "--key-file=-", m.path(device)}
+	if err := m.start(ctx, proc.Tool{Args: args, Stdin: string(key)}); err != nil {
+		return fmt.Errorf("key_file does not unlock %s; add a new key with cryptsetup luksAddKey first: %w", device, err)
+	}
+	return nil
 }
 
 func (m *Machine) isUnfinished(device string) (bool, error) {

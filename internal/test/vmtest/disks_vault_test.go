@@ -171,7 +171,7 @@ func volumeCases(b *diskBench) {
 	b.apply(withKey("first secret"))
 	b.expect("echo precious >/mnt/stack/data; grep -rl 'first secret' /run/state* || true; cryptsetup luksDump "+diskA+" | grep -c ': luks2$'", "1")
 	b.Run("umount /mnt/stack; cryptsetup close my-vault; udevadm settle")
-	b.refused(withKey("another secret"), "stays locked", "a")
+	b.refused(withKey("another secret"), "key_file does not unlock", "a")
 	b.expect("systemctl start 'systemd-cryptsetup@my\\x2dvault' mnt-stack.mount; cat /mnt/stack/data", "precious")
 	b.Run("umount /mnt/stack; systemctl stop 'systemd-cryptsetup@my\\x2dvault'; cat " + diskA + " >" + diskB)
 	b.refused(withKey("first secret"), "has the same UUID", "a", "b")
