@@ -161,36 +161,15 @@ func TestWaitsOnlyWhileUdevIsBusy(t *testing.T) {
 	look(time.Hour, 1)
 }
 
-// TestMount uses ext2, because many kernels that run tests lack iso9660 and vfat.
+// TestMount uses tmpfs, which takes no block device. The guest tests mount real drives.
 func TestMount(t *testing.T) {
 	testenv.NeedRoot(t)
-	m := newSearch(t, tree{"/content/user-data": "seed", "/outside": "not on the drive", "/run/.keep": "", "/dev/.keep": "", "/mnt/.keep": ""})
-	must(t, os.Symlink(m.Path("/outside"), m.Path("/content/meta-data")))
-	run(t, "mke2fs", "-q", "-t", "ext2", "-d", m.Path("/content"), m.Path("/image"), "1M")
-	losetup := testenv.NeedTool(t, "losetup", "/usr/sbin/losetup")
-	out, err := testenv.Command(t, losetup, "--find", "--show", m.Path("/image")).Output()
-	if err != nil {
-		testenv.Missing(t, "this test needs a loop device")
-	}
-	loop := strings.TrimSpace(string(out))
-	t.Cleanup(func() { run(t, "losetup", "--detach", loop) })
-	must(t, os.Symlink(loop, m.Path("/dev/vdb")))
-	d := Drive{name: "vdb", volume: volume{Type: "ext2"}}
-	read := func() {
-		t.Helper()
-		if data, err := m.ReadDrive(t.Context(), d, "user-data", 100); err != nil || string(data) != "seed" {
-			t.Errorf("got %q, %v", data, err)
-		}
-		if data, err := m.ReadDrive(t.Context(), d, "meta-data", 100); !errors.Is(err, fs.ErrNotExist) {
-			t.Errorf("a link off the drive gave %q, %v", data, err)
-		}
-		if left, _ := filepath.Glob(m.Path("/run/textar-*")); left != nil {
-			t.Errorf("left behind: %q", left)
-		}
-	}
-
+	m := newSearch(t, tree{"/run/.keep": "", "/dev/vdb": ""})
+	d := Drive{name: "vdb", volume: volume{Type: "tmpfs"}}
 	dir, unmount, err := m.mount(t.Context(), d)
-	must(t, err)
+	if err != nil {
+		testenv.Missing(t, "this test needs to mount: "+err.Error())
+	}
 	var stat unix.Statfs_t
 	const flags = unix.ST_RDONLY | unix.ST_NOSUID | unix.ST_NODEV | unix.ST_NOEXEC
 	if err := unix.Statfs(dir, &stat); err != nil || stat.Flags&flags != flags {
@@ -200,10 +179,25 @@ func TestMount(t *testing.T) {
 		t.Errorf("the mount is not private: %v", err)
 	}
 	unmount()
-	read()
+	if data, err := m.ReadDrive(t.Context(), d, "user-data", 100); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("an empty drive gave %q, %v", data, err)
+	}
+	if left, _ := filepath.Glob(m.Path("/run/textar-*")); left != nil {
+		t.Errorf("left behind: %q", left)
+	}
+}
 
-	must(t, unix.Mount(loop, m.Path("/mnt"), "ext2", 0, ""))
-	t.Cleanup(func() { must(t, unix.Unmount(m.Path("/mnt"), unix.MNT_DETACH)) })
-	write(t, m.Machine, tree{"/sys/class/block/vdb/dev": "7:9", "/proc/self/mountinfo": "1 1 7:9 / /mnt rw - ext2 /dev/vdb rw"})
-	read()
+func TestALinkDoesNotLeadOffTheDrive(t *testing.T) {
+	m := newSearch(t, tree{
+		"/mnt/user-data": "seed", "/outside": "not on the drive", "/run/.keep": "",
+		"/sys/class/block/vdb/dev": "7:9", "/proc/self/mountinfo": "1 1 7:9 / /mnt rw - ext2 /dev/vdb rw",
+	})
+	must(t, os.Symlink(m.Path("/outside"), m.Path("/mnt/meta-data")))
+	d := Drive{name: "vdb", volume: volume{Type: "ext2"}}
+	if data, err := m.ReadDrive(t.Context(), d, "user-data", 100); err != nil || string(data) != "seed" {
+		t.Errorf("got %q, %v", data, err)
+	}
+	if data, err := m.ReadDrive(t.Context(), d, "meta-data", 100); !errors.Is(err, fs.ErrNotExist) {
+		t.Errorf("a link off the drive gave %q, %v", data, err)
+	}
 }
