@@ -58,7 +58,7 @@ func (r *onlineRig) seed(instanceID string, more ...agenttest.Entry) map[string]
 func (r *onlineRig) worked(m *Machine, instanceID, address string) {
 	r.t.Helper()
 	if status := m.finished(true); strings.Contains(status, "without a working network") {
-		r.t.Error(status)
+		r.t.Errorf("%s\n%s", status, m.Run("ip address; ip route; ip -6 route"))
 	}
 	m.logBoot()
 	if got := r.n.SSH(r.key, "debian@"+address, "cat /run/online"); got != instanceID+" fetched" {
@@ -101,13 +101,15 @@ func TestOnlineByTheSecondCard(t *testing.T) {
 	m.Run("systemctl start network-online.target")
 	contains(t, first.Log(), "DHCPACK(tap0)")
 	r.serve("--interface=tap1", "--bind-interfaces", "--dhcp-range=192.0.2.10,192.0.2.10")
-	m.Run("networkctl reconfigure $(basename /sys/class/net/e* -a | tail -1)") // so that it need not wait to ask again
+	m.Run("networkctl reconfigure $(basename -a /sys/class/net/e* | tail -1)") // so that it need not wait to ask again
 	r.worked(m, "i-1", "192.0.2.10")
 }
 
 func TestOnlineWithIPv6Alone(t *testing.T) {
 	r := newOnlineRig(t, onlineGuest())
 	card := r.n.Card(macA, "2001:db8::1/64")
+	// Unless the far end forwards, it tells its neighbours that it is no router, and networkd drops the route.
+	r.n.Run("echo 1 >/proc/sys/net/ipv6/conf/all/forwarding")
 	r.serve("--enable-ra", "--dhcp-range=2001:db8::,ra-only")
 	r.worked(r.disk.Start(t, Boot{Seed: ISODisk(t, "cidata", r.seed("i-1")), Cards: []Card{card}}), "i-1", "2001:db8::5054:ff:fe00:a")
 }
