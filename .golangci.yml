@@ -12,6 +12,9 @@ linters:
       exclude-functions: [(*bufio.Writer).WriteString]
   exclusions:
     presets: [std-error-handling]
+    rules:
+      # age deprecates X25519 and SSH keys, which people seal their bundles to.
+      - {linters: [staticcheck], text: "SA1019: filippo.io/age.*not post-quantum"}
 formatters:
   enable: [gofmt]
 issues:

@@ -57,7 +57,7 @@ func Wait(ctx context.Context, root fs.FS, done func() bool) error {
 // starting reports whether udev has no queue only because systemd has yet to start
 // it, or to tell it of the devices that were there when the kernel started.
 func starting(ctx context.Context, root fs.FS) bool {
-	if root != fs.FS(os.DirFS("/")) || !Running(root) {
+	if root != os.DirFS("/") || !Running(root) {
 		return false
 	}
 	jobs, _ := proc.Output(ctx, "systemctl", "list-jobs", "--no-legend", "systemd-udevd.service", "systemd-udev-trigger.service")

@@ -50,10 +50,10 @@ func TestReadISO(t *testing.T) {
 
 func TestOtherImagesAreLeftToTheKernel(t *testing.T) {
 	dir := newSearch(t, tree{"user-data": "the last of the files"}).Dir()
-	whole := makeISO(t, dir, "-R")
+	cut, _, _ := bytes.Cut(makeISO(t, dir, "-R"), []byte("of the files"))
 	images := map[string][]byte{
 		"no Rock Ridge": makeISO(t, dir, "-J"),
-		"cut short":     whole[:bytes.Index(whole, []byte("of the files"))],
+		"cut short":     cut,
 		"only a label":  []byte(isoHead("cidata")),
 	}
 	must(t, os.Symlink("user-data", filepath.Join(dir, "link")))
