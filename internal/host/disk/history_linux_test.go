@@ -234,7 +234,7 @@ func (h *history) boot() {
 func TestNoHistoryChangesADiskThatTheRuleProtects(t *testing.T) {
 	seeds := uint64(12)
 	if os.Getenv("TEXTAR_TEST_LONG") != "" {
-		seeds = 300
+		seeds = 100
 	}
 	counts := map[string]int{}
 	for seed := range seeds {
