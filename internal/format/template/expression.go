@@ -1,197 +1,205 @@
 package template
 
 import (
-	"errors"
-	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 )
 
-// An expression is rewritten code, and what is known of where its value comes from.
-type expression struct {
-	code string
-	// fact says that the value may hold some of a fact. cut says that this may
-	// be only a part, or a changed one, which has not been checked yet.
-	fact, cut bool
+// A node is an expression, or a part of one.
+type node struct {
+	kind    nodeKind
+	name    string // of the fact, variable, operator or function
+	literal value
+	apply   func(call) value
+	args    []*node
+	origin
+
+	lookup   bool // the value may be missing, which is an error unless it is optional
+	optional bool
+	part     bool // the value is checked by the rule for facts
 }
 
-// checked returns an expression whose value is fit to go into the output.
-func (e expression) checked() expression {
-	if e.cut {
-		return expression{code: "part(" + e.code + ")", fact: true}
+type nodeKind int
+
+const (
+	literalNode nodeKind = iota
+	factNode
+	variableNode
+	callNode    // evaluates all of args, and passes them to apply
+	logicalNode // "and" or "or"
+	choiceNode  // args[0] if args[1] else args[2]
+)
+
+// An origin says where a value may come from.
+type origin struct {
+	fact bool // it may hold some of a fact
+	cut  bool // that may be only a part, or a changed one, and is not checked yet
+}
+
+func (o origin) or(other origin) origin { return origin{o.fact || other.fact, o.cut || other.cut} }
+
+// checked makes a node's value fit to go into the output, and returns the node.
+func (n *node) checked() *node {
+	n.part, n.cut = n.part || n.cut, false
+	return n
+}
+
+func literal(v value) *node { return &node{literal: v} }
+
+// operation returns a call whose result does not hold its arguments.
+func operation(name string, apply func(call) value, args ...*node) *node {
+	return &node{kind: callNode, name: name, apply: apply, args: args}
+}
+
+// holding notes that the values of other nodes end up in a node's own, where
+// they could no longer be told apart. So each is checked first.
+func (n *node) holding(parts ...*node) *node {
+	for _, part := range parts {
+		n.origin = n.or(part.checked().origin)
 	}
-	return e
-}
-
-// A parser reads one expression, by Jinja's order of operators. After an error
-// it reads no more tokens, so its methods need not check.
-type parser struct {
-	*compiler
-	tokens []string
-	err    error
-}
-
-func (c *compiler) expression(tokens []string) (expression, error) {
-	p := &parser{compiler: c, tokens: tokens}
-	e := p.conditional()
-	if len(p.tokens) > 0 {
-		p.fail(errSyntax)
-	}
-	return e, p.err
-}
-
-func (p *parser) fail(err error) expression {
-	if p.tokens = nil; p.err == nil {
-		p.err = err
-	}
-	return expression{}
-}
-
-func (p *parser) peek(ahead int) string {
-	if ahead < len(p.tokens) {
-		return p.tokens[ahead]
-	}
-	return ""
-}
-
-func (p *parser) take() string {
-	token := p.peek(0)
-	p.tokens = p.tokens[min(1, len(p.tokens)):]
-	return token
-}
-
-// accept takes the next tokens if they are these.
-func (p *parser) accept(tokens ...string) bool {
-	found := len(tokens) <= len(p.tokens) && slices.Equal(p.tokens[:len(tokens)], tokens)
-	if found {
-		p.tokens = p.tokens[len(tokens):]
-	}
-	return found
-}
-
-func (p *parser) expect(token string) {
-	if !p.accept(token) {
-		p.fail(errSyntax)
-	}
+	return n
 }
 
 func among(list, word string) bool { return slices.Contains(strings.Fields(list), word) }
 
-func (p *parser) conditional() expression {
-	e := p.either()
-	if !p.accept("if") {
-		return e
+// expression reads the rest of the tag, by Jinja's order of operators.
+func (p *parser) expression() *node {
+	n := p.conditional()
+	if len(p.tokens) > 0 {
+		p.fail(notJinja)
 	}
-	condition, otherwise := p.either(), expression{code: `""`}
+	return n
+}
+
+func (p *parser) conditional() *node {
+	n := p.either()
+	if !p.accept("if") {
+		return n
+	}
+	condition, otherwise := p.either(), literal("")
 	if p.accept("else") {
 		otherwise = p.conditional()
 	}
-	e, otherwise = e.checked(), otherwise.checked()
-	return expression{code: "(" + e.code + " if " + condition.code + " else " + otherwise.code + ")", fact: e.fact || otherwise.fact}
+	choice := &node{kind: choiceNode, args: []*node{n, condition, otherwise}}
+	return choice.holding(n, otherwise)
 }
 
 // chain reads operands with any of some operators between them, from left to right.
-func (p *parser) chain(operators string, operand func() expression, join func(left expression, operator string, right expression) expression) expression {
-	e := operand()
+func (p *parser) chain(operators string, operand func() *node, join func(left *node, operator string, right *node) *node) *node {
+	n := operand()
 	for among(operators, p.peek(0)) {
-		operator := p.take()
-		e = join(e, operator, operand())
+		n = join(n, p.take(), operand())
 	}
-	return e
+	return n
 }
 
 // logical keeps its operands unchecked, since they are mostly conditions.
-func logical(left expression, operator string, right expression) expression {
-	return expression{"(" + left.code + " " + operator + " " + right.code + ")", left.fact || right.fact, left.cut || right.cut}
+func logical(left *node, operator string, right *node) *node {
+	return &node{kind: logicalNode, name: operator, args: []*node{left, right}, origin: left.or(right.origin)}
 }
 
-func arithmetic(left expression, operator string, right expression) expression {
-	left, right = left.checked(), right.checked()
-	return expression{code: fmt.Sprintf("calculate(%s, %q, %s)", left.code, operator, right.code), fact: left.fact || right.fact}
+func arithmetic(left *node, operator string, right *node) *node {
+	return operation(operator, calculate, left, right).holding(left, right)
 }
 
-func (p *parser) either() expression  { return p.chain("or", p.both, logical) }
-func (p *parser) both() expression    { return p.chain("and", p.negation, logical) }
-func (p *parser) sum() expression     { return p.chain("+ -", p.joined, arithmetic) }
-func (p *parser) joined() expression  { return p.chain("~", p.product, arithmetic) }
-func (p *parser) product() expression { return p.chain("* // %", p.unary, arithmetic) }
+func not(n *node) *node {
+	return operation("not", func(c call) value { return !isTrue(c.args[0]) }, n)
+}
 
-func (p *parser) negation() expression {
+func (p *parser) either() *node  { return p.chain("or", p.both, logical) }
+func (p *parser) both() *node    { return p.chain("and", p.comparison, logical) }
+func (p *parser) sum() *node     { return p.chain("+ -", p.joined, arithmetic) }
+func (p *parser) joined() *node  { return p.chain("~", p.product, arithmetic) }
+func (p *parser) product() *node { return p.chain("* // %", p.unary, arithmetic) }
+
+func (p *parser) comparison() *node {
 	if p.accept("not") {
-		return expression{code: "(not " + p.negation().code + ")"}
+		return not(p.comparison())
 	}
-	var operator string
 	left := p.sum()
 	switch {
 	case p.accept("not", "in"):
-		operator = "not in"
-	case among("== != in", p.peek(0)):
-		operator = p.take()
+		return not(operation("in", contains, left, p.sum()))
+	case p.accept("in"):
+		return operation("in", contains, left, p.sum())
+	case p.accept("!="):
+		return not(operation("==", equals, left, p.sum()))
+	case p.accept("=="):
+		return operation("==", equals, left, p.sum())
 	case among("< > <= >=", p.peek(0)):
-		operator = p.take()
-		return expression{code: fmt.Sprintf("(compare(%s, %s) %s 0)", left.code, p.sum().code, operator)}
-	default:
-		return left
+		return operation(p.take(), compare, left, p.sum())
 	}
-	return expression{code: "(" + left.code + " " + operator + " " + p.sum().code + ")"}
+	return left
 }
 
-func (p *parser) unary() expression {
-	var e expression
+func (p *parser) unary() *node {
+	var n *node
 	if p.accept("-") {
-		e = arithmetic(expression{code: "0"}, "-", p.suffixes(p.primary(), false))
+		n = arithmetic(literal(int64(0)), "-", p.suffixes(p.primary(), false))
 	} else {
-		e = p.primary()
+		n = p.primary()
 	}
-	if e = p.suffixes(e, true); !p.accept("is") {
-		return e
+	n = p.suffixes(n, true)
+	switch {
+	case p.accept("is", "not"):
+		return not(p.test(n))
+	case p.accept("is"):
+		return p.test(n)
 	}
-	is := "is"
-	if p.accept("not") {
-		is = "is not"
-	}
-	name := p.take()
-	if !among(tests, name) {
-		return p.fail(unknown("test", name, strings.Fields(tests)))
-	}
-	return expression{code: "(" + e.code + " " + is + " " + name + ")"}
+	return n
 }
 
-func (p *parser) primary() expression {
-	switch token := p.take(); {
+var (
+	constants = map[string]value{"true": true, "True": true, "false": false, "False": false, "none": nil, "None": nil}
+	escapes   = strings.NewReplacer(`\n`, "\n", `\t`, "\t", `\\`, `\`, `\'`, `'`, `\"`, `"`)
+)
+
+func (p *parser) primary() *node {
+	token := p.take()
+	constant, isConstant := constants[token]
+	from, isVariable := p.variables[token]
+	switch {
+	case isConstant:
+		return literal(constant)
+	case isString(token) && hasOddEscape(token):
+		return p.fail(`of the escapes in a string, only \n, \t, \\ and quotes are supported; write the character itself`)
 	case isString(token):
-		if hasOddEscape(token) {
-			return p.fail(errors.New(`of the escapes in a string, only \n, \t, \\ and quotes are supported; write the character itself`))
+		return literal(escapes.Replace(token[1 : len(token)-1]))
+	case isNumeral(token) && len(token) <= 18:
+		if n, err := strconv.ParseInt(token, 10, 64); err == nil {
+			return literal(n)
 		}
-		return expression{code: token}
-	case token != "" && isDigit(rune(token[0])) && len(token) <= 18, among("true false none True False None", token):
-		return expression{code: token}
+		return literal(toFloat(token))
 	case token == "(":
-		if e := p.conditional(); p.accept(")") {
-			return e
-		} else if p.expect(","); p.err == nil { // a tuple
-			return list("[", append([]expression{e}, p.items(")", p.conditional)...), "]")
+		first := p.conditional()
+		if p.accept(")") {
+			return first
 		}
+		p.expect(",") // A tuple is the same as a list.
+		items := append([]*node{first}, p.items(")", p.conditional)...)
+		return operation("list", makeList, items...).holding(items...)
 	case token == "[":
-		return list("[", p.items("]", p.conditional), "]")
+		items := p.items("]", p.conditional)
+		return operation("list", makeList, items...).holding(items...)
 	case token == "{":
-		return list("{", p.items("}", p.pair), " }")
+		pairs := p.items("}", p.pair)
+		return operation("mapping", makeMapping, pairs...).holding(pairs...)
 	case token == "range" && p.accept("("):
-		return p.call("function", "range", nil)
+		return p.call("function", functions, token, nil, true)
+	case isVariable:
+		return p.lookup(&node{kind: variableNode, name: token, origin: from})
 	case isName(token):
-		if v, declared := p.variables[token]; declared {
-			v.code = variableName(token)
-			return p.present(v)
-		}
 		return p.fact(token)
 	}
-	return p.fail(errSyntax)
+	return p.fail(notJinja)
 }
 
 func hasOddEscape(text string) bool {
 	for i := 0; i+1 < len(text); i++ {
 		if text[i] == '\\' {
-			if i++; strings.IndexByte("abfrvxuUN01234567\n", text[i]) >= 0 {
+			i++
+			if strings.IndexByte("abfrvxuUN01234567\n", text[i]) >= 0 {
 				return true
 			}
 		}
@@ -200,89 +208,66 @@ func hasOddEscape(text string) bool {
 }
 
 // items reads what stands between commas, up to a closing bracket.
-func (p *parser) items(closer string, item func() expression) (items []expression) {
+func (p *parser) items(closer string, item func() *node) (items []*node) {
 	for p.err == nil && !p.accept(closer) {
-		if items = append(items, item()); p.peek(0) != closer {
+		items = append(items, item())
+		if p.peek(0) != closer {
 			p.expect(",")
 		}
 	}
 	return items
 }
 
-func (p *parser) pair() expression {
+// pair reads "KEY: VALUE" as a list of the two.
+func (p *parser) pair() *node {
 	key := p.conditional()
 	p.expect(":")
-	return join(": ", key, p.conditional())
-}
-
-// join puts code between some expressions, each of which ends up in the value.
-func join(separator string, parts ...expression) (e expression) {
-	codes := make([]string, len(parts))
-	for i, part := range parts {
-		codes[i], e.fact = part.checked().code, e.fact || part.fact
-	}
-	e.code = strings.Join(codes, separator)
-	return e
-}
-
-func list(opener string, items []expression, closer string) expression {
-	e := join(", ", items...)
-	e.code = opener + e.code + closer
-	return e
+	item := p.conditional()
+	return operation("list", makeList, key, item).holding(key, item)
 }
 
 // suffixes reads the indexes, attributes and methods after a value, and its filters if asked.
-func (p *parser) suffixes(e expression, withFilters bool) expression {
+func (p *parser) suffixes(n *node, withFilters bool) *node {
 	for {
-		switch {
+		switch name := p.peek(1); {
 		case p.accept("["):
-			e = p.index(e)
-		case p.peek(0) == "." && p.peek(2) == "(":
-			name := p.peek(1)
-			p.tokens = p.tokens[3:]
-			e = p.call("method", name, &e)
-		case p.peek(0) == "." && isName(p.peek(1)):
-			e.code = fmt.Sprintf("item(%s, %q)", e.code, p.peek(1))
-			p.tokens = p.tokens[2:]
-			e = p.present(e)
+			n = p.index(n)
+		case p.accept(".", name, "("):
+			n = p.call("method", methods, name, n, true)
+		case isName(name) && p.accept(".", name):
+			attribute := operation("item", item, n, literal(name))
+			attribute.origin = n.origin
+			n = p.lookup(attribute)
 		case withFilters && p.accept("|"):
-			name := p.take()
-			if !p.accept("(") { // the same as with no arguments
-				p.tokens = slices.Insert(slices.Clip(p.tokens), 0, ")")
-			}
-			e = p.call("filter", name, &e)
+			n = p.call("filter", filters, p.take(), n, p.accept("("))
 		default:
-			return e
+			return n
 		}
 	}
 }
 
 // index reads "KEY]" or "FROM:TO]".
-func (p *parser) index(e expression) expression {
-	bound := func() string {
+func (p *parser) index(subject *node) *node {
+	bound := func() *node {
 		if among(": ]", p.peek(0)) {
-			return "none"
+			return literal(nil)
 		}
-		return p.conditional().code
+		return p.conditional()
 	}
-	if from := bound(); p.accept(":") {
-		e.code = "slice(" + e.code + ", " + from + ", " + bound() + ")"
-	} else {
-		e.code = "item(" + e.code + ", " + from + ")"
+	n := operation("item", item, subject, bound())
+	if p.accept(":") {
+		n = operation("slice", slice, append(n.args, bound())...)
 	}
 	p.expect("]")
-	e.cut = e.fact
-	return p.present(e)
+	n.fact, n.cut = subject.fact, subject.fact
+	return p.lookup(n)
 }
 
-// allowsUndefined reports whether what comes next is there to deal with a missing value.
-func (p *parser) allowsUndefined() bool {
-	return p.peek(0) == "|" && among("d default", p.peek(1)) ||
+// lookup marks a node whose value may be missing. That is allowed only if what
+// comes next is there to deal with a missing value.
+func (p *parser) lookup(n *node) *node {
+	n.lookup = true
+	n.optional = p.peek(0) == "|" && among("d default", p.peek(1)) ||
 		p.peek(0) == "is" && (among("defined undefined", p.peek(1)) || p.peek(1) == "not" && among("defined undefined", p.peek(2)))
-}
-
-// present has a value checked for being there.
-func (p *parser) present(e expression) expression {
-	e.code = fmt.Sprintf("value(%s, %t)", e.code, p.allowsUndefined())
-	return e
+	return n
 }

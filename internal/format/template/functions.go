@@ -1,213 +1,247 @@
 package template
 
 import (
-	"cmp"
-	"errors"
 	"slices"
 	"strconv"
 	"strings"
-
-	"github.com/ardanlabs/jinja"
+	"unicode/utf8"
 )
 
-// These stand in for the library's own, which could make a value of any size, or
-// which give another result than Jinja's. An argument of the wrong type makes
-// them panic, and the renderer reports that.
-
-func textOf(v jinja.Value) string {
-	if v.IsString() {
-		return v.AsString()
-	}
-	return v.String()
+// A function is a filter, a method or a function that a template may use.
+type function struct {
+	apply        func(call) value
+	fewest, most int  // arguments, besides the value that it is applied to
+	cuts         bool // its result may be a part of that value, or a changed one
+	hides        bool // it makes other text of the value, so a part has to be checked first
 }
 
-// calculate is the operators + - * // % and ~.
-func (r *renderer) calculate(args []jinja.Value) (jinja.Value, error) {
-	left, operator, right := args[0], args[1].AsString(), args[2]
-	if err := cmp.Or(r.weigh(left), r.weigh(right)); err != nil {
-		return left, err
+var (
+	functions = map[string]function{"range": {apply: numbers, fewest: 1, most: 3}}
+
+	filters = map[string]function{
+		"capitalize": {apply: textFilter(capitalize)},
+		"count":      {apply: length},
+		"d":          {apply: orDefault, most: 2, hides: true},
+		"default":    {apply: orDefault, most: 2, hides: true},
+		"first":      {apply: firstOrLast, cuts: true},
+		"float":      {apply: func(c call) value { return toFloat(c.args[0]) }},
+		"int":        {apply: toInt, most: 1},
+		"join":       {apply: func(c call) value { return c.join(c.arg[list](0), 1) }, most: 1, hides: true},
+		"last":       {apply: firstOrLast, cuts: true},
+		"length":     {apply: length},
+		"lower":      {apply: textFilter(strings.ToLower)},
+		"replace":    {apply: replace, fewest: 2, most: 3, cuts: true},
+		"string":     {apply: func(c call) value { return stringOf(c.args[0]) }, hides: true},
+		"tojson":     {apply: func(c call) value { return string(jsonNotation.append(nil, c.args[0])) }, hides: true},
+		"trim":       {apply: textFilter(strings.TrimSpace)},
+		"upper":      {apply: textFilter(strings.ToUpper)},
 	}
-	switch {
-	case operator == "~", operator == "+" && left.IsString() && right.IsString():
-		return jinja.NewString(textOf(left) + textOf(right)), nil
-	case operator == "+" && left.IsList() && right.IsList():
-		return jinja.NewList(slices.Concat(left.AsList().Items, right.AsList().Items)), nil
-	case !left.IsInt() || !right.IsInt():
-		return left, errors.New("arithmetic takes whole numbers; use the filter int, or join text with ~")
+
+	methods = map[string]function{
+		"endswith":   {apply: affix(strings.HasSuffix), fewest: 1, most: 1},
+		"get":        {apply: get, fewest: 1, most: 2},
+		"items":      {apply: entries},
+		"join":       {apply: func(c call) value { return c.join(c.arg[list](1), 0) }, fewest: 1, most: 1, hides: true},
+		"keys":       {apply: entries},
+		"lower":      {apply: func(c call) value { return strings.ToLower(c.arg[string](0)) }},
+		"lstrip":     {apply: strip(strings.TrimLeft), most: 1, cuts: true},
+		"replace":    {apply: replace, fewest: 2, most: 3, cuts: true},
+		"rstrip":     {apply: strip(strings.TrimRight), most: 1, cuts: true},
+		"split":      {apply: split, most: 2, cuts: true},
+		"startswith": {apply: affix(strings.HasPrefix), fewest: 1, most: 1},
+		"strip":      {apply: strip(strings.Trim), most: 1, cuts: true},
+		"upper":      {apply: func(c call) value { return strings.ToUpper(c.arg[string](0)) }},
+		"values":     {apply: entries},
 	}
-	a, b := left.AsInt(), right.AsInt()
-	if limit := int64(1) << 31; operator == "*" && max(a, -a, b, -b) > limit || max(a, -a, b, -b) > limit<<30 {
-		return left, errors.New("a number is too large for arithmetic; correct the tag")
-	}
-	if operator != "//" && operator != "%" {
-		return jinja.NewInt(map[string]int64{"+": a + b, "-": a - b, "*": a * b}[operator]), nil
-	} else if b == 0 {
-		return left, errors.New("it divides by zero; correct the tag")
-	}
-	rest := (a%b + b) % b // with the sign of b, as in Python
-	if operator == "%" {
-		return jinja.NewInt(rest), nil
-	}
-	return jinja.NewInt((a - rest) / b), nil
+)
+
+// A call is one use of an operator or a function.
+type call struct {
+	*renderer
+	name string
+	args list // for a filter or a method, the first is the value that it is applied to
 }
 
-func compare(args []jinja.Value) (jinja.Value, error) {
-	a, b := args[0], args[1]
-	switch {
-	case a.IsString() && b.IsString():
-		return jinja.NewInt(int64(cmp.Compare(a.AsString(), b.AsString()))), nil
-	case a.IsInt() && b.IsInt():
-		return jinja.NewInt(int64(cmp.Compare(a.AsInt(), b.AsInt()))), nil
-	case a.IsNumber() && b.IsNumber():
-		return jinja.NewInt(int64(cmp.Compare(toFloat(a), toFloat(b)))), nil
+// as returns a value that has to be of one type.
+func (c call) as[T value](v value) T {
+	typed, ok := v.(T)
+	if !ok {
+		c.fail("a value is of the wrong type for what is done with it; correct the tag")
 	}
-	return a, errors.New("only two texts or two numbers have an order; use the filter int or float")
+	return typed
 }
 
-func toFloat(v jinja.Value) float64 {
-	f, _ := strconv.ParseFloat(strings.TrimSpace(textOf(v)), 64) // 0 if it is no number, as in Jinja
-	return f
+func (c call) arg[T value](i int) T { return c.as[T](c.args[i]) }
+
+// argOr returns an argument that may be left out.
+func (c call) argOr(i int, fallback value) value {
+	if i < len(c.args) {
+		return c.args[i]
+	}
+	return fallback
 }
 
-// fraction is the filter float.
-func fraction(args []jinja.Value) (jinja.Value, error) { return jinja.NewFloat(toFloat(args[0])), nil }
+// spendSearch counts the worst case of looking for one text in another, which is
+// the product of their lengths. It is nothing unless what is sought is long.
+func (c call) spendSearch(text, sought string) bool { return c.spend(len(text), len(sought)>>10) }
 
-// whole is the filter int.
-func whole(args []jinja.Value) (jinja.Value, error) {
-	text := strings.TrimSpace(textOf(args[0]))
+const tests = "defined undefined none string number even odd"
+
+// passes is the tests.
+func passes(c call) value {
+	v := c.args[0]
+	n, isInt := v.(int64)
+	return map[string]bool{
+		"defined": !is[undefined](v), "undefined": is[undefined](v), "none": v == nil,
+		"string": is[string](v), "number": isNumber(v), "even": isInt && n%2 == 0, "odd": n%2 != 0,
+	}[c.name]
+}
+
+func textFilter(change func(string) string) func(call) value {
+	return func(c call) value { return change(stringOf(c.args[0])) }
+}
+
+func capitalize(text string) string {
+	_, size := utf8.DecodeRuneInString(text)
+	return strings.ToUpper(text[:size]) + strings.ToLower(text[size:])
+}
+
+func length(c call) value {
+	switch v := c.args[0].(type) {
+	case string:
+		return int64(utf8.RuneCountInString(v))
+	case list:
+		return int64(len(v))
+	case mapping:
+		return int64(len(v.keys))
+	}
+	return int64(0)
+}
+
+// orDefault is the filter default. With true as its second argument, it replaces false values too.
+func orDefault(c call) value {
+	if is[undefined](c.args[0]) || c.argOr(2, false) == true && !isTrue(c.args[0]) {
+		return c.argOr(1, "")
+	}
+	return c.args[0]
+}
+
+func firstOrLast(c call) value {
+	switch items, _ := c.args[0].(list); {
+	case len(items) == 0:
+		return undefined{}
+	case c.name == "first":
+		return items[0]
+	default:
+		return items[len(items)-1]
+	}
+}
+
+func toInt(c call) value {
+	text := strings.TrimSpace(textOf(c.args[0]))
 	if n, err := strconv.ParseInt(text, 10, 62); err == nil {
-		return jinja.NewInt(n), nil
+		return n
 	}
 	switch f, err := strconv.ParseFloat(text, 64); {
 	case err == nil && max(f, -f) < 1<<53:
-		return jinja.NewInt(int64(f)), nil
+		return int64(f)
 	case err == nil && max(f, -f) >= 1<<53:
-		return args[0], errors.New("a number is too large for the filter int; use it as text")
-	case len(args) > 1:
-		return args[1], nil
+		return c.fail("a number is too large for the filter int; use it as text")
 	}
-	return jinja.NewInt(0), nil
+	return c.argOr(1, int64(0))
 }
 
-// item is an index or an attribute.
-func item(args []jinja.Value) (jinja.Value, error) {
-	v, key := args[0], args[1]
-	if v.IsDict() {
-		if found, ok := v.AsDict().Get(textOf(key)); ok {
-			return found, nil
-		}
-	} else if n := length(v); key.IsInt() && -n <= key.AsInt() && key.AsInt() < n {
-		if at := (key.AsInt() + n) % n; v.IsList() {
-			return v.AsList().Get(int(at)), nil
-		} else if v.IsString() {
-			return jinja.NewString(string([]rune(v.AsString())[at])), nil
-		}
+func get(c call) value {
+	if v, found := c.arg[mapping](0).items[stringOf(c.args[1])]; found {
+		return v
 	}
-	return jinja.Undefined(), nil
+	return c.argOr(2, nil)
 }
 
-func length(v jinja.Value) int64 {
-	if v.IsList() {
-		return int64(v.AsList().Len())
+// entries is the methods keys, values and items.
+func entries(c call) value {
+	m := c.arg[mapping](0)
+	result := listOf(m.keys)
+	for i, key := range m.keys {
+		switch c.name {
+		case "values":
+			result[i] = m.items[key]
+		case "items":
+			result[i] = list{key, m.items[key]}
+		}
 	}
-	return int64(len([]rune(v.AsString())))
+	return result
 }
 
-func slice(args []jinja.Value) (jinja.Value, error) {
-	v, n := args[0], length(args[0])
-	bounds := [2]int64{0, n}
-	for i, arg := range args[1:] {
-		if arg.IsNone() {
-			continue
+// strip makes strip, lstrip or rstrip, which remove white space unless they are given characters.
+func strip(trim func(text, characters string) string) func(call) value {
+	return func(c call) value {
+		text, characters := c.arg[string](0), stringOf(c.argOr(1, " \t\n\r"))
+		switch {
+		case c.name == "strip" && len(c.args) == 1:
+			return strings.TrimSpace(text)
+		case !c.spendSearch(text, characters):
+			return undefined{}
 		}
-		if bounds[i] = min(arg.AsInt(), n); bounds[i] < 0 {
-			bounds[i] = max(0, bounds[i]+n)
-		}
+		return trim(text, characters)
 	}
-	from, to := bounds[0], max(bounds[0], bounds[1])
-	if v.IsList() {
-		return jinja.NewList(v.AsList().Items[from:to]), nil
-	}
-	return jinja.NewString(string([]rune(v.AsString())[from:to])), nil
 }
 
 // affix makes startswith or endswith, which take a text or several.
-func affix(has func(text, affix string) bool) func([]jinja.Value) (jinja.Value, error) {
-	return func(args []jinja.Value) (jinja.Value, error) {
-		choices := args[1:]
-		if args[1].IsList() {
-			choices = args[1].AsList().Items
+func affix(has func(text, affix string) bool) func(call) value {
+	return func(c call) value {
+		choices, several := c.args[1].(list)
+		if !several {
+			choices = c.args[1:]
 		}
-		return jinja.NewBool(slices.ContainsFunc(choices, func(v jinja.Value) bool { return has(args[0].AsString(), v.AsString()) })), nil
+		return slices.ContainsFunc(choices, func(v value) bool { return has(c.arg[string](0), c.as[string](v)) })
 	}
 }
 
 // numbers is range.
-func (r *renderer) numbers(args []jinja.Value) (jinja.Value, error) {
-	start, stop, step := int64(0), args[0].AsInt(), int64(1)
-	if len(args) > 1 {
-		start, stop = stop, args[1].AsInt()
+func numbers(c call) value {
+	start, stop, step := int64(0), c.arg[int64](0), c.as[int64](c.argOr(2, int64(1)))
+	if len(c.args) > 1 {
+		start, stop = stop, c.arg[int64](1)
 	}
-	if len(args) > 2 {
-		step = args[2].AsInt()
+	var items list
+	for i := start; (step > 0 && i < stop || step < 0 && i > stop) && c.spend(1, itemWork); i += step {
+		items = append(items, i)
 	}
-	var items []jinja.Value
-	for i := start; step > 0 && i < stop || step < 0 && i > stop; i += step {
-		if err := r.spend(itemWork); err != nil {
-			return jinja.Undefined(), err
-		}
-		items = append(items, jinja.NewInt(i))
-	}
-	return jinja.NewList(items), nil
+	return items
 }
 
-func (r *renderer) split(args []jinja.Value) (jinja.Value, error) {
-	text, most := args[0].AsString(), -1
-	if len(args) > 2 && args[2].AsInt() >= 0 {
-		most = int(min(args[2].AsInt(), maxWork)) + 1
+func split(c call) value {
+	text, separator, most := c.arg[string](0), c.as[string](c.argOr(1, "")), -1
+	if n := c.as[int64](c.argOr(2, int64(-1))); n >= 0 {
+		most = int(min(n, maxWork)) + 1
 	}
-	if err := r.spend(len(text) * itemWork); err != nil {
-		return jinja.Undefined(), err
+	switch {
+	case !c.spend(len(text), itemWork) || !c.spendSearch(text, separator):
+		return undefined{}
+	case len(c.args) == 1:
+		return listOf(strings.Fields(text))
 	}
-	parts := strings.Fields(text)
-	if len(args) > 1 {
-		parts = strings.SplitN(text, args[1].AsString(), most)
-	}
-	items := make([]jinja.Value, len(parts))
-	for i, part := range parts {
-		items[i] = jinja.NewString(part)
-	}
-	return jinja.NewList(items), nil
+	return listOf(strings.SplitN(text, separator, most))
 }
 
-func (r *renderer) replace(args []jinja.Value) (jinja.Value, error) {
-	text, from, to, most := textOf(args[0]), textOf(args[1]), textOf(args[2]), -1
-	if len(args) > 3 {
-		most = int(args[3].AsInt())
+func replace(c call) value {
+	text, from, to, most := textOf(c.args[0]), textOf(c.args[1]), textOf(c.args[2]), c.as[int64](c.argOr(3, int64(-1)))
+	if !c.spendSearch(text, from) || !c.spend(strings.Count(text, from), len(to)) {
+		return undefined{}
 	}
-	if err := r.spend(strings.Count(text, from) * len(to)); err != nil {
-		return jinja.Undefined(), err
-	}
-	return jinja.NewString(strings.Replace(text, from, to, most)), nil
+	return strings.Replace(text, from, to, int(most))
 }
 
-// join is the filter, as in list | join(", ").
-func (r *renderer) join(args []jinja.Value) (jinja.Value, error) {
-	separator := ""
-	if len(args) > 1 {
-		separator = textOf(args[1])
+// join puts the argument with the given index between some items.
+func (c call) join(items list, index int) value {
+	separator := textOf(c.argOr(index, ""))
+	if !c.spend(len(items), len(separator)) {
+		return undefined{}
 	}
 	var parts []string
-	for _, item := range args[0].AsList().Items {
+	for _, item := range items {
 		parts = append(parts, textOf(item))
 	}
-	if err := r.spend(len(parts) * len(separator)); err != nil {
-		return jinja.Undefined(), err
-	}
-	return jinja.NewString(strings.Join(parts, separator)), nil
-}
-
-// separate is the method, as in ", ".join(list).
-func (r *renderer) separate(args []jinja.Value) (jinja.Value, error) {
-	return r.join([]jinja.Value{args[1], args[0]})
+	return strings.Join(parts, separator)
 }

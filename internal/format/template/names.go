@@ -2,8 +2,6 @@ package template
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -12,100 +10,73 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/suggest"
 )
 
-const tests = "defined undefined none string number even odd"
-
-// A callable is a filter, a method or a function that a template may use.
-type callable struct {
-	// code calls it. The value that it is applied to, and its arguments, follow.
-	// It is empty if the library's own does just what Jinja's does.
-	code         string
-	fewest, most int // arguments
-	// cuts says that its result may be a part of the value, or a changed one.
-	cuts bool
-}
-
-// callables returns the filters, the methods or the functions by their names.
-func callables(kind string) map[string]callable {
-	switch kind {
-	case "filter":
-		return map[string]callable{
-			"capitalize": {}, "count": {}, "length": {}, "lower": {}, "string": {}, "tojson": {}, "upper": {},
-			"d": {most: 2}, "default": {most: 2}, "first": {cuts: true}, "last": {cuts: true}, "trim": {},
-			"int": {code: "whole", most: 1}, "float": {code: "fraction"}, "join": {code: "join", most: 1},
-			"replace": {"replace", 2, 3, true},
-		}
-	case "method":
-		return map[string]callable{
-			"items": {}, "keys": {}, "values": {}, "lower": {}, "upper": {}, "get": {fewest: 1, most: 2},
-			"strip": {most: 1, cuts: true}, "lstrip": {most: 1, cuts: true}, "rstrip": {most: 1, cuts: true},
-			"startswith": {"starts", 1, 1, false}, "endswith": {"ends", 1, 1, false}, "join": {"separate", 1, 1, false},
-			"split": {"split", 0, 2, true}, "replace": {"replace", 2, 3, true},
-		}
-	}
-	return map[string]callable{"range": {"numbers", 1, 3, false}}
-}
-
-// call reads the arguments of a filter, a method or a function, after the bracket.
-func (p *parser) call(kind, name string, subject *expression) expression {
-	known := callables(kind)
-	c, found := known[name]
+// call reads the arguments of a filter, a method or a function, if a bracket has
+// opened them. The subject is the value that a filter or a method is applied to.
+func (p *parser) call(kind string, known map[string]function, name string, subject *node, opened bool) *node {
+	f, found := known[name]
 	if !found {
-		return p.fail(unknown(kind, name, slices.Sorted(maps.Keys(known))))
+		return p.unknown(kind, name, slices.Sorted(maps.Keys(known)))
 	}
-	args := p.items(")", func() expression {
-		if p.peek(1) == "=" {
-			return p.fail(errors.New("arguments take no names; give them in order"))
-		}
-		return p.conditional()
-	})
-	if p.err == nil && (len(args) < c.fewest || len(args) > c.most) {
-		return p.fail(fmt.Errorf("the %s %s takes %d to %d arguments; correct the tag", kind, name, c.fewest, c.most))
+	n := operation(name, f.apply)
+	if opened {
+		n.args = p.items(")", p.argument)
 	}
-	if name == "get" && len(args) > 0 {
-		args[0].fact, args[0].cut = false, false // a key only chooses
+	if len(n.args) < f.fewest || len(n.args) > f.most {
+		return p.fail("the %s %s takes %d to %d arguments; correct the tag", kind, name, f.fewest, f.most)
 	}
-	e := join(", ", args...)
+	if name == "get" {
+		n.holding(n.args[1:]...) // The key only chooses.
+	} else {
+		n.holding(n.args...)
+	}
 	if subject != nil {
-		// These make other text of a part, so that it could not be checked afterwards.
-		if among("d default join string tojson", name) {
-			*subject = subject.checked()
+		if f.hides {
+			subject.checked()
 		}
-		e.fact, e.cut = e.fact || subject.fact, subject.cut || c.cuts && subject.fact
+		n.args = slices.Insert(n.args, 0, subject)
+		n.fact, n.cut = n.fact || subject.fact, subject.cut || f.cuts && subject.fact
 	}
-	switch {
-	case subject == nil:
-		e.code = c.code + "(" + e.code + ")"
-	case c.code != "":
-		e.code = c.code + "(" + subject.code + ", " + e.code + ")"
-	case kind == "filter":
-		e.code = subject.code + " | " + name + "(" + e.code + ")"
-	default:
-		e.code = subject.code + "." + name + "(" + e.code + ")"
+	return p.lookup(n)
+}
+
+func (p *parser) argument() *node {
+	if p.peek(1) == "=" {
+		return p.fail("arguments take no names; give them in order")
 	}
-	return p.present(e)
+	return p.conditional()
+}
+
+// test reads the name after "is".
+func (p *parser) test(subject *node) *node {
+	name := p.take()
+	if !among(tests, name) {
+		return p.unknown("test", name, strings.Fields(tests))
+	}
+	return operation(name, passes, subject)
 }
 
 // fact reads a dotted name as far as it takes to name a fact.
-func (p *parser) fact(path string) expression {
+func (p *parser) fact(path string) *node {
 	known := spellings()
 	for known[path] == "" {
-		if key := p.peek(1); p.peek(0) == "." && isName(key) && p.peek(2) != "(" {
-			path, p.tokens = path+"."+key, p.tokens[2:]
-		} else if p.peek(0) == "[" && isString(key) && p.peek(2) == "]" {
-			path, p.tokens = path+"."+strings.ReplaceAll(key[1:len(key)-1], "-", "_"), p.tokens[3:]
-		} else {
+		switch key := p.peek(1); {
+		case isName(key) && p.peek(2) != "(" && p.accept(".", key):
+			path += "." + key
+		case isString(key) && p.accept("[", key, "]"):
+			path += "." + strings.ReplaceAll(key[1:len(key)-1], "-", "_")
+		default:
 			var names []string
 			for _, name := range facts.Names() {
 				names = append(names, "v1."+name)
 			}
-			return p.fail(unknown("name", path, names))
+			return p.unknown("name", path, names)
 		}
 	}
 	name := known[path]
-	if !slices.Contains(p.template.Facts, name) {
-		p.template.Facts = append(p.template.Facts, name)
+	if !slices.Contains(p.facts, name) {
+		p.facts = append(p.facts, name)
 	}
-	return expression{code: fmt.Sprintf("fact(%q, %t)", name, p.allowsUndefined()), fact: true}
+	return p.lookup(&node{kind: factNode, name: name, origin: origin{fact: true}})
 }
 
 // spellings returns the fact behind each of the names that cloud-init offers.
@@ -124,13 +95,13 @@ func spellings() map[string]string {
 	return known
 }
 
-func unknown(kind, name string, choices []string) error {
+func (p *parser) unknown(kind, name string, choices []string) *node {
 	if !isName(name) || !facts.OnlyFactCharacters(name) {
-		return errors.New("the tag has an unknown " + kind + "; correct it")
+		return p.fail("the tag has an unknown %s; correct it", kind)
 	}
 	remedy := "use one of " + strings.Join(choices, ", ")
 	if near := cmp.Or(suggest.Closest(name, choices), suggest.Closest("v1."+name, choices)); near != "" {
 		remedy = "did you mean " + near + "?"
 	}
-	return fmt.Errorf("the %s %.80s is unknown; %s", kind, name, remedy)
+	return p.fail("the %s %.80s is unknown; %s", kind, name, remedy)
 }

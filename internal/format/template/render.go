@@ -1,14 +1,8 @@
 package template
 
 import (
-	"cmp"
-	"errors"
-	"fmt"
 	"slices"
 	"strings"
-	"time"
-
-	"github.com/ardanlabs/jinja"
 
 	"github.com/textaragent/textar-agent/internal/text/facts"
 )
@@ -18,196 +12,294 @@ const (
 	maxWork = 32 << 20
 	// itemWork is what a token or an item of a list counts for.
 	itemWork = 32
-	// patience is for work that the library does where this package cannot count it.
-	patience = 30 * time.Second
 )
 
-var errTooMuchWork = errors.New("the template does too much work; make its loops and its values smaller")
-
-// A renderer provides the functions that a compiled template calls.
+// A renderer evaluates a template. It keeps its first error and then evaluates
+// nothing more, so most of its methods need not check for one.
 type renderer struct {
-	template *Template
-	facts    map[string]string
+	template  *Template
+	facts     map[string]string
+	variables map[string]value
+	replaced  []binding // what each assignment replaced, for the end of its scope
 
-	current  *piece
-	work     int
+	line     int
+	work     int64
 	readFact bool
 	out      Rendered
-	// failure is the first error, which the library would pass on without its type.
-	failure *Error
+	err      *Error
+}
+
+type binding struct {
+	name  string
+	value value
 }
 
 // Render renders the template. A missing fact is an error only where it is used.
 func (t *Template) Render(values map[string]string) (*Rendered, *Error) {
-	r := &renderer{template: t, facts: values, current: &piece{line: 1}}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		r.run()
-	}()
-	select {
-	case <-done:
-	case <-time.After(patience):
-		return nil, errorf(1, "%v", errTooMuchWork)
-	}
-	if r.failure != nil {
-		return nil, r.failure
+	r := &renderer{template: t, facts: values, variables: map[string]value{}}
+	r.run(t.steps)
+	if r.err != nil {
+		return nil, r.err
 	}
 	return &r.out, nil
 }
 
-func (r *renderer) run() {
-	// The library panics at some values of the wrong type, and its errors might quote a secret.
-	wrongType := errors.New("a value is of the wrong type for what is done with it; correct the tag")
-	defer func() {
-		if recover() != nil {
-			r.fail(wrongType)
-		}
-	}()
-	scope := map[string]jinja.Value{}
-	for name, f := range map[string]func(args []jinja.Value) (jinja.Value, error){
-		"at": r.at, "text": r.text, "print": r.print, "fact": r.fact, "value": r.value, "part": part, "each": r.each,
-		"calculate": r.calculate, "compare": compare, "whole": whole, "fraction": fraction, "item": item, "slice": slice,
-		"starts": affix(strings.HasPrefix), "ends": affix(strings.HasSuffix),
-		"numbers": r.numbers, "split": r.split, "replace": r.replace, "join": r.join, "separate": r.separate,
-	} {
-		scope[name] = jinja.NewCallable(name, func(args []jinja.Value, _ map[string]jinja.Value) (jinja.Value, error) {
-			result, err := f(args)
-			r.fail(err)
-			return result, err
-		})
+// fail notes an error, and returns a value to go on with. A message never quotes
+// a value, which might be a secret.
+func (r *renderer) fail(format string, args ...any) value {
+	if r.err == nil {
+		r.err = errorf(r.line, format, args...)
+		r.err.ByValue = r.readFact
 	}
-	if _, err := r.template.program.RenderValues(scope); err != nil {
-		r.fail(wrongType)
+	return undefined{}
+}
+
+// blameFact is fail for when the template is in order.
+func (r *renderer) blameFact(format string, args ...any) {
+	if r.err == nil {
+		r.fail(format, args...)
+		r.err.Fact = true
 	}
 }
 
-// A factError blames a fact, and not the template.
-type factError struct{ error }
-
-func (r *renderer) fail(err error) {
-	if err != nil && r.failure == nil {
-		r.failure = errorf(r.current.line, "%v", err)
-		_, r.failure.Fact = errors.AsType[factError](err)
-		r.failure.ByValue = r.readFact
+// spend counts the work for some things of one size, and reports whether to go on.
+func (r *renderer) spend(count, size int) bool {
+	r.work += min(int64(count)*int64(size), maxWork+1)
+	if r.work > maxWork {
+		r.fail("the template does too much work; make its loops and its values smaller")
 	}
-}
-
-func (r *renderer) spend(work int) error {
-	if r.work += min(work, maxWork+1); r.work > maxWork {
-		return errTooMuchWork
-	}
-	return nil
+	return r.err == nil
 }
 
 // weigh spends a value's size. It stops at the limit, since lists that hold
 // one another can be far larger than the memory that they take.
-func (r *renderer) weigh(v jinja.Value) error {
-	err := r.spend(itemWork)
-	switch {
-	case err != nil:
-	case v.IsString():
-		err = r.spend(len(v.AsString()))
-	case v.IsList():
-		for i := 0; i < v.AsList().Len() && err == nil; i++ {
-			err = r.weigh(v.AsList().Get(i))
+func (r *renderer) weigh(v value) bool {
+	if !r.spend(1, itemWork) {
+		return false
+	}
+	switch v := v.(type) {
+	case string:
+		r.spend(1, len(v))
+	case list:
+		for _, item := range v {
+			r.weigh(item)
 		}
-	case v.IsDict():
-		for key, item := range v.AsDict().Data {
-			if err = cmp.Or(r.spend(len(key)), r.weigh(item)); err != nil {
-				break
-			}
+	case mapping:
+		for key, item := range v.items {
+			r.spend(1, len(key))
+			r.weigh(item)
 		}
 	}
-	return err
+	return r.err == nil
 }
 
-// at says which piece is being rendered.
-func (r *renderer) at(args []jinja.Value) (jinja.Value, error) {
-	r.current = &r.template.pieces[args[0].AsInt()]
-	work := itemWork
-	for _, token := range r.current.tokens {
-		work += itemWork + len(token)
+// enter moves to a piece, spends its size, and reports whether to go on.
+func (r *renderer) enter(p piece) bool {
+	r.line = p.line
+	for _, token := range p.tokens {
+		r.spend(1, itemWork+len(token))
 	}
-	return jinja.NewBool(true), r.spend(work)
+	return r.spend(1, itemWork)
 }
 
-func (r *renderer) text([]jinja.Value) (jinja.Value, error) { return r.write(r.current.text, 1) }
-
-func (r *renderer) print(args []jinja.Value) (jinja.Value, error) {
-	return r.write(textOf(args[1]), 0)
+func (r *renderer) run(steps []step) {
+	for _, s := range steps {
+		if !r.enter(s.piece) {
+			return
+		}
+		switch {
+		case s.kind == plainText:
+			r.write(s.text, 1)
+		case s.kind == output:
+			r.write(textOf(r.eval(s.value)), 0)
+		case s.tokens[0] == "set":
+			r.set(s.names[0], r.eval(s.value))
+		case s.tokens[0] == "for":
+			r.loop(s)
+		case isTrue(r.eval(s.condition)): // an if or an elif
+			r.run(s.body)
+		default:
+			r.run(s.otherwise)
+		}
+	}
 }
 
-// write adds to the output. Each line break in the text moves on by step lines of the template.
-func (r *renderer) write(text string, step int) (jinja.Value, error) {
+// write adds to the output. Each line break in the text moves on by stride lines of the template.
+func (r *renderer) write(text string, stride int) {
 	if len(r.out.Text)+len(text) > MaxSize {
-		return jinja.Undefined(), fmt.Errorf("the template renders over %d MiB; make it smaller", MaxSize>>20)
+		r.fail("the template renders over %d MiB; make it smaller", MaxSize>>20)
+		return
 	}
-	line := r.current.line
+	line := r.line
 	for part := range strings.Lines(text) {
 		if n := len(r.out.Text); n == 0 || r.out.Text[n-1] == '\n' {
 			r.out.Lines = append(r.out.Lines, line)
 		}
-		r.out.Text, line = append(r.out.Text, part...), line+step
+		r.out.Text, line = append(r.out.Text, part...), line+stride
 	}
-	return jinja.NewString(""), nil
 }
 
-func (r *renderer) fact(args []jinja.Value) (jinja.Value, error) {
-	name, optional := args[0].AsString(), args[1].AsBool()
-	value, given := r.facts[name]
+func (r *renderer) get(name string) value {
+	if v, found := r.variables[name]; found {
+		return v
+	}
+	return undefined{}
+}
+
+func (r *renderer) set(name string, v value) {
+	r.replaced = append(r.replaced, binding{name, r.get(name)})
+	r.variables[name] = v
+}
+
+// scoped calls a function, and then undoes the assignments that it made.
+func (r *renderer) scoped(f func()) {
+	start := len(r.replaced)
+	f()
+	for _, b := range slices.Backward(r.replaced[start:]) {
+		r.variables[b.name] = b.value
+	}
+	r.replaced = r.replaced[:start]
+}
+
+// loop runs a for. As in Jinja, each turn has a scope of its own.
+func (r *renderer) loop(s step) {
+	items := r.loopItems(s)
+	if len(items) == 0 {
+		r.scoped(func() { r.run(s.otherwise) })
+	}
+	for i := 0; i < len(items) && r.err == nil; i++ {
+		r.scoped(func() {
+			values, _ := items[i].(list)
+			if len(s.names) == 1 {
+				values = list{items[i]}
+			} else if len(values) < 2 {
+				values = list{int64(i), items[i]}
+			}
+			for n, name := range s.names {
+				r.set(name, values[n])
+			}
+			r.set("loop", loopVariable(items, i))
+			r.run(s.body)
+		})
+	}
+}
+
+// loopItems returns the items of a for that meet its condition.
+func (r *renderer) loopItems(s step) (kept list) {
+	v := r.eval(s.value)
+	items, isList := v.(list)
+	if m, isMapping := v.(mapping); isMapping {
+		items = listOf(m.keys)
+	} else if !isList {
+		r.fail("for takes a list or a mapping; correct the tag")
+	}
+	r.weigh(v)
+	r.scoped(func() {
+		for i := 0; i < len(items) && r.enter(s.piece); i++ {
+			r.set(s.names[0], items[i])
+			if isTrue(r.eval(s.condition)) {
+				kept = append(kept, items[i])
+			}
+		}
+	})
+	return kept
+}
+
+// loopVariable returns "loop" for one turn. Only its length is among the keys,
+// so that printing it does not print items which have not been checked.
+func loopVariable(items list, turn int) mapping {
+	i, n := int64(turn), int64(len(items))
+	loop := map[string]value{
+		"length": n, "first": i == 0, "last": i == n-1,
+		"index": i + 1, "index0": i, "revindex": n - i, "revindex0": n - i - 1,
+	}
+	if i > 0 {
+		loop["previtem"] = items[i-1]
+	}
+	if i < n-1 {
+		loop["nextitem"] = items[i+1]
+	}
+	return mapping{keys: []string{"length"}, items: loop}
+}
+
+// eval returns a node's value, once it has passed the checks that the parser asked for.
+func (r *renderer) eval(n *node) value {
+	v := r.compute(n)
+	if n.lookup && !n.optional && v == (undefined{}) {
+		r.fail("a variable, an item or an attribute is not there; correct the tag, or use the filter default")
+	}
+	if n.lookup && n.kind != factNode {
+		r.weigh(v)
+	}
+	if r.err == nil && n.part && !safePart(v) {
+		r.blameFact("a part of a fact is not safe in a template; like the whole, it has to be %s", facts.Rule)
+	}
+	if r.err != nil {
+		return undefined{}
+	}
+	return v
+}
+
+func (r *renderer) compute(n *node) value {
+	switch n.kind {
+	case literalNode:
+		return n.literal
+	case factNode:
+		return r.fact(n.name, n.optional)
+	case variableNode:
+		return r.get(n.name)
+	case logicalNode:
+		if left := r.eval(n.args[0]); isTrue(left) == (n.name == "or") {
+			return left
+		}
+		return r.eval(n.args[1])
+	case choiceNode:
+		if isTrue(r.eval(n.args[1])) {
+			return r.eval(n.args[0])
+		}
+		return r.eval(n.args[2])
+	}
+	c := call{renderer: r, name: n.name}
+	for _, arg := range n.args {
+		c.args = append(c.args, r.eval(arg))
+	}
+	if r.err != nil {
+		return undefined{}
+	}
+	return n.apply(c)
+}
+
+func (r *renderer) fact(name string, optional bool) value {
+	text, given := r.facts[name]
 	switch {
-	case !given && optional:
+	case !given && !optional:
+		missing := slices.DeleteFunc(slices.Clone(r.template.Facts), func(name string) bool { return r.facts[name] != "" })
+		r.blameFact("no value is known for %s; in a dry run give --fact %s=VALUE, and where a platform may lack it use the filter default",
+			strings.Join(missing, ", "), name)
+	case !given:
 		if !slices.Contains(r.out.Defaulted, name) {
 			r.out.Defaulted = append(r.out.Defaulted, name)
 		}
-		return jinja.Undefined(), nil
-	case !given:
-		missing := slices.DeleteFunc(slices.Clone(r.template.Facts), func(name string) bool { return r.facts[name] != "" })
-		return jinja.Undefined(), factError{fmt.Errorf("no value is known for %s; in a dry run give --fact %s=VALUE, and where a platform may lack it use the filter default",
-			strings.Join(missing, ", "), name)}
-	case !facts.Valid(value):
-		return jinja.Undefined(), factError{fmt.Errorf("the value of %s is not safe in a template; a fact is %s", name, facts.Rule)}
+	case !facts.Valid(text):
+		r.blameFact("the value of %s is not safe in a template; a fact is %s", name, facts.Rule)
+	default:
+		r.readFact = true
+		r.spend(1, len(text))
+		return text
 	}
-	r.readFact = true
-	return jinja.NewString(value), r.spend(len(value))
+	return undefined{}
 }
 
-// value checks that a value is there, and counts its size.
-func (r *renderer) value(args []jinja.Value) (jinja.Value, error) {
-	v, optional := args[0], args[1].AsBool()
-	if v.IsUndefined() && !optional {
-		return v, errors.New("a variable, an item or an attribute is not there; correct the tag, or use the filter default")
-	}
-	return v, r.weigh(v)
-}
-
-// part checks what was cut from a fact, or changed in one, before it goes into
+// safePart checks what was cut from a fact, or changed in one, before it goes into
 // the output. It has to keep the rule too. Otherwise the "a:" of "a:-b" would
 // make a key of YAML, and an empty part would take a segment out of a path.
-func part(args []jinja.Value) (jinja.Value, error) {
-	if !safePart(args[0]) {
-		return args[0], factError{fmt.Errorf("a part of a fact is not safe in a template; like the whole, it has to be %s", facts.Rule)}
-	}
-	return args[0], nil
-}
-
-func safePart(v jinja.Value) bool {
-	switch {
-	case v.IsList(): // join would make an empty text of an empty list
-		return v.AsList().Len() > 0 && !slices.ContainsFunc(v.AsList().Items, func(item jinja.Value) bool { return !safePart(item) })
-	case v.IsString(): // other characters are the template's own, put in by replace
-		words := strings.FieldsFunc(v.AsString(), func(r rune) bool { return !facts.OnlyFactCharacters(string(r)) })
+func safePart(v value) bool {
+	switch v := v.(type) {
+	case list: // join would make an empty text of an empty list
+		return len(v) > 0 && !slices.ContainsFunc(v, func(item value) bool { return !safePart(item) })
+	case string: // other characters are the template's own, put in by replace
+		words := strings.FieldsFunc(v, func(r rune) bool { return !facts.OnlyFactCharacters(string(r)) })
 		return len(words) > 0 && !slices.ContainsFunc(words, func(word string) bool { return !facts.Valid(word) })
 	}
 	return true
-}
-
-// each checks what a loop goes through.
-func (r *renderer) each(args []jinja.Value) (jinja.Value, error) {
-	v := args[1]
-	if !v.IsList() && !v.IsDict() {
-		return v, errors.New("for takes a list or a mapping; correct the tag")
-	}
-	return v, r.weigh(v)
 }

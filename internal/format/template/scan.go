@@ -42,8 +42,8 @@ type scanner struct {
 func scan(source string, line int) ([]piece, *Error) {
 	s := &scanner{rest: source, line: line}
 	for tags := 0; ; tags++ {
-		start := nextTag(s.rest)
-		if s.text(start); s.rest == "" {
+		s.text(nextTag(s.rest))
+		if s.rest == "" {
 			return s.pieces, nil
 		}
 		if tags == maxTags {
@@ -86,7 +86,8 @@ func (s *scanner) skipSpace() {
 // text takes n bytes as they are, less the white space that a "-" in the next tag removes.
 func (s *scanner) text(n int) {
 	p := piece{line: s.line}
-	if p.text = s.take(n); len(s.rest) > 2 && s.rest[2] == '-' {
+	p.text = s.take(n)
+	if len(s.rest) > 2 && s.rest[2] == '-' {
 		p.text = strings.TrimRightFunc(p.text, unicode.IsSpace)
 	}
 	if p.text != "" {
@@ -172,8 +173,8 @@ func tokenLength(text string) int {
 	return len(token)
 }
 
-func isDigit(r rune) bool  { return '0' <= r && r <= '9' }
 func isLetter(r rune) bool { return r == '_' || 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' }
 
-func isName(token string) bool   { return token != "" && isLetter(rune(token[0])) }
-func isString(token string) bool { return token != "" && (token[0] == '"' || token[0] == '\'') }
+func isNumeral(token string) bool { return token != "" && '0' <= token[0] && token[0] <= '9' }
+func isName(token string) bool    { return token != "" && isLetter(rune(token[0])) }
+func isString(token string) bool  { return token != "" && (token[0] == '"' || token[0] == '\'') }

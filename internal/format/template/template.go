@@ -1,11 +1,10 @@
 // Package template renders the Jinja templates that cloud-init users write,
 // with facts as their only input.
 //
-// The jinja library runs the template. It has no limits, reports no lines,
-// renders an unknown name as nothing, and guesses at values of the wrong type. So
-// a template is first rewritten: text, facts and arithmetic come from functions of
-// this package, and each value passes through one that checks it. Whatever the
-// rewriting does not know is refused, which leaves a template nothing to read or to run.
+// A template is scanned into pieces, parsed into a tree, and evaluated. Parsing
+// refuses every name that it does not know, which leaves a template nothing to
+// read or to run. It also marks the values that may be cut from a fact, so that
+// evaluation can check them. Evaluation counts its work, and stops at a limit.
 package template
 
 import (
@@ -13,8 +12,6 @@ import (
 	"fmt"
 	"io"
 	"strings"
-
-	"github.com/ardanlabs/jinja"
 
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
@@ -51,8 +48,7 @@ type Template struct {
 	// Facts lists the facts that it names, each once.
 	Facts []string
 
-	program *jinja.Template
-	pieces  []piece
+	steps []step
 }
 
 // Parse reads a text for which [Is] holds. It checks every name, in whichever
@@ -66,11 +62,7 @@ func Parse(text []byte) (*Template, *Error) {
 	if err != nil {
 		return nil, err
 	}
-	t := &Template{pieces: pieces}
-	if err := t.compile(); err != nil {
-		return nil, err
-	}
-	return t, nil
+	return parse(pieces)
 }
 
 // Rendered is a template's output, without the header.

@@ -42,6 +42,9 @@ var examples = map[string]string{
 	"{% set x = 1 %}{% for i in [1, 2] %}{% set x = x + i %}{{ x }}{% endfor %}{{ x }}":                                                           "231",
 	"{{ ('-' ~ region) | upper }}{{ [] | join(',') }} {{ {'a': {'b': 2}}.a.b }} {{ 'é'[-9:99999999999] }}":                                        "-EU-WEST-1 2 é",
 	"{{ {'aws': ''}.get(cloud_name, 'x') }}{{ [1, 'a', none] }} {{ region | tojson }} {{ not 1 == 2 and 'w' in region }}":                         "[1, 'a', None] \"eu-west-1\" True",
+	"{{ 'aB' | capitalize }} {{ ' a ' | trim }} {{ 'é1' | length }} {{ '' | d('x', true) }} {{ 'xax'.lstrip('x') }}":                              "Ab a 2 x ax",
+	"{{ {'a': [true, none], 'b': 1.5} | tojson }} {{ {'b': 1, 'a': 2}.values() | join }} {{ 'a' in {'a': 1} }}":                                   `{"a": [true, null], "b": 1.5} 12 True`,
+	"{% for x in ['a', 'b'] %}{{ loop.index }}{{ loop.revindex0 }}{{ loop.previtem | default('-') }}{% endfor %}":                                 "11-20a",
 	"{% set suffix = '-' ~ v1.distro %}x{{ suffix }}":                                                                                             "x-debian",
 	"{% set region = v1.region[:2] %}{{ region }}":                                                                                                "eu",
 	"{% if v1.distro == 'ubuntu' %}\na\n{% elif v1.region.startswith('eu') and distro_version | int >= 12 %}\nb\n{% else %}\nc\n{% endif %}\nd\n": "b\nd\n",
@@ -115,8 +118,8 @@ func TestErrorsHaveTheirLine(t *testing.T) {
 		"{{ region('SECRET') }}": "not valid", "{{ 'SECRET' | replace }}": "2 to 3 arguments", "{{ '%s' % 'SECRET' }}": "whole numbers",
 		"{{ range('SECRET') }}": "wrong type", "{{ distro_version + 1 }}": "whole numbers", "{{ distro_version > 9 }}": "have an order", "{{ 5 // 0 }}": "by zero",
 		"{{ 3 > 2 > 1 }}": "not valid", "{{ 4 / 2 }}": "not valid", "{{ 'ab'[::2] }}": "not valid", `{{ '\x41' }}`: "escapes", "{{ 9999999999 * 9999999999 }}": "too large",
-		"{{ 'a'.split(sep='a') }}": "no names",
-		"{{ 'SECRET }}":            "never closed", "${#a}": "raw", "{% if true %}": "add {% endif %}", "{% raw %}": "add {% endraw %}",
+		"{{ 'a'.split(sep='a') }}": "no names", "{% if 1 %}{% else %}{% else %}{% endif %}": "follows an else",
+		"{{ 'SECRET }}": "never closed", "${#a}": "raw", "{% if true %}": "add {% endif %}", "{% raw %}": "add {% endraw %}",
 		"{% endif %}": "does not belong", "{% for a in [] %}{% endif %}": "does not belong", "{% set a.b = 1 %}": "one name", "{% for in x %}": "one or two names",
 		"{% for a, b in [] if a %}{% endfor %}": "no condition", strings.Repeat("{{1}}", maxTags+1): "tags",
 
@@ -125,6 +128,7 @@ func TestErrorsHaveTheirLine(t *testing.T) {
 		"{% set a = 'ab' %}" + strings.Repeat("{% set a = a ~ a %}", 60):                        "too much work",
 		"{% set a = 1 %}" + strings.Repeat("{% set a = [a, {'k': a}] %}", 60):                   "too much work",
 		"{{ 'a'" + strings.Repeat("|replace('a', '"+strings.Repeat("a", 1<<18)+"')", 2) + " }}": "too much work",
+		"{% set a = '" + strings.Repeat("a", 1<<18) + "' %}{{ a.strip(a) }}":                    "too much work",
 		"{{ range(99999) | join('" + strings.Repeat("a", 1<<20) + "') }}":                       "too much work",
 		"{% for a in range(9999) %}" + strings.Repeat("a", 9999) + "{% endfor %}":               "renders over",
 	} {
