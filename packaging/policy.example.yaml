@@ -54,6 +54,11 @@ boot:
   host_keys: missing              # make SSH host keys if there are none; or `fresh` for every instance, or `keep`
   retry_failed: true              # whether a later boot starts a failed script again
 
+# For `textar-agent update`, which asks boot.sources unless this section has sources too.
+updates:
+  prune: false                    # whether to remove what the last bundle made and the new one lacks
+  on_failure: stay                # `revert` takes back an update that fails
+
 # What is believed of the cloud or hypervisor. None of it is signed.
 platform:
   network: image                  # `dhcp` where the image configures nothing; `platform` uses its network data

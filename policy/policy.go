@@ -35,6 +35,7 @@ type Policy struct {
 	Handlers   Handlers
 	Decrypt    []string // absolute paths of the secret keys that open sealed bundles
 	Boot       Boot
+	Updates    Updates
 	Platform   Platform
 	Limits     Limits
 
@@ -111,6 +112,13 @@ type Boot struct {
 	GrowRoot     bool // grow the root's partition and filesystem at every boot
 	HostKeys     HostKeys
 	NoRetry      bool // retry_failed: false; a later boot does not start a failed script again
+}
+
+// Updates is the policy's updates section.
+type Updates struct {
+	Sources []Source // nil for those of [Boot]
+	Prune   bool     // remove what the last bundle made and the new one lacks
+	Revert  bool     // on_failure: revert; an update that fails is taken back
 }
 
 // HostKeys says when a boot makes SSH host keys.

@@ -80,7 +80,7 @@ func (l *loader) sections() map[string]fields {
 			"plugins":      func(v value) { v.list(readPlugin) },
 		},
 		"boot": {
-			"sources":   readSources,
+			"sources":   func(v value) { p.Boot.Sources = readSources(v) },
 			"timeout":   func(v value) { p.Boot.Timeout = v.duration() },
 			"updates":   func(v value) { p.Boot.ApplyUpdates = v.choice("ignore", "apply") == "apply" },
 			"grow_root": func(v value) { p.Boot.GrowRoot = v.boolean() },
@@ -88,6 +88,11 @@ func (l *loader) sections() map[string]fields {
 				p.Boot.HostKeys, l.hostKeysAt = HostKeys(v.ordinal("missing", "fresh", "keep")), v.place()
 			},
 			"retry_failed": func(v value) { p.Boot.NoRetry = !v.boolean() },
+		},
+		"updates": {
+			"sources":    func(v value) { p.Updates.Sources = readSources(v) },
+			"prune":      func(v value) { p.Updates.Prune = v.boolean() },
+			"on_failure": func(v value) { p.Updates.Revert = v.choice("stay", "revert") == "revert" },
 		},
 		"platform": {
 			"network":  func(v value) { p.Platform.Network = Network(v.ordinal("image", "dhcp", "platform")) },
@@ -208,12 +213,12 @@ func sourceNames() []string {
 	return names
 }
 
-func readSources(v value) {
+func readSources(v value) (sources []Source) {
 	if v.isEmptyList() {
 		v.fail("the list is empty, so no bundle would be found; name a source, or auto")
 	}
-	v.policy.Boot.Sources = nil
-	v.list(func(item value) { v.policy.Boot.Sources = append(v.policy.Boot.Sources, readSource(item)) })
+	v.list(func(item value) { sources = append(sources, readSource(item)) })
+	return sources
 }
 
 func readSource(item value) (s Source) {

@@ -133,6 +133,10 @@ const templateBoot = `
 #  host_keys: missing       # make SSH host keys if there are none. fresh: for every instance. keep: never
 #  retry_failed: true       # false: a later boot does not start a failed script again
 
+#updates:                   # for textar-agent update, which asks boot.sources unless this has sources too
+#  prune: false             # true: remove what the last bundle made and the new one lacks
+#  on_failure: stay         # revert: take back an update that fails
+
 #platform:                  # what is believed of the cloud or hypervisor; none of it is signed
 #  network: image           # dhcp: where the image configures nothing. platform: use its network data
 #  hostname: false
