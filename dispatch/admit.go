@@ -1,6 +1,7 @@
 package dispatch
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"iter"
@@ -21,6 +22,9 @@ type admission struct {
 	policy *policy.Policy
 	layers []string
 	sealed bool
+	// digest and date are those of the [Verdict]. A refused bundle has them too.
+	digest string
+	date   time.Time
 	// archive is nil if no entry may be looked at.
 	archive *textar.Bundle
 	sigs    *verify.Result
@@ -58,7 +62,14 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 			a.found.malformed(0, "", err)
 		}
 	})
-	if err != nil || !a.judgeSignatures() {
+	if err != nil {
+		return a
+	}
+	a.digest = digestOf(archive)
+	if len(a.sigs.BundleSigners(nil)) > 0 || pol.Signatures.Require == policy.RequireNone {
+		a.date = archive.Control.CreationDate
+	}
+	if !a.judgeSignatures() {
 		return a
 	}
 	for _, w := range archive.Warnings {
@@ -193,6 +204,11 @@ func (a *admission) noteSigners(keys []*verify.Key) {
 			a.signers = append(a.signers, key)
 		}
 	}
+}
+
+// digestOf returns the SHA-256 of a bundle's [body], in hexadecimal.
+func digestOf(archive *textar.Bundle) string {
+	return fmt.Sprintf("%x", sha256.Sum256(body(archive)))
 }
 
 // body returns a bundle without its closing signatures. These bytes identify a

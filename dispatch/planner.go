@@ -41,8 +41,8 @@ func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 	boot := t.agent.boot()
 	saved.BecomeInstance(boot.InstanceID, boot.SameMachine)
 	if t.agent.Boot != nil && bundle.archive != nil {
-		if digest := state.Digest(body(bundle.archive)); saved.Progress.Bundle != digest || t.agent.Force {
-			saved.StartBundle(digest)
+		if saved.Progress.Bundle != bundle.digest || t.agent.Force {
+			saved.StartBundle(bundle.digest)
 		}
 		if t.agent.Force {
 			saved.Superseded = ""

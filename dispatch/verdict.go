@@ -15,6 +15,12 @@ type Verdict struct {
 	Bundle string   `json:"bundle"` // what messages call it
 	Layers []string `json:"layers"` // what it was wrapped in, outermost first
 	Sealed bool     `json:"sealed"` // it was encrypted
+	// Digest is the SHA-256 of the bundle without its wrappers and its closing
+	// signatures, in hexadecimal. It is empty if the bundle cannot be parsed.
+	Digest string `json:"sha256,omitempty"`
+	// Date is the bundle's creation date, if a trusted key's bundle signature
+	// covers it or the policy requires no signature.
+	Date time.Time `json:"date,omitzero"`
 	// Signers holds the policy's names of the keys whose signatures count.
 	Signers []string `json:"signers"`
 	// Limited is set if the Signers reach the policy's threshold only with keys
@@ -65,7 +71,7 @@ func (a *admission) conclude() (Verdict, error) {
 	err := a.found.err()
 	limited := slices.ContainsFunc(a.signers, a.policy.Limited) && !layout.Unlimited(a.policy, a.signers)
 	v := Verdict{
-		Bundle: a.found.bundle, Layers: append([]string{}, a.layers...), Sealed: a.sealed,
+		Bundle: a.found.bundle, Layers: append([]string{}, a.layers...), Sealed: a.sealed, Digest: a.digest, Date: a.date,
 		Signers: []string{}, Limited: limited, Signatures: []Signature{},
 		Warnings: append([]Note{}, a.found.warnings...), Problems: append(Problems{}, a.found.problems...),
 	}
