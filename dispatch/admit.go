@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/internal/format/envelope"
+	"github.com/textaragent/textar-agent/internal/host/keysource"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 	"github.com/textaragent/textar-agent/verify"
@@ -43,7 +44,7 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 	if accepted.IsZero() {
 		now, check = time.Now(), verify.Check
 	}
-	unwrapped, err := envelope.Unwrap(userData, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt})
+	unwrapped, err := envelope.Unwrap(userData, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt, FetchedKeys: keysource.Of(pol)})
 	if errors.Is(err, envelope.ErrNoKey) {
 		a.found.refuse(0, "", err)
 		return a

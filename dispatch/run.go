@@ -10,6 +10,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
@@ -94,7 +95,7 @@ func (r *run) finish(ctx context.Context, err error) error {
 func (r *run) result(ctx context.Context, err error) state.Result {
 	_, refused := errors.AsType[Problems](r.boot.Failure)
 	switch {
-	case refused:
+	case refused && !errors.Is(r.boot.Failure, envelope.ErrKeyUnavailable):
 		return state.Refused
 	case errors.Is(err, ErrRebooting) || err != nil && ctx.Err() != nil:
 		return state.Interrupted

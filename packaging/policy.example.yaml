@@ -45,6 +45,8 @@ handlers:
 decrypt: []
 # decrypt:
 #   - file: /etc/ssh/ssh_host_ed25519_key
+#   - credential: textar.key              # from systemd, and so from a TPM
+#   - command: [/etc/textar-agent/get-key]  # prints the key, as from a KMS
 
 boot:
   sources: [auto]                 # or in order, such as [nocloud, {file: /boot/site.textar}]

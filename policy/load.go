@@ -175,22 +175,6 @@ func (l *loader) checkKeyCount() {
 	}
 }
 
-// checkHostKeys refuses to replace the host key that sealed bundles are opened with.
-func (l *loader) checkHostKeys() {
-	if l.policy.Boot.HostKeys != HostKeysFresh {
-		return
-	}
-	for _, file := range l.policy.Decrypt {
-		if target, _ := filepath.EvalSymlinks(file); isHostKey(file) || isHostKey(target) {
-			l.report(l.hostKeysAt, "boot.host_keys: fresh replaces the host key %q, which decrypt needs to open sealed bundles; use missing, or seal to a key of its own", file)
-		}
-	}
-}
-
-func isHostKey(file string) bool {
-	return matchPath("**/etc/ssh/ssh_host_*", filepath.ToSlash(file))
-}
-
 // readFile returns errors that name no path and wrap nothing, so that a missing
 // key file is never taken for a missing policy.
 func readFile(path string) ([]byte, error) {

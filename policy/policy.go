@@ -17,6 +17,7 @@
 package policy
 
 import (
+	"iter"
 	"slices"
 	"time"
 
@@ -38,6 +39,14 @@ type Policy struct {
 	Updates    Updates
 	Platform   Platform
 	Limits     Limits
+
+	// KeySources are the items of decrypt that are not files. They are asked in order,
+	// for a sealed bundle that no key in Decrypt opens.
+	KeySources []KeySource
+	// FetchKeys, if set, asks them. It yields each secret key, or why a source gave none.
+	// A program sets it to keep keys from one bundle to the next. With nil, the
+	// sources are asked anew each time that a bundle is opened.
+	FetchKeys iter.Seq2[[]byte, error]
 
 	sources     []string // absolute paths of what it was read from
 	anyAudience bool     // there is no policy file to say what this machine is
@@ -229,9 +238,10 @@ func containsKey(keys []*verify.Key, key *verify.Key) bool {
 
 // OwnFiles returns the absolute paths on the host that files.protect_agent
 // guards: the policy file, the policy.d directory beside it (present or not)
-// and the files read from there, key files, and decryption keys.
+// and the files read from there, key files, and what decrypt names: keys,
+// credentials, and the programs of commands.
 func (p *Policy) OwnFiles() []string {
-	files := slices.Concat(p.sources, p.Decrypt)
+	files := slices.Concat(p.sources, p.decryptFiles())
 	slices.Sort(files)
 	return slices.Compact(files)
 }

@@ -133,16 +133,6 @@ func readNamespaces(v value) []string {
 	return namespaces
 }
 
-func readDecrypt(v value) {
-	v.list(func(item value) {
-		// The file is not opened: a host key may not exist before the first boot.
-		present, ok := item.mapping(fields{"file": func(v value) { v.policy.Decrypt = append(v.policy.Decrypt, v.hostFile()) }})
-		if ok && !present["file"] {
-			item.fail("the item is empty; give a file")
-		}
-	})
-}
-
 func readPlugin(item value) {
 	var plugin Plugin
 	present, ok := item.mapping(fields{

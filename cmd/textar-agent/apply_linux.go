@@ -7,6 +7,7 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/keysource"
 )
 
 // makeApplyCommand has the root command apply its argument.
@@ -32,6 +33,7 @@ func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch
 
 	ctx, release := untilStopped(ctx)
 	defer release()
+	pol.FetchKeys = keysource.Keys(ctx, pol.KeySources, keysource.Options{})
 	agent := f.agent(c, pol)
 	agent.Jobs, agent.Output = setup.ByHand(pol), c.out
 	if f.json || f.dryRun {

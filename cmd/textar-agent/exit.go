@@ -7,6 +7,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -52,6 +53,8 @@ func exitCode(err error) int {
 func classify(err error) error {
 	problems, refused := errors.AsType[dispatch.Problems](err)
 	switch {
+	case errors.Is(err, envelope.ErrKeyUnavailable): // like a source that is down, it says nothing against the bundle
+		return err
 	case refused && problems.Malformed(), errors.Is(err, fetch.ErrTooLarge):
 		return withExit(exitMalformed, err)
 	case refused:

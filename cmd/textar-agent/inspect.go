@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/internal/format/envelope"
+	"github.com/textaragent/textar-agent/internal/host/keysource"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -54,9 +55,12 @@ func (f *inspectFlags) open(ctx context.Context, c *console, arg string) (*texta
 		return nil, nil, err
 	}
 	keys := slices.Concat(f.identities, p.Decrypt)
-	opened, err := envelope.Unwrap(data, envelope.Options{MaxSize: p.Limits.BundleSize, KeyFiles: keys})
+	opened, err := envelope.Unwrap(data, envelope.Options{MaxSize: p.Limits.BundleSize, KeyFiles: keys, FetchedKeys: keysource.Of(p)})
+	if errors.Is(err, envelope.ErrKeyUnavailable) {
+		return nil, nil, fmt.Errorf("%s: %w", inputName(arg), err)
+	}
 	if errors.Is(err, envelope.ErrNoKey) {
-		if len(keys) == 0 {
+		if len(keys)+len(p.KeySources) == 0 {
 			err = errors.New("the bundle is encrypted; give its secret key with --identity, or a --policy that lists it under decrypt")
 		} else if len(f.identities) > 0 {
 			err = errors.New(strings.NewReplacer(": list the", ": give the", "under decrypt in the policy", "with --identity").Replace(err.Error()))

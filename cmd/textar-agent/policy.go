@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/internal/host/keysource"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/policy"
 )
@@ -39,6 +40,7 @@ func loadPolicy(path string) (*policy.Policy, error) {
 	if err != nil {
 		return nil, withExit(exitUsage, err)
 	}
+	pol.FetchKeys = keysource.Of(pol) // so that a key is fetched once in a process
 	return pol, nil
 }
 

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"math"
 	"runtime/debug"
 	"slices"
@@ -25,6 +26,9 @@ var (
 	// ErrNoKey means that the input is encrypted, and no key opens it. The
 	// error also wraps the cause for each key file that could not be read.
 	ErrNoKey = errors.New("the bundle is encrypted, and no key opens it")
+	// ErrKeyUnavailable is the kind of [ErrNoKey] in which a source of keys has
+	// failed. The bundle may be sound, and open at another try.
+	ErrKeyUnavailable error = unavailableError{}
 )
 
 const (
@@ -40,6 +44,9 @@ const (
 type Options struct {
 	MaxSize  int64    // of the input and of what each layer holds; 0 means no limit
 	KeyFiles []string // read only when an encrypted layer is met
+	// FetchedKeys yields further keys, or why one is missing. It is read only as far
+	// as it takes to open the bundle, and not at all by [Foreign].
+	FetchedKeys iter.Seq2[[]byte, error]
 }
 
 // Result is an unwrapped bundle.
@@ -65,7 +72,7 @@ func Unwrap(data []byte, opt Options) (*Result, error) {
 	if bytes.HasPrefix(data, []byte(magic)) {
 		return &Result{Data: trimPadding(data)}, nil
 	}
-	r, err := u.open(data)
+	r, err := u.openWith(opt.FetchedKeys, data)
 	if err != nil {
 		return nil, err
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"iter"
 	"os"
 	"slices"
 	"strings"
@@ -19,7 +20,13 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
 )
 
-const maxKeyFile = 1 << 20
+// MaxKeySize is how much of a file of secret keys is read.
+const MaxKeySize = 1 << 20
+
+type unavailableError struct{}
+
+func (unavailableError) Error() string        { return "the key could not be fetched" }
+func (unavailableError) Is(target error) bool { return target == ErrNoKey }
 
 // keyring holds the secret keys that may open a bundle.
 type keyring struct {
@@ -31,7 +38,35 @@ type keyring struct {
 	// One bad file must not keep another from opening the bundle, so these are
 	// only reported when none does.
 	problems []error
+	// missed says that a layer needs a key which is not here.
+	missed bool
 }
+
+// openWith opens data with the key files. While a key is missing, it takes one more
+// of the fetched ones and starts again, since fetching may be slow or cost money.
+func (u *unwrapper) openWith(fetched iter.Seq2[[]byte, error], data []byte) (io.Reader, error) {
+	r, err := u.open(data)
+	if !u.keys.missed || fetched == nil {
+		return r, err
+	}
+	for key, problem := range fetched {
+		if problem == nil {
+			problem = u.keys.add(key)
+		}
+		if problem != nil {
+			u.keys.problems = append(u.keys.problems, problem)
+		}
+		u.keys.missed = false
+		r, err = u.open(data)
+		if !u.keys.missed {
+			break
+		}
+	}
+	return r, err
+}
+
+// CheckKey says why data is not a secret key that can open a bundle, and quotes none of it.
+func CheckKey(data []byte) error { return new(keyring).add(data) }
 
 func (k *keyring) load() {
 	if k.loaded {
@@ -39,7 +74,7 @@ func (k *keyring) load() {
 	}
 	k.loaded = true
 	for _, name := range k.files {
-		data, err := readKeyFile(name)
+		data, err := ReadKeyFile(name)
 		if err == nil {
 			err = k.add(data)
 		}
@@ -52,13 +87,14 @@ func (k *keyring) load() {
 	}
 }
 
-func readKeyFile(name string) ([]byte, error) {
+// ReadKeyFile returns a file, up to [MaxKeySize].
+func ReadKeyFile(name string) ([]byte, error) {
 	f, err := os.Open(name)
 	if err != nil {
 		return nil, err
 	}
 	defer f.Close()
-	return io.ReadAll(io.LimitReader(f, maxKeyFile))
+	return io.ReadAll(io.LimitReader(f, MaxKeySize))
 }
 
 func (k *keyring) add(data []byte) error {
@@ -103,6 +139,7 @@ func (k *keyring) add(data []byte) error {
 func noKey(why string) error { return fmt.Errorf("%w: %s", ErrNoKey, why) }
 
 func (k *keyring) noMatch(kind string) error {
+	k.missed = true
 	err := noKey("list the " + kind + " secret key that it was encrypted to under decrypt in the policy")
 	if len(k.problems) == 0 {
 		return err
@@ -110,6 +147,9 @@ func (k *keyring) noMatch(kind string) error {
 	problems := k.problems[0]
 	for _, next := range k.problems[1:] {
 		problems = fmt.Errorf("%w; %w", problems, next)
+	}
+	if errors.Is(problems, ErrKeyUnavailable) {
+		return fmt.Errorf("the bundle is encrypted, and cannot be opened for now: %w", problems)
 	}
 	return fmt.Errorf("%w (%w)", err, problems)
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/keysource"
 )
 
 // A Boot is one start of a machine.
@@ -65,6 +66,7 @@ func (b *Boot) Run(ctx context.Context) (Plans, error) {
 	}
 	defer s.close()
 	s.store.noticeMissing()
+	s.fetchKeysBy(ctx, s.keyRetries())
 	earlier := takeOver(s.store.root)
 	s.warnings.keep(earlier.Warnings...)
 	s.sources.description, s.sources.described = earlier.Description, earlier.Described
@@ -91,6 +93,7 @@ func (b *Boot) Plan(ctx context.Context) (Plans, error) {
 		return Plans{}, err
 	}
 	defer s.close()
+	s.fetchKeysBy(ctx, keysource.Options{})
 	d := s.decide(ctx, &instance.Answers{})
 	s.enter(ctx, d)
 	return s.runWhatIsDecided(ctx, d, runOptions{})
@@ -138,6 +141,7 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 		return nil
 	}
 	s.store.noticeHidden()
+	s.fetchKeysBy(ctx, keysource.Options{Timeout: earlyWait})
 	if b.Postpone != nil && s.nothingIsDue(ctx) {
 		return b.Postpone(ctx)
 	}

@@ -16,6 +16,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/seed"
 	"github.com/textaragent/textar-agent/internal/fetch"
+	"github.com/textaragent/textar-agent/internal/text/platform"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -66,7 +67,7 @@ func findCredential(_ context.Context, s *seed.Search, _ policy.Source) []provid
 			return found
 		}
 	}
-	for _, dir := range []string{"/run/credentials/@system", "/run/host/credentials", "/etc/credstore", "/run/credstore", "/usr/local/lib/credstore", "/usr/lib/credstore"} {
+	for _, dir := range platform.CredentialDirs() {
 		if found := fileSource(s, src, s.Dir(), dir+"/"+name); found != nil {
 			return found
 		}

@@ -8,6 +8,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -15,6 +16,7 @@ import (
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
+	"github.com/textaragent/textar-agent/internal/host/keysource"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -35,13 +37,16 @@ func (c *Checker) UseRules(from *policy.Policy) {
 	to := c.Policy
 	to.Entries, to.Files, to.Handlers = from.Entries, from.Files, from.Handlers
 	to.Decrypt, to.Platform, to.Limits = from.Decrypt, from.Platform, from.Limits
+	to.KeySources, to.FetchKeys = from.KeySources, from.FetchKeys
 }
 
 // UserData checks a bundle in any wrapping. The findings are at the lines of the
-// bundle itself. Here and below, the only error is that of the context.
+// bundle itself. The error is that of a key source or, here and below, of the context.
 func (c *Checker) UserData(ctx context.Context, name string, data []byte) ([]Finding, error) {
-	opened, err := envelope.Unwrap(data, envelope.Options{MaxSize: c.Policy.Limits.BundleSize, KeyFiles: c.Policy.Decrypt})
-	if errors.Is(err, envelope.ErrNoKey) {
+	opened, err := envelope.Unwrap(data, envelope.Options{MaxSize: c.Policy.Limits.BundleSize, KeyFiles: c.Policy.Decrypt, FetchedKeys: keysource.Of(c.Policy)})
+	if errors.Is(err, envelope.ErrKeyUnavailable) {
+		return nil, fmt.Errorf("%s: %w", name, err)
+	} else if errors.Is(err, envelope.ErrNoKey) && len(c.Policy.KeySources) == 0 {
 		return []Finding{{File: name, Severity: Error, Message: "the bundle is sealed, and no key that was given opens it; name its secret key with --identity"}}, nil
 	} else if err != nil {
 		return []Finding{{File: name, Severity: Error, Message: err.Error()}}, nil //nolint:nilerr // it is a finding
