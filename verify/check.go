@@ -1,9 +1,11 @@
 package verify
 
 import (
+	"bytes"
 	"fmt"
 	"hash"
 	"io"
+	"maps"
 	"path"
 	"runtime"
 	"slices"
@@ -20,8 +22,8 @@ const (
 	maxBundleSignatures = 16
 	maxSignatureSize    = 64 << 10
 
-	typeSignify = "signature/signify"
-	typeOpenPGP = "signature/openpgp4"
+	// copyBuffer is what io.Copy allocates, so a smaller entry is cheaper to decode whole.
+	copyBuffer = 32 << 10
 )
 
 // Check verifies every signature in b against the trusted keys, on all
@@ -31,19 +33,21 @@ const (
 // Check judges signatures, not the bundle: the caller must refuse a bundle
 // that has a [Bad] signature, and any entry whose signers it finds too few.
 func Check(b *textar.Bundle, keys []*Key, now time.Time) *Result {
-	return checkAll(b, newKeyring(keys, now))
+	return checkAll(b, keys, clock{now: now})
 }
 
 // Recheck is [Check] as of the past time at which the bundle was accepted. Check
 // takes a key that is newer than the clock to mean that the clock is behind.
 // Recheck does not, because the key may have been renewed since that time.
 func Recheck(b *textar.Bundle, keys []*Key, accepted time.Time) *Result {
-	ring := newKeyring(keys, accepted)
-	ring.past = true
-	return checkAll(b, ring)
+	return checkAll(b, keys, clock{now: accepted, past: true})
 }
 
-func checkAll(b *textar.Bundle, ring *keyring) *Result {
+func checkAll(b *textar.Bundle, keys []*Key, at clock) *Result {
+	checkers := map[string]checker{}
+	for _, k := range kinds() {
+		checkers[k.signatureType()] = k.newChecker(keys, at)
+	}
 	tasks := findSignatures(b)
 	found := make([][]Signature, len(tasks))
 
@@ -53,7 +57,7 @@ func checkAll(b *textar.Bundle, ring *keyring) *Result {
 		workers.Go(func() {
 			for i := next.Add(1) - 1; i < int64(len(tasks)); i = next.Add(1) - 1 {
 				t := tasks[i]
-				found[i] = ring.check(t)
+				found[i] = t.check(checkers)
 				for j := range found[i] {
 					found[i][j].Entry, found[i][j].Over = t.entry, t.signed.entry
 				}
@@ -63,7 +67,7 @@ func checkAll(b *textar.Bundle, ring *keyring) *Result {
 	workers.Wait()
 
 	r := &Result{Signatures: slices.Concat(found...)}
-	r.tally(ring.keyGroups)
+	r.tally(newKeyGroups(keys))
 	r.blameSpaces(b.Data)
 	return r
 }
@@ -82,13 +86,15 @@ func (s subject) bytes() []byte {
 	return s.prefix
 }
 
-func (s subject) writeTo(h hash.Hash) {
-	const copyBuffer = 32 << 10 // what io.Copy would allocate
+func (s subject) open() io.Reader {
 	if s.entry == nil || s.entry.Size() <= copyBuffer {
-		h.Write(s.bytes())
-		return
+		return bytes.NewReader(s.bytes())
 	}
-	_, _ = io.Copy(h, s.entry.Open()) // neither side can fail
+	return s.entry.Open()
+}
+
+func (s subject) writeTo(h hash.Hash) {
+	_, _ = io.Copy(h, s.open()) // neither side can fail
 }
 
 // task is one signature entry to check.
@@ -137,16 +143,15 @@ func indexByName(entries []*textar.Entry) map[string]*textar.Entry {
 	return byName
 }
 
-func (r *keyring) check(t task) []Signature {
-	switch kind := t.entry.Type.MediaType(); {
+func (t task) check(checkers map[string]checker) []Signature {
+	c, known := checkers[t.entry.Type.MediaType()]
+	switch {
 	case t.verdict != nil:
 		return []Signature{*t.verdict}
-	case kind != typeSignify && kind != typeOpenPGP:
-		return []Signature{{Status: Ignored, Reason: "its type is neither " + typeSignify + " nor " + typeOpenPGP}}
+	case !known:
+		return []Signature{{Status: Ignored, Reason: "its type is none of " + strings.Join(slices.Sorted(maps.Keys(checkers)), ", ")}}
 	case t.entry.Size() > maxSignatureSize:
 		return []Signature{malformed(fmt.Sprintf("it is larger than %d KiB, which no detached signature is", maxSignatureSize>>10))}
-	case kind == typeSignify:
-		return []Signature{r.checkSignify(t.entry.Bytes(), t.signed)}
 	}
-	return r.checkOpenPGP(t.entry.Bytes(), t.signed)
+	return c.check(t.entry.Bytes(), t.signed)
 }

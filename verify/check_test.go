@@ -142,14 +142,16 @@ func TestLargeContentIsNotCopied(t *testing.T) {
 
 func FuzzCheck(f *testing.F) {
 	s, m, p := testsign.New(f), newMinisigner(f), newPGP(f, nil)
-	keys := parseKeys(f, s.Public(), m.public, p.public(f))
+	e := newEd25519(f)
+	keys := parseKeys(f, s.Public(), m.public, p.public(f), sshLine(f, e))
 	// The seeds sign other bytes, so nothing made from them may be good.
 	f.Add(s.Detached([]byte("other")))
 	f.Add(m.prehashed(f, "other", "comment"))
 	f.Add(p.sign(f, "other", nil))
+	f.Add(sshSign(f, sshSigner(f, e), "other"))
 	f.Add(armored(f, "PGP SIGNATURE", p.sign(f, "other", nil)))
 	f.Fuzz(func(t *testing.T, signature string) {
-		b := parse(t, unsigned+entry(".", signify, signature)+entry(".", pgp, signature))
+		b := parse(t, unsigned+entry(".", signify, signature)+entry(".", pgp, signature)+entry(".", sshType, signature))
 		for _, sig := range verify.Check(b, keys, time.Now()).Signatures {
 			if sig.Status == verify.Good || sig.Reason == "" || strings.ContainsFunc(sig.Reason+sig.KeyID, func(r rune) bool { return r < ' ' || r > '~' }) {
 				t.Errorf("%+v", sig)

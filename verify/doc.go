@@ -14,13 +14,19 @@
 // holds a detached signature over the decoded content of the entry NAME. It
 // says nothing about that entry's header, not even its name.
 //
-// Either has the type signature/signify, for what signify and minisign write,
-// or signature/openpgp4.
+// Either has the type signature/ssh, for what ssh-keygen -Y sign -n textar writes;
+// signature/signify, for signify and minisign; or signature/openpgp4.
 //
 // # What counts
 //
-// A key counts once, however often it is listed or signs, and a subkey counts
-// as its primary key. These OpenPGP signatures count for nothing: those by
+// A key counts once, however often and in whatever format it is listed or signs,
+// and a subkey counts as its primary key.
+//
+// These SSH signatures count for nothing: those in another namespace, with SHA-1,
+// by an RSA key under 2048 bits, by a certificate, or by a security key that was
+// not touched.
+//
+// These OpenPGP signatures count for nothing: those by
 // revoked or expired keys, DSA keys and RSA keys under 2048 bits, and those
 // that have expired, were made in text mode, or use MD5, SHA-1 or RIPEMD-160.
 // A key's own self-signatures and subkey bindings may use SHA-1.

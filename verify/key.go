@@ -1,15 +1,11 @@
 package verify
 
 import (
-	"crypto/sha256"
-	"encoding/hex"
+	"crypto/x509"
 	"errors"
 	"slices"
 	"strings"
 	"time"
-
-	openpgp "github.com/ProtonMail/go-crypto/openpgp/v2"
-	"github.com/jedisct1/go-minisign"
 )
 
 var errSecretKey = errors.New("this is a secret key; give the public key, and keep the secret one off the machines that verify")
@@ -23,69 +19,65 @@ type Key struct {
 	// key's own first.
 	materials []string
 
-	// One of these is set. The first of the OpenPGP keys is the primary.
-	signify *minisign.PublicKey
-	openpgp []pgpKey
-	// hasVersion5Subkey is set if a subkey was skipped because of its version.
-	hasVersion5Subkey bool
+	// loginMaterials names the subkeys that are meant for logging in. They cannot
+	// sign in this key's name, but gpg-agent offers them as SSH keys.
+	loginMaterials []string
+	public         publicKey
 }
 
 // ParseKeys reads the public keys in a key file, and tells their kind from the
-// content: signify or minisign, as the whole file or its base64 line alone, or
-// OpenPGP, armored or binary. Text may be in UTF-8 or UTF-16, with any line
-// ends. It returns at least one key, or an error that never quotes the input.
+// content:
+//
+//   - signify or minisign, as the whole file or its base64 line alone;
+//   - SSH, a line each, with no options and no certificates;
+//   - PEM, with Ed25519, ECDSA or RSA, which is read as the SSH key of the same pair;
+//   - OpenPGP, armored or binary. An SSH key in the prose around armor is not read.
+//
+// Text may be in UTF-8 or UTF-16, with any line ends. It returns at least one
+// key, or an error that never quotes the input.
 //
 // A revoked, expired or weak key is no error; see [Key.Usable].
 func ParseKeys(text []byte) ([]*Key, error) {
-	if isBinary(text) {
-		return parseOpenPGPKeys(text)
+	if _, err := x509.ParsePKIXPublicKey(text); err == nil {
+		return nil, errors.New("this public key is in DER; convert it to PEM with openssl pkey -pubin -inform DER")
 	}
-	lines := textLines(text)
-	if slices.ContainsFunc(lines, isSecretKeyLine) {
+	packets, text := cutPackets(text)
+	file := &keyFile{packets: packets, lines: trimmedLines(text), fromUTF16: isUTF16(text)}
+	if slices.ContainsFunc(file.lines, isSecretKeyLine) {
 		return nil, errSecretKey
 	}
-	packets, outside, err := dearmor(lines, openpgp.PublicKeyType)
-	if err != nil {
-		return nil, errors.New(err.Error() + "; " + supportedKeys)
-	}
 	var keys []*Key
-	if len(packets) > 0 {
-		for _, line := range outside {
-			if err := checkProse(line, isUTF16(text)); err != nil {
-				return nil, err
-			}
-		}
-		if keys, err = parseOpenPGPKeys(packets); err != nil {
+	for _, k := range kinds() {
+		taken, err := k.takeKeys(file)
+		if err != nil {
 			return nil, err
 		}
+		keys = append(keys, taken...)
 	}
-	for _, line := range outside {
-		if line == "" || isUntrustedComment(line) {
-			continue
-		}
-		key, err := parseSignifyKey(line)
-		if err == nil {
-			keys = append(keys, key)
-		} else if len(packets) == 0 { // prose around armor is usual
-			return nil, err
-		}
-	}
-	if len(keys) == 0 {
+	switch rest := slices.DeleteFunc(file.lines, isComment); {
+	case len(rest) > 0 && strings.HasPrefix(rest[0], "age1"):
+		return nil, errors.New("an age key can seal a bundle but not sign it; " + supportedKeys)
+	case len(rest) > 0:
+		return nil, errors.New("this is not a public key; " + supportedKeys)
+	case len(keys) == 0:
 		return nil, errors.New("there is no key in it; " + supportedKeys)
 	}
 	return keys, nil
 }
 
-const supportedKeys = "give a signify, minisign or OpenPGP public key"
+const supportedKeys = "give an SSH, PEM, signify, minisign or OpenPGP public key"
+
+func isComment(line string) bool {
+	return line == "" || line[0] == '#' || isUntrustedComment(line)
+}
 
 func isSecretKeyLine(line string) bool {
-	line = strings.TrimSpace(line)
 	return strings.HasPrefix(line, armorBegin) && strings.Contains(line, "PRIVATE KEY") ||
 		strings.HasPrefix(line, "AGE-SECRET-KEY-") || isSignifySecret(line)
 }
 
-// ID returns the key's id as its own tool shows it, in hexadecimal. It is for
-// people: two keys can have the same ID.
+// ID returns the key's id as its own tool shows it: in hexadecimal, or for an SSH
+// key as "SHA256:" and base64. It is for people: two keys can have the same ID.
 func (k *Key) ID() string { return k.id }
 
 // Fingerprint identifies the key pair itself, for an OpenPGP key the primary.
@@ -98,13 +90,13 @@ func (k *Key) Fingerprint() string {
 	return k.materials[0]
 }
 
-// Kind returns "openpgp", or "signify" for a key of signify or minisign, whose
-// public keys have the same form.
+// Kind returns "openpgp"; "ssh", for a PEM key too; or "signify" for a key of
+// signify or minisign, whose public keys have the same form.
 func (k *Key) Kind() string {
-	if k.signify != nil {
-		return "signify"
+	if k.public == nil {
+		return ""
 	}
-	return "openpgp"
+	return k.public.kindName()
 }
 
 // Text returns the key as ASCII text that [ParseKeys] reads, with no comments
@@ -114,26 +106,11 @@ func (k *Key) Text() string { return k.text }
 // Usable returns nil if a signature made with the key at the given time would
 // count, and otherwise says why not.
 func (k *Key) Usable(now time.Time) error {
-	if k.signify != nil {
-		return nil
+	if k.public == nil {
+		return errors.New("the key is empty; get it from ParseKeys")
 	}
-	reason := "the key is not meant for signing, and has no subkey that is"
-	if k.hasVersion5Subkey {
-		reason = reasonVersion5Subkey
+	if reason := k.public.whyUnusable(now); reason != "" {
+		return errors.New(reason)
 	}
-	for _, key := range k.openpgp {
-		if key.signs {
-			signer := pgpSigner{k, k.openpgp[0], key}
-			if reason = signer.whyUnusable(signer.clock(now)); reason == "" {
-				return nil
-			}
-		}
-	}
-	return errors.New(reason)
-}
-
-// materialName is stored in the agent's state, so it must never change.
-func materialName(public []byte) string {
-	sum := sha256.Sum256(public)
-	return hex.EncodeToString(sum[:])
+	return nil
 }

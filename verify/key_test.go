@@ -27,7 +27,8 @@ func TestParseKeysRefuses(t *testing.T) {
 		"a key, then prose":   {s.Public() + "\nMARKER\n", "not a public key"},
 		"cut short":           {s.Public()[:50], "damaged"},
 		"a signature":         {s.Detached(nil), "a signature, not a key"},
-		"SSH":                 {"ssh-ed25519 MARKER", "seal a bundle but not sign"},
+		"SSH":                 {"ssh-ed25519 MARKER", "damaged"},
+		"age":                 {"age1MARKER", "seal a bundle but not sign"},
 		"minisign secret":     {string(minisignSecret), "secret key"},
 		"age secret":          {"AGE-SECRET-KEY-1MARKER", "secret key"},
 		"SSH secret":          {armored(t, "OPENSSH PRIVATE KEY", "MARKER"), "secret key"},
@@ -35,7 +36,8 @@ func TestParseKeysRefuses(t *testing.T) {
 		"armored secret":      {armored(t, "PGP PRIVATE KEY BLOCK", secret.String()), "secret key"},
 		"mislabelled secret":  {armored(t, "PGP PUBLIC KEY BLOCK", secret.String()), "secret key"},
 		"public, then secret": {public + secret.String(), "secret key"},
-		"PEM":                 {armored(t, "MARKER", "x"), "not a PGP PUBLIC KEY BLOCK"},
+		"other armor":         {armored(t, "PGP MARKER", "x"), "not a PGP PUBLIC KEY BLOCK"},
+		"key, then no packet": {public + "MARKER", "damaged"},
 		"OpenPGP signature":   {p.sign(t, "", nil), "not a public key"},
 		"second key cut":      {public + public[:len(public)-9], "damaged"},
 		"user id changed":     {strings.Replace(public, "Test", "Best", 1), "no valid self-signature"},
@@ -71,7 +73,7 @@ func TestFingerprintNeverChanges(t *testing.T) {
 
 func FuzzParseKeys(f *testing.F) {
 	public := newPGP(f, nil).public(f)
-	for _, seed := range []string{public, armored(f, "PGP PUBLIC KEY BLOCK", public), newMinisigner(f).public, savedForms(testsign.New(f).Public())["UTF-16LE"]} {
+	for _, seed := range []string{public, armored(f, "PGP PUBLIC KEY BLOCK", public), newMinisigner(f).public, sshLine(f, newEd25519(f)), pemKey(f, newEd25519(f)), savedForms(testsign.New(f).Public())["UTF-16LE"]} {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, text []byte) {
@@ -98,6 +100,9 @@ func TestAppendedRevocationIsNeverPassedOver(t *testing.T) {
 	for _, file := range []string{
 		parseKeys(t, key)[0].Text() + revocation,
 		key + revocation + "\x1a\x00",
+		binaryKey + revocation,
+		binaryKey + "Prose.\n" + revocation,
+		binaryKey + savedForms(revocation)["UTF-16LE"],
 		strings.TrimSpace(key) + "\ufeff" + revocation,
 		key + "Widerruf f\xfcr den Schl\xfcssel, 撤销:\n" + revocation,
 		savedForms(key)["UTF-16LE"] + savedForms(revocation)["UTF-16LE"],
@@ -107,12 +112,13 @@ func TestAppendedRevocationIsNeverPassedOver(t *testing.T) {
 		expect(t, text, parseKeys(t, file), day(2), "ignored: revoked")
 	}
 	for name, c := range map[string]struct{ file, want string }{
-		"as gpg stores it":   {key + "Prose.\n\n:" + revocation, "remove the colon"},
-		"quoted":             {key + "> " + revocation, "first line is damaged"},
-		"binary":             {key + binary, "binary data"},
-		"UTF-16":             {key + savedForms(revocation)["UTF-16LE"], "another encoding"},
-		"key has no end":     {strings.Split(key, "-----END")[0] + revocation, "cut short"},
-		"UTF-8 after UTF-16": {savedForms(key)["UTF-16LE"] + revocation, "another encoding"},
+		"as gpg stores it":              {key + "Prose.\n\n:" + revocation, "remove the colon"},
+		"binary, then as gpg stores it": {binaryKey + "Prose.\n\n:" + revocation, "remove the colon"},
+		"quoted":                        {key + "> " + revocation, "first line is damaged"},
+		"binary":                        {key + binary, "binary data"},
+		"UTF-16":                        {key + savedForms(revocation)["UTF-16LE"], "another encoding"},
+		"key has no end":                {strings.Split(key, "-----END")[0] + revocation, "cut short"},
+		"UTF-8 after UTF-16":            {savedForms(key)["UTF-16LE"] + revocation, "another encoding"},
 	} {
 		if _, err := verify.ParseKeys([]byte(c.file)); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)

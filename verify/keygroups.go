@@ -9,15 +9,32 @@ package verify
 type keyGroups map[string]string
 
 func newKeyGroups(keys []*Key) keyGroups {
+	// Anyone can bind another's key as a login subkey, with no signature by it.
+	// So one joins a group only where it could sign: as a trusted SSH key.
+	listedForSSH := map[string]bool{}
+	for _, key := range keys {
+		if _, ok := key.public.(sshKey); ok {
+			listedForSSH[key.Fingerprint()] = true
+		}
+	}
 	h := keyGroups{}
 	for _, key := range keys {
 		for _, material := range key.materials {
-			if from, to := h.group(material), h.group(key.Fingerprint()); from != to {
-				h[from] = to
+			h.join(material, key.Fingerprint())
+		}
+		for _, material := range key.loginMaterials {
+			if listedForSSH[material] {
+				h.join(material, key.Fingerprint())
 			}
 		}
 	}
 	return h
+}
+
+func (h keyGroups) join(a, b string) {
+	if from, to := h.group(a), h.group(b); from != to {
+		h[from] = to
+	}
 }
 
 func (h keyGroups) group(material string) string {

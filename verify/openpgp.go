@@ -22,8 +22,14 @@ const (
 	reasonWeakHash = "it uses a weak hash (MD5, SHA-1 or RIPEMD-160); sign with SHA-256 or better"
 )
 
-// checkOpenPGP judges each signature packet in text.
-func (r *keyring) checkOpenPGP(text []byte, signed subject) []Signature {
+// openPGPKind is what gpg --detach-sign makes. It has several files, because its
+// keys have subkeys, dates and revocations.
+type openPGPKind struct{}
+
+func (openPGPKind) signatureType() string { return "signature/openpgp4" }
+
+// check judges each signature packet in text.
+func (r *pgpKeyring) check(text []byte, signed subject) []Signature {
 	packets, err := signaturePackets(text)
 	if err != nil {
 		return []Signature{malformed(err.Error())}
@@ -65,7 +71,7 @@ func signaturePackets(data []byte) (signatures []*packet.OpaquePacket, err error
 	}
 }
 
-func (r *keyring) checkPacket(raw *packet.OpaquePacket, signed subject) Signature {
+func (r *pgpKeyring) checkPacket(raw *packet.OpaquePacket, signed subject) Signature {
 	if embedsSignature(raw.Contents, 0) {
 		return Signature{Status: Ignored, Reason: "it has another signature embedded in it, which a document's never needs"}
 	}
@@ -79,7 +85,7 @@ func (r *keyring) checkPacket(raw *packet.OpaquePacket, signed subject) Signatur
 	}
 
 	result := Signature{Status: Ignored, KeyID: fmt.Sprintf("%016X", *sig.IssuerKeyId), Reason: reasonUnknownKey}
-	for _, signer := range r.openpgp[*sig.IssuerKeyId] {
+	for _, signer := range r.signers[*sig.IssuerKeyId] {
 		if !sig.CheckKeyIdOrFingerprint(signer.own.public) {
 			continue
 		}

@@ -6,8 +6,10 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"strings"
 
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
+	openpgp "github.com/ProtonMail/go-crypto/openpgp/v2"
 )
 
 // Packet tags, from RFC 9580 section 5.
@@ -32,6 +34,42 @@ type certificate []*packet.OpaquePacket
 type revocation struct {
 	raw     *packet.OpaquePacket
 	follows *packet.OpaquePacket // the last key or subkey before it, if any
+}
+
+// cutPackets splits a file into the binary packets at its start and the text after
+// them, such as an armored revocation that was appended to a binary key.
+func cutPackets(data []byte) (packets, text []byte) {
+	rest := bytes.NewReader(data)
+	for r := packet.NewOpaqueReader(rest); isBinary(data[len(data)-rest.Len():]); {
+		if _, err := r.Next(); err != nil {
+			return data, nil // splitCertificates reports the damage
+		}
+	}
+	end := len(data) - rest.Len()
+	return data[:end], data[end:]
+}
+
+func (openPGPKind) takeKeys(file *keyFile) ([]*Key, error) {
+	hasArmor := slices.ContainsFunc(file.lines, func(line string) bool { return strings.Contains(line, armorBegin+"PGP ") })
+	if !hasArmor && len(file.packets) == 0 {
+		return nil, nil
+	}
+	if !hasArmor && !slices.Equal(file.lines, []string{""}) {
+		return nil, errDamagedKey // the rest may be a revocation whose first byte is damaged
+	}
+	armored, prose, err := dearmor(file.lines, openpgp.PublicKeyType)
+	if err != nil {
+		return nil, errors.New(err.Error() + "; " + supportedKeys)
+	}
+	for _, line := range prose {
+		if err := checkProse(line, file.fromUTF16); err != nil {
+			return nil, err
+		}
+	}
+	// Prose around armor is usual. An SSH key in it is prose too, because policies
+	// with such files exist, and must not come to trust one more key.
+	file.lines = slices.DeleteFunc(prose, func(line string) bool { return parseSignifyKey(line) == nil })
+	return parseOpenPGPKeys(slices.Concat(file.packets, armored))
 }
 
 func parseOpenPGPKeys(data []byte) ([]*Key, error) {
@@ -109,23 +147,23 @@ func (r revocation) place(certificates []certificate) error {
 	}
 	placed := false
 	for i, packets := range certificates {
-		primary := publicKey(packets[0])
+		primary := readPublicPacket(packets[0])
 		for j, p := range slices.Backward(packets) {
-			if key := publicKey(p); primary != nil && key != nil && revokes(sig, primary, key) {
+			if key := readPublicPacket(p); primary != nil && key != nil && revokes(sig, primary, key) {
 				certificates[i], placed = slices.Insert(certificates[i], j+1, r.raw), true
 			}
 		}
 	}
 	// A subkey that cannot be read signs nothing, so its revocation is not needed.
-	needless := sig.SigType == packet.SigTypeSubkeyRevocation && r.follows != nil && publicKey(r.follows) == nil
+	needless := sig.SigType == packet.SigTypeSubkeyRevocation && r.follows != nil && readPublicPacket(r.follows) == nil
 	if !placed && !needless {
 		return errors.New("it holds a revocation that fits none of its keys and subkeys; remove the revoked key from the policy, or export it again")
 	}
 	return nil
 }
 
-// publicKey returns nil unless p is a key or subkey that the library reads.
-func publicKey(p *packet.OpaquePacket) *packet.PublicKey {
+// readPublicPacket returns nil unless p is a key or subkey that the library reads.
+func readPublicPacket(p *packet.OpaquePacket) *packet.PublicKey {
 	if p.Tag != tagPublicKey && p.Tag != tagPublicSubkey {
 		return nil
 	}

@@ -2,25 +2,45 @@ package verify
 
 import (
 	"bytes"
-	"crypto/rsa"
 	"errors"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
-	"github.com/ProtonMail/go-crypto/openpgp/ed25519"
-	"github.com/ProtonMail/go-crypto/openpgp/ed448"
-	"github.com/ProtonMail/go-crypto/openpgp/eddsa"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	openpgp "github.com/ProtonMail/go-crypto/openpgp/v2"
 )
 
-const minRSABits = 2048
-
 var errDamagedKey = errors.New("the OpenPGP key is damaged, or of a version or algorithm that is not supported; export it again with gpg --export --armor")
+
+// pgpExport is one OpenPGP key with its subkeys, as gpg --export writes it.
+type pgpExport struct {
+	keys []pgpKey // the primary key first
+	// hasVersion5Subkey is set if a subkey was skipped because of its version.
+	hasVersion5Subkey bool
+}
+
+func (pgpExport) kindName() string { return "openpgp" }
+
+func (e pgpExport) whyUnusable(now time.Time) string {
+	reason := "the key is not meant for signing, and has no subkey that is"
+	if e.hasVersion5Subkey {
+		reason = reasonVersion5Subkey
+	}
+	for _, key := range e.keys {
+		if !key.signs {
+			continue
+		}
+		signer := pgpSigner{primary: e.keys[0], own: key}
+		reason = signer.whyUnusable(signer.clock(now))
+		if reason == "" {
+			break
+		}
+	}
+	return reason
+}
 
 // pgpKey is a primary key or subkey, with what its newest self-signature says.
 //
@@ -54,7 +74,7 @@ func parseCertificate(packets certificate) (*Key, error) {
 		return nil, err
 	}
 	entity, err := openpgp.ReadEntity(packet.NewReader(&raw))
-	if err != nil && !slices.ContainsFunc(packets, func(p *packet.OpaquePacket) bool { return p.Tag == tagUserID }) && publicKey(packets[0]) != nil {
+	if err != nil && !slices.ContainsFunc(packets, func(p *packet.OpaquePacket) bool { return p.Tag == tagUserID }) && readPublicPacket(packets[0]) != nil {
 		return nil, errors.New("the OpenPGP key has no user id, which some key servers remove; get it from its owner")
 	} else if err != nil {
 		return nil, errDamagedKey
@@ -68,10 +88,8 @@ func parseCertificate(packets certificate) (*Key, error) {
 		id:        entity.PrimaryKey.KeyIdString(),
 		text:      text,
 		materials: []string{pgpMaterial(entity.PrimaryKey)},
-		openpgp:   []pgpKey{primary},
-
-		hasVersion5Subkey: slices.ContainsFunc(packets, isVersion5Key),
 	}
+	export := pgpExport{keys: []pgpKey{primary}, hasVersion5Subkey: slices.ContainsFunc(packets, isVersion5Key)}
 
 	var anyTime time.Time
 	for _, subkey := range entity.Subkeys {
@@ -83,13 +101,17 @@ func parseCertificate(packets certificate) (*Key, error) {
 		described := pgpKey{public: subkey.PublicKey}
 		if binding, err := subkey.LatestValidBindingSignature(anyTime, nil); err == nil {
 			described = describe(subkey.PublicKey, binding)
+			if binding.FlagAuthenticate {
+				key.loginMaterials = append(key.loginMaterials, pgpMaterial(subkey.PublicKey))
+			}
 		}
 		described.revoked = subkey.Revoked(nil, anyTime)
-		key.openpgp = append(key.openpgp, described)
+		export.keys = append(export.keys, described)
 		if described.signs {
 			key.materials = append(key.materials, pgpMaterial(subkey.PublicKey))
 		}
 	}
+	key.public = export
 	return key, nil
 }
 
@@ -166,32 +188,10 @@ func earliest(a, b time.Time) time.Time {
 	return a
 }
 
-// pgpMaterial names the key pair alone. An OpenPGP fingerprint will not do: it
-// covers the creation date, so one key pair can have any number of them.
-func pgpMaterial(public *packet.PublicKey) string {
-	switch key := public.PublicKey.(type) {
-	case *eddsa.PublicKey:
-		return materialName(key.X)
-	case *ed25519.PublicKey:
-		return materialName(key.Point)
-	case *ed448.PublicKey:
-		return materialName(key.Point)
-	case *rsa.PublicKey:
-		return materialName(key.N.Bytes())
-	}
-	plain := *public
-	plain.Version, plain.CreationTime = 4, time.Unix(0, 0)
-	var raw bytes.Buffer
-	if err := plain.SerializeForHash(&raw); err != nil {
-		return materialName(public.Fingerprint)
-	}
-	return materialName(raw.Bytes())
-}
-
 // weakness says why the key's algorithm is too weak to trust, if it is.
 func (k pgpKey) weakness() string {
-	if key, ok := k.public.PublicKey.(*rsa.PublicKey); ok && key.N.BitLen() < minRSABits {
-		return fmt.Sprintf("is RSA of %d bits, under the %d required", key.N.BitLen(), minRSABits)
+	if reason := rsaWeakness(k.public.PublicKey); reason != "" {
+		return reason
 	}
 	var defaults *packet.Config
 	if defaults.RejectPublicKeyAlgorithm(k.public.PubKeyAlgo) {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/jedisct1/go-minisign"
 	"golang.org/x/crypto/blake2b"
@@ -44,25 +45,50 @@ func isSignifySecret(line string) bool {
 	return (len(raw) == signifySecretSize || len(raw) == minisignSecretSize) && string(raw[:2]) == algorithmPlain
 }
 
-func parseSignifyKey(line string) (*Key, error) {
-	public, err := minisign.NewPublicKey(line)
-	switch {
-	case err == nil && string(public.SignatureAlgorithm[:]) == algorithmPlain:
-		return &Key{
-			id:        signifyID(public.KeyId),
-			text:      base64.StdEncoding.EncodeToString(decodeLine(line)),
-			materials: []string{materialName(public.PublicKey[:])},
-			signify:   &public,
-		}, nil
-	case len(decodeLine(line)) == signifySignatureSize:
-		return nil, errors.New("this is a signature, not a key; " + supportedKeys)
-	case strings.HasPrefix(line, "ssh-"), strings.HasPrefix(line, "ecdsa-"), strings.HasPrefix(line, "age1"):
-		return nil, errors.New("SSH and age keys can seal a bundle but not sign it; " + supportedKeys)
-	case strings.HasPrefix(line, "RW"):
-		return nil, errors.New("the signify or minisign key is damaged; copy its whole line of 56 characters")
+// signifyKind is what signify and minisign make. Their keys have the same form.
+type signifyKind struct{}
+
+func (signifyKind) signatureType() string { return "signature/signify" }
+
+func (signifyKind) takeKeys(file *keyFile) ([]*Key, error) {
+	var keys []*Key
+	var others []string
+	for _, line := range file.lines {
+		key := parseSignifyKey(line)
+		switch {
+		case key != nil:
+			keys = append(keys, key)
+		case len(decodeLine(line)) == signifySignatureSize:
+			return nil, errors.New("this is a signature, not a key; " + supportedKeys)
+		case strings.HasPrefix(line, "RW"):
+			return nil, errors.New("the signify or minisign key is damaged; copy its whole line of 56 characters")
+		default:
+			others = append(others, line)
+		}
 	}
-	return nil, errors.New("this is not a public key; " + supportedKeys)
+	file.lines = others
+	return keys, nil
 }
+
+type signifyKey struct{ *minisign.PublicKey }
+
+// parseSignifyKey returns nil for a line that is not a key.
+func parseSignifyKey(line string) *Key {
+	public, err := minisign.NewPublicKey(line)
+	if err != nil || string(public.SignatureAlgorithm[:]) != algorithmPlain {
+		return nil
+	}
+	return &Key{
+		id:        signifyID(public.KeyId),
+		text:      base64.StdEncoding.EncodeToString(decodeLine(line)),
+		materials: []string{materialName(public.PublicKey[:])},
+		public:    signifyKey{&public},
+	}
+}
+
+func (signifyKey) kindName() string { return "signify" }
+
+func (signifyKey) whyUnusable(time.Time) string { return "" }
 
 // parseSignifySignature reads signify's two lines or minisign's four. The
 // trusted comment is empty for the former.
@@ -103,7 +129,25 @@ func parseSignifySignature(text []byte) (sig minisign.Signature, err error) {
 	return sig, nil
 }
 
-func (r *keyring) checkSignify(text []byte, signed subject) Signature {
+// signifyKeyring holds the trusted keys by id. Ids are short and anyone can choose
+// one, so each may lead to several keys.
+type signifyKeyring map[[8]byte][]*Key
+
+func (signifyKind) newChecker(trusted []*Key, _ clock) checker {
+	r := signifyKeyring{}
+	for _, key := range trusted {
+		if public, ok := key.public.(signifyKey); ok {
+			r[public.KeyId] = append(r[public.KeyId], key)
+		}
+	}
+	return r
+}
+
+func (r signifyKeyring) check(content []byte, signed subject) []Signature {
+	return []Signature{r.judge(content, signed)}
+}
+
+func (r signifyKeyring) judge(text []byte, signed subject) Signature {
 	sig, err := parseSignifySignature(text)
 	if err != nil {
 		return malformed(err.Error())
@@ -114,7 +158,7 @@ func (r *keyring) checkSignify(text []byte, signed subject) Signature {
 		result.Reason = "its algorithm is not supported"
 		return result
 	}
-	candidates := r.signify[sig.KeyId]
+	candidates := r[sig.KeyId]
 	if len(candidates) == 0 {
 		result.Reason = reasonUnknownKey
 		return result
@@ -132,7 +176,7 @@ func (r *keyring) checkSignify(text []byte, signed subject) Signature {
 		message = signed.bytes()
 	}
 	for _, key := range candidates {
-		if signifyMatches(key.signify, message, sig) {
+		if signifyMatches(key.public.(signifyKey).PublicKey, message, sig) {
 			result.Status, result.Key = Good, key
 			return result
 		}

@@ -46,6 +46,15 @@ func textLines(data []byte) []string {
 	return lines
 }
 
+// trimmedLines is textLines without the spaces at either end of a line.
+func trimmedLines(data []byte) []string {
+	lines := textLines(data)
+	for i, line := range lines {
+		lines[i] = strings.TrimSpace(line)
+	}
+	return lines
+}
+
 // isUntrustedComment also knows one copied from a web page, with a no-break space.
 func isUntrustedComment(line string) bool {
 	return strings.HasPrefix(strings.Replace(line, "\u00a0", " ", 1), untrustedComment)

@@ -95,10 +95,8 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 			rights = fmt.Sprintf("may sign paths %v and types %v", k.Paths, k.Types)
 		}
 		for _, key := range k.Public {
-			kind := "OpenPGP"
-			if key.Kind() == "signify" {
-				kind = "minisign or signify" // their public keys look alike
-			}
+			// The public keys of minisign and signify look alike.
+			kind := map[string]string{"openpgp": "OpenPGP", "ssh": "SSH", "signify": "minisign or signify"}[key.Kind()]
 			fmt.Fprintln(c.out, safetext.Escape(fmt.Sprintf("  %s: %s key %s, %s", pol.KeyName(key), kind, key.ID(), rights)))
 			if err := key.Usable(time.Now()); err != nil {
 				c.warnf("signatures by key %s count for nothing: %v", pol.KeyName(key), err)

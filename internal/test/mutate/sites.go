@@ -35,6 +35,7 @@ var deciders = strings.Fields(`
 	layout.addsWriters layout.opensUp layout.within layout.protect layout.Unlimited layout.public rootfs.update
 	state.BecomeInstance state.StartBundle dispatch.dates dispatch.recordDates dispatch.slot dispatch.withTimeout
 	dispatch.settleFacts dispatch.checkAge dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks boot.nothingIsDue
+	verify.newKeyGroups
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
 	keysource.keys keysource.pause keysource.runCommand keysource.Write envelope.openWith policy.files
 	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)
@@ -154,7 +155,7 @@ func findStatus(e ast.Expr, info *types.Info, add func(ast.Node, string)) {
 
 // givesReasons reports whether a function says in words why something may not be, or else returns "".
 func givesReasons(f *ast.FuncDecl) bool {
-	return slices.Contains([]string{"entrySignatureObstacle", "rejects", "weakness", "whyUnusable"}, f.Name.Name)
+	return slices.Contains([]string{"entrySignatureObstacle", "rejects", "rsaWeakness", "weakness", "whyUnusable"}, f.Name.Name)
 }
 
 func returnsError(f *ast.FuncDecl, info *types.Info) bool {
