@@ -19,8 +19,14 @@ import (
 // An admission is user-data on its way through unwrapping and verification.
 // The entries that it hands out are part of the very bytes that were verified.
 type admission struct {
-	found  *findings
-	policy *policy.Policy
+	found *findings
+	// policy is listed without the keys that have expired by now.
+	policy, listed *policy.Policy
+	// now is the time as of which the bundle is judged. If stored is set, an earlier
+	// boot accepted the bundle then.
+	now    time.Time
+	stored bool
+
 	layers []string
 	sealed bool
 	// digest and date are those of the [Verdict]. A refused bundle has them too.
@@ -31,19 +37,22 @@ type admission struct {
 	sigs    *verify.Result
 	// signers gathers the keys behind the entries that were handed out.
 	signers []*verify.Key
+	// keyChanges is set once a rotation has passed.
+	keyChanges []KeyChange
 }
 
 func newAdmission(pol *policy.Policy, name string) *admission {
-	return &admission{found: &findings{bundle: name}, policy: pol, sigs: &verify.Result{}}
+	return &admission{found: &findings{bundle: name}, policy: pol, listed: pol, sigs: &verify.Result{}}
 }
 
 // admit judges user-data as of now, or of when it was accepted if that is given.
 func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time) *admission {
 	a := newAdmission(pol, name)
-	now, check := accepted, verify.Recheck
-	if accepted.IsZero() {
-		now, check = time.Now(), verify.Check
+	a.now, a.stored = accepted, !accepted.IsZero()
+	if !a.stored {
+		a.now = time.Now()
 	}
+	a.policy = pol.At(a.now)
 	unwrapped, err := envelope.Unwrap(userData, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt, FetchedKeys: keysource.Of(pol)})
 	if errors.Is(err, envelope.ErrNoKey) {
 		a.found.refuse(0, "", err)
@@ -54,8 +63,7 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 	}
 	a.layers, a.sealed = unwrapped.Layers, unwrapped.Sealed
 
-	keys := pol.TrustedKeys()
-	archive, err := a.choose(unwrapped, func(b *textar.Bundle) *verify.Result { return check(b, keys, now) })
+	archive, err := a.choose(unwrapped, func(b *textar.Bundle) *verify.Result { return a.check(b, a.policy) })
 	eachError(err, func(err error) {
 		if e, ok := errors.AsType[*textar.Error](err); ok {
 			a.found.malformed(e.Line, e.Name, errors.New(e.Msg))
@@ -70,7 +78,8 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 	if len(a.sigs.BundleSigners(nil)) > 0 || pol.Signatures.Require == policy.RequireNone {
 		a.date = archive.Control.CreationDate
 	}
-	if !a.judgeSignatures() {
+	a.explainExpiredKeys(archive)
+	if !a.judgeSignatures(pol.Signatures.Rotation && slices.ContainsFunc(archive.Entries, isRotation)) {
 		return a
 	}
 	for _, w := range archive.Warnings {
@@ -80,10 +89,42 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 		a.found.malformed(1, "", fmt.Errorf("it needs a feature that this agent lacks (%.200s); upgrade the agent", strings.Join(archive.Unsupported, ", ")))
 		return a
 	}
-	eachError(pol.CheckFreshness(archive.Control, now), func(err error) { a.found.refuse(1, "", err) })
+	eachError(pol.CheckFreshness(archive.Control, a.now), func(err error) { a.found.refuse(1, "", err) })
+	if err := pol.CheckRevoked(archive, a.digest); err != nil {
+		a.found.refuse(1, "", err)
+	}
 	a.archive = archive
 	a.noteSigners(a.sigs.BundleSigners(nil))
 	return a
+}
+
+// check verifies a bundle's signatures against the keys of a policy.
+func (a *admission) check(b *textar.Bundle, pol *policy.Policy) *verify.Result {
+	if a.stored {
+		return verify.Recheck(b, pol.TrustedKeys(), a.now)
+	}
+	return verify.Check(b, pol.TrustedKeys(), a.now)
+}
+
+// explainExpiredKeys gives the true reason to each signature whose key was left out of
+// the check because it has expired. Such a signature still counts for nothing.
+func (a *admission) explainExpiredKeys(archive *textar.Bundle) {
+	for _, k := range a.listed.Keys {
+		if !k.Expired(a.now) {
+			continue
+		}
+		named := map[string]bool{} // the ids by which signatures name this key or its subkeys
+		for _, s := range a.check(archive, &policy.Policy{Keys: []policy.Key{k}}).Signatures {
+			if s.Key != nil {
+				named[s.KeyID] = true
+			}
+		}
+		for i, s := range a.sigs.Signatures {
+			if s.Key == nil && named[s.KeyID] {
+				a.sigs.Signatures[i].Reason = fmt.Sprintf("the policy's key %s expired at %s", k.Name, k.Expires.Format(time.RFC3339))
+			}
+		}
+	}
 }
 
 // clone returns a copy for a planner, which adds findings and signers to it.
@@ -120,9 +161,12 @@ func hasStatus(sigs *verify.Result, statuses ...verify.Status) bool {
 	return slices.ContainsFunc(sigs.Signatures, func(s verify.Signature) bool { return slices.Contains(statuses, s.Status) })
 }
 
-// judgeSignatures reports whether the entries are worth looking at one by one.
-func (a *admission) judgeSignatures() bool {
+// judgeSignatures reports whether the entries are worth looking at one by one. A
+// bundle that rotates keys has signatures by keys that are not trusted yet, or no longer,
+// so those are no cause for a warning.
+func (a *admission) judgeSignatures(rotates bool) bool {
 	var ignored []Note
+	hasGood := hasStatus(a.sigs, verify.Good)
 	for _, s := range a.sigs.Signatures {
 		line, entry := s.Entry.Line, s.Entry.Name
 		if entry == "." {
@@ -134,6 +178,9 @@ func (a *admission) judgeSignatures() bool {
 		case verify.Malformed:
 			a.found.refuse(line, entry, fmt.Errorf("unreadable signature: %s", s.Reason))
 		case verify.Ignored:
+			if rotates && s.Key == nil && hasGood {
+				continue
+			}
 			who := ""
 			if s.Key != nil {
 				who = " by key " + a.policy.KeyName(s.Key)
@@ -149,7 +196,7 @@ func (a *admission) judgeSignatures() bool {
 		a.found.warn(0, "", "signatures are not required, so nothing proves where the bundle came from")
 	case len(a.sigs.Signatures) == 0:
 		a.found.refuse(1, "", errors.New("the bundle is not signed, and the policy's signatures.require wants a signature; sign it with one of the policy's keys"))
-	case len(a.found.problems) == 0 && !hasStatus(a.sigs, verify.Good):
+	case len(a.found.problems) == 0 && !hasGood:
 		for _, n := range ignored {
 			a.found.refuse(n.Line, n.Entry, errors.New(n.Message))
 		}

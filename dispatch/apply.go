@@ -24,7 +24,11 @@ func (a *Agent) Plan(ctx context.Context, name string, userData []byte) (*Plan, 
 	}
 	defer t.root.Close()
 	t.preview = t.root.Live() && !t.privileged
-	work, err := t.prepare(ctx, a.admit(name, userData), true)
+	bundle, err := t.admit(name, userData)
+	if err != nil {
+		return nil, err
+	}
+	work, err := t.prepare(ctx, bundle, true)
 	return work.plan, err
 }
 
@@ -39,7 +43,7 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 	defer t.root.Close()
 
 	if a.boot().NoState {
-		work, err := t.prepare(ctx, a.admit(name, nil), false)
+		work, err := t.prepare(ctx, newAdmission(a.Policy, name), false)
 		if err != nil {
 			return work.plan, err
 		}
@@ -57,7 +61,10 @@ func (a *Agent) Apply(ctx context.Context, name string, userData []byte) (*Plan,
 	if err := t.root.Reopen(); err != nil { // the agent that held the lock may have made it
 		return nil, err
 	}
-	bundle := a.admit(name, userData)
+	bundle, err := t.admit(name, userData)
+	if err != nil {
+		return nil, err
+	}
 	work, err := t.prepare(ctx, bundle.clone(), false)
 	if err != nil || work.idle(a.boot()) {
 		return work.plan, err
@@ -112,14 +119,6 @@ type agenda struct {
 // idle reports whether the first part of a boot has nothing to do, and so need write nothing.
 func (a *agenda) idle(boot *Boot) bool {
 	return boot.NoBundle && boot.last() != Final && len(a.steps) == 0 && !a.recorded
-}
-
-// admit unwraps, parses and verifies the user-data. A wrapper's bytes are not needed after that.
-func (a *Agent) admit(name string, userData []byte) *admission {
-	if a.boot().NoBundle {
-		return newAdmission(a.Policy, name)
-	}
-	return admit(a.Policy, name, userData, a.boot().Accepted)
 }
 
 // prepare makes every other check, and changes nothing.

@@ -45,6 +45,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 	r.addFile = func(f *layout.File) { addToOutline(main, f, found) }
 	if bundle.archive != nil {
 		r.route(ctx, bundle)
+		bundle.judgeRotation()
 	}
 	if ctx.Err() != nil {
 		return nil, context.Cause(ctx)

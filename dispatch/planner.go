@@ -82,6 +82,9 @@ func (p *planner) planSteps(ctx context.Context) {
 		r.facts = p.settleFacts(ctx)
 		r.route(ctx, p.bundle)
 	}
+	if main.pending() {
+		p.planRotation(r.add)
+	}
 	p.takeActions(r)
 	p.planJobs(ctx, r)
 	r.askWatchers(ctx, func(req *Request) { p.showStepsUpTo(place(Files, nil), req) })

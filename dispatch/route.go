@@ -2,6 +2,7 @@ package dispatch
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
@@ -167,6 +168,11 @@ func (r *router) tasksOf(ctx context.Context, o *origin, dir string) []*task {
 		}
 	case !e.Type.IsMIME():
 		r.unhandled(o, fmt.Sprintf("the type %.100q is unknown", mediaType), "use file, directory, symlink, skip or a MIME type")
+	case isRotation(e) && r.policy.Signatures.Rotation:
+		// The admission judges the bundle's own entry.
+		if o.outer != nil {
+			r.handlerErrors.fail(o, 0, true, errors.New("keys cannot be changed from inside an archive; make this an entry of the bundle itself"))
+		}
 	case r.policy.CheckType(mediaType) != nil:
 		r.unhandled(o, fmt.Sprintf("the type %q is outside the policy's handlers.allow", mediaType), "remove the entry, or add the type there")
 	case plugin != nil:
@@ -174,6 +180,8 @@ func (r *router) tasksOf(ctx context.Context, o *origin, dir string) []*task {
 		action := Action{ID: "plugin", Summary: "hand it to " + plugin.Exec[0], Phase: Late, Frequency: PerInstance, Command: command}
 		t.actions = []entryAction{{Action: action, origin: o, plugin: plugin}}
 		return []*task{t}
+	case handler == nil && isRotation(e):
+		r.unhandled(o, "the keys stay as they are, since signatures.rotation is off", "set it to true in the policy")
 	case handler == nil:
 		r.unhandled(o, fmt.Sprintf("nothing handles the type %.100q", mediaType), "add a plugin for it to the policy, or drop the type to extract it as a file")
 	default:

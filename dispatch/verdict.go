@@ -27,8 +27,10 @@ type Verdict struct {
 	// that are limited to paths or types.
 	Limited    bool        `json:"limited"`
 	Signatures []Signature `json:"signatures"`
-	Warnings   []Note      `json:"warnings"`
-	Problems   Problems    `json:"problems"`
+	// Keys says what becomes of the policy's keys, if the bundle replaces them.
+	Keys     []KeyChange `json:"keys,omitempty"`
+	Warnings []Note      `json:"warnings"`
+	Problems Problems    `json:"problems"`
 }
 
 // A Signature reports on one signature in the bundle.
@@ -43,8 +45,9 @@ type Signature struct {
 }
 
 // Verify applies the checks that need no root and no handler: the signatures,
-// what their keys may sign, the expiry, the audience and entries.skip. Messages
-// call the bundle name. The verdict is never nil, and the error is its Problems.
+// what their keys may sign, the dates, the audience, revocation, a rotation of keys
+// and entries.skip. Messages call the bundle name. The verdict is never nil, and the
+// error is its Problems.
 func Verify(pol *policy.Policy, name string, userData []byte) (*Verdict, error) {
 	a := admit(pol, name, userData, time.Time{})
 	for e, grant := range a.authorised() {
@@ -62,6 +65,7 @@ func Verify(pol *policy.Policy, name string, userData []byte) (*Verdict, error) 
 			a.found.refuse(e.Line, e.Name, err)
 		}
 	}
+	a.judgeRotation()
 	verdict, err := a.conclude()
 	return &verdict, err
 }
@@ -72,7 +76,7 @@ func (a *admission) conclude() (Verdict, error) {
 	limited := slices.ContainsFunc(a.signers, a.policy.Limited) && !layout.Unlimited(a.policy, a.signers)
 	v := Verdict{
 		Bundle: a.found.bundle, Layers: append([]string{}, a.layers...), Sealed: a.sealed, Digest: a.digest, Date: a.date,
-		Signers: []string{}, Limited: limited, Signatures: []Signature{},
+		Signers: []string{}, Limited: limited, Signatures: []Signature{}, Keys: a.keyChanges,
 		Warnings: append([]Note{}, a.found.warnings...), Problems: append(Problems{}, a.found.problems...),
 	}
 	for _, key := range a.signers {

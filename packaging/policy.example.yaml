@@ -9,6 +9,7 @@ version: 1
 keys:
   - name: ops
     file: ops.pub                 # beside this file, or absolute; or `key:` with the text
+    # expires: 2030-01-31         # from then on, it counts for nothing
   # A key with `paths` or `types` may sign only what they list.
   # - name: web
   #   file: web.pub
@@ -19,6 +20,9 @@ signatures:
   require: bundle                 # `entries` also counts signatures of single entries; `none` trusts anyone
   threshold: 1                    # how many different keys must sign
   audience: ""                    # if set, a bundle must be packed with the same --audience
+  not_before: none                # a date, such as 2026-12-01, refuses older and undated bundles
+  revoked: []                     # the SHA-256 digests of bundles to refuse, as `verify` prints them
+  rotation: false                 # whether a bundle that the old and the new keys sign can replace the keys
 
 entries:
   skip: allow                     # `reject` refuses a bundle that has a skip entry

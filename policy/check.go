@@ -82,16 +82,16 @@ func (p *Policy) CheckType(mediaType string) error {
 	return nil
 }
 
-// CheckFreshness refuses a bundle that has expired, or whose audience is not the
-// policy's. Refusing a bundle older than the last one applied takes state, and
-// is left to the caller.
+// CheckFreshness refuses a bundle that has expired, that is older than
+// signatures.not_before, or whose audience is not the policy's. Refusing a bundle
+// older than the last one applied takes state, and is left to the caller.
 func (p *Policy) CheckFreshness(c textar.Control, now time.Time) error {
 	var expired error
 	if !c.Expires.IsZero() && now.After(c.Expires) {
 		expired = fmt.Errorf("the bundle expired at %s (its expires field), and the clock says %s; pack and sign it again, or set the clock",
 			c.Expires.UTC().Format(time.RFC3339), now.UTC().Format(time.RFC3339))
 	}
-	return errors.Join(expired, p.checkAudience(c.Audience))
+	return errors.Join(expired, p.checkDate(c.CreationDate), p.checkAudience(c.Audience))
 }
 
 func (p *Policy) checkAudience(audience string) error {

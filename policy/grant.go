@@ -67,6 +67,8 @@ func (p *Policy) entrySignatureObstacle(e *textar.Entry) string {
 		return "under signatures.require: bundle"
 	case p.Signatures.Audience != "":
 		return "where the policy has a signatures.audience"
+	case !p.Signatures.NotBefore.IsZero():
+		return "where the policy has a signatures.not_before"
 	case e.Type.IsSignature():
 		return "for extracting a signature"
 	case e.Type != textar.TypeFile && !e.Type.IsMIME():

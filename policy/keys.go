@@ -30,6 +30,8 @@ func readKey(item value) {
 		"key":   func(v value) { key.Public = readKeyText(v) },
 		"paths": func(v value) { key.Paths = v.globs() },
 		"types": func(v value) { key.Types = v.mediaTypes() },
+
+		"expires": func(v value) { key.Expires = v.time() },
 	})
 	if ok && present["file"] == present["key"] {
 		item.fail("a key has either file, with a path, or key, with the text; give exactly one")
@@ -58,6 +60,10 @@ func readKeyName(v value) string {
 }
 
 func readKeyFile(v value) []*verify.Key {
+	if v.rotation {
+		v.fail("a rotation cannot name a file, which the signatures would not cover; write key, with the key's text")
+		return nil
+	}
 	// Key text here must not reach a message as a file name: it may be secret.
 	if text := v.node.Raw(); strings.Contains(text, "\n") || len(text) >= 56 && strings.HasPrefix(text, "RW") && filepath.Ext(text) == "" {
 		v.fail("this looks like a key's text, not a path; write key in place of file")

@@ -21,7 +21,8 @@ const (
 )
 
 // Load reads the policy file at path, then the files policy.d/*.yaml beside it
-// in the order of their names. The error lists every problem, one to a line.
+// in the order of their names, and then the [Rotation] that is stored beside it, if
+// there is one. The error lists every problem, one to a line.
 // It matches [fs.ErrNotExist] only if there is nothing at all at path.
 func Load(path string) (*Policy, error) {
 	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
@@ -34,11 +35,22 @@ func Load(path string) (*Policy, error) {
 	l := newLoader(path)
 	l.read(path, data)
 	l.readDropIns(filepath.Join(filepath.Dir(path), dropInDir))
-	return l.finish()
+	p, err := l.finish()
+	if err != nil {
+		return nil, err
+	}
+	r, err := readRotationBeside(p.file)
+	if err != nil {
+		return nil, err
+	}
+	if r != nil {
+		p = p.with(r)
+	}
+	return p, nil
 }
 
-// Parse is like [Load] for a policy held in memory, but reads no policy.d. It
-// uses path in messages, and to find the key files that the policy names.
+// Parse is like [Load] for a policy held in memory, but reads no policy.d and no rotation.
+// It uses path in messages, and to find the key files that the policy names.
 func Parse(path string, data []byte) (*Policy, error) {
 	l := newLoader(path)
 	l.read(path, data)
@@ -74,6 +86,7 @@ type loader struct {
 	keysAt      place
 	thresholdAt place
 	hostKeysAt  place
+	rotationAt  place
 	keyFiles    map[string][]*verify.Key
 	keyNames    map[string]namedKey
 	pluginTypes map[string]place
@@ -84,7 +97,10 @@ func newLoader(path string) *loader {
 		policy: defaults(), mainFile: path, readFile: readFile, keysAt: place{path, 1},
 		keyFiles: map[string][]*verify.Key{}, keyNames: map[string]namedKey{}, pluginTypes: map[string]place{},
 	}
+	l.policy.file = l.absolute(path)
+	l.policy.rotationFile = l.policy.file + rotationSuffix
 	l.own(path)
+	l.own(l.policy.rotationFile)
 	l.own(filepath.Join(filepath.Dir(path), dropInDir))
 	return l
 }
@@ -134,6 +150,7 @@ func (l *loader) readDropIns(dir string) {
 func (l *loader) finish() (*Policy, error) {
 	l.checkKeyCount()
 	l.checkHostKeys()
+	l.checkRotation()
 	if len(l.problems) == 0 {
 		return l.policy, nil
 	}
@@ -175,10 +192,19 @@ func (l *loader) checkKeyCount() {
 	}
 }
 
+// checkRotation refuses to let an unsigned bundle change the keys.
+func (l *loader) checkRotation() {
+	if s := l.policy.Signatures; s.Rotation && s.Require == RequireNone {
+		l.report(l.rotationAt, "signatures.rotation: keys mean nothing under signatures.require: none; remove one of the two")
+	}
+}
+
 // readFile returns errors that name no path and wrap nothing, so that a missing
 // key file is never taken for a missing policy.
-func readFile(path string) ([]byte, error) {
-	f, err := os.Open(path)
+func readFile(path string) ([]byte, error) { return readLimited(os.Open(path)) }
+
+// readLimited is readFile for the result of opening a file.
+func readLimited(f fs.File, err error) ([]byte, error) {
 	if err != nil {
 		return nil, cause(err)
 	}

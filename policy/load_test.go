@@ -100,7 +100,7 @@ func wantError(t *testing.T, err error, want string) {
 // settings drops what depends on where the policy is and on its keys.
 func settings(p *Policy) Policy {
 	s := *p
-	s.Keys, s.sources = nil, nil
+	s.Keys, s.sources, s.file, s.rotationFile = nil, nil, "", ""
 	return s
 }
 
@@ -112,7 +112,7 @@ func TestEverySetting(t *testing.T) {
 	must(t, err)
 
 	want := Policy{
-		Signatures: Signatures{RequireEntries, 2, "prod"},
+		Signatures: Signatures{Require: RequireEntries, Threshold: 2, Audience: "prod"},
 		Entries:    Entries{true, true},
 		Files:      Files{[]string{"srv/www/**"}, []string{"**/.git"}, true, []string{"user", "security"}, false},
 		Handlers: Handlers{[]string{"text/*"}, 90 * time.Minute, true, "admin", []Plugin{{
@@ -131,7 +131,7 @@ func TestEverySetting(t *testing.T) {
 	if ops.Limited() || ops.Public[0].Text() != keyA || web.Public[0].Text() != keyB || web.Types[0] != "application/x-tar" || web.Paths[0] != "srv/www/**" {
 		t.Errorf("keys are %+v", p.Keys)
 	}
-	if got, want := p.OwnFiles(), []string{dir + "/host.key", dir + "/keys/ops.pub", dir + "/policy.d", path}; !slices.Equal(got, want) {
+	if got, want := p.OwnFiles(), []string{dir + "/host.key", dir + "/keys/ops.pub", dir + "/policy.d", path, path + ".rotation"}; !slices.Equal(got, want) {
 		t.Errorf("own files are %q, want %q", got, want)
 	}
 }
@@ -207,7 +207,7 @@ func TestDropIns(t *testing.T) {
 	if len(p.Keys) != 2 || p.Keys[0].Name != "a" || p.Keys[1].Name != "b" || len(p.Handlers.Plugins) != 1 {
 		t.Errorf("got %+v", p)
 	}
-	if own := p.OwnFiles(); len(own) != 6 || !slices.Contains(own, filepath.Join(filepath.Dir(path), "policy.d/b.pub")) {
+	if own := p.OwnFiles(); len(own) != 7 || !slices.Contains(own, filepath.Join(filepath.Dir(path), "policy.d/b.pub")) {
 		t.Errorf("own files are %q", own)
 	}
 	_, err = Parse(path, []byte("version: 1\n"))

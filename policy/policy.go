@@ -48,6 +48,16 @@ type Policy struct {
 	// sources are asked anew each time that a bundle is opened.
 	FetchKeys iter.Seq2[[]byte, error]
 
+	// Revoked is signatures.revoked: the SHA-256 digests of bundles, in lower case.
+	Revoked []string
+	// Rotation is set if a signed bundle has replaced the keys. Keys, Revoked, and the
+	// threshold and date floor in Signatures are then those in force.
+	Rotation *Rotation
+
+	unrotated    trust  // the policy's own settings, while Rotation is set
+	file         string // the absolute path of the policy file, if there is one
+	rotationFile string // where the next rotation is to be stored
+
 	sources     []string // absolute paths of what it was read from
 	anyAudience bool     // there is no policy file to say what this machine is
 }
@@ -60,6 +70,8 @@ type Key struct {
 	// If either of these is not nil, the key may sign only what they list.
 	Paths []string // globs
 	Types []string // media types, or patterns such as "text/*"
+
+	Expires time.Time // when it stops counting, or zero for never; see [Policy.At]
 }
 
 // Limited reports whether the key may sign only what its Paths and Types list.
@@ -80,6 +92,9 @@ type Signatures struct {
 	Require   Require
 	Threshold int    // distinct keys that must sign; at least 1 is always needed
 	Audience  string // must equal the bundle's
+
+	NotBefore time.Time // if it is not zero, an older or an undated bundle is refused
+	Rotation  bool      // accept entries of [RotationType]
 }
 
 // Entries is the policy's entries section.
@@ -238,8 +253,8 @@ func containsKey(keys []*verify.Key, key *verify.Key) bool {
 
 // OwnFiles returns the absolute paths on the host that files.protect_agent
 // guards: the policy file, the policy.d directory beside it (present or not)
-// and the files read from there, key files, and what decrypt names: keys,
-// credentials, and the programs of commands.
+// and the files read from there, key files, the stored rotation (present or not),
+// and what decrypt names: keys, credentials, and the programs of commands.
 func (p *Policy) OwnFiles() []string {
 	files := slices.Concat(p.sources, p.decryptFiles())
 	slices.Sort(files)

@@ -60,6 +60,10 @@ func (l *loader) sections() map[string]fields {
 			},
 			"threshold": func(v value) { p.Signatures.Threshold, l.thresholdAt = v.positive(), v.place() },
 			"audience":  func(v value) { p.Signatures.Audience = v.label() },
+
+			"not_before": func(v value) { p.Signatures.NotBefore = v.timeOrNone() },
+			"revoked":    func(v value) { p.Revoked = v.digests() },
+			"rotation":   func(v value) { p.Signatures.Rotation, l.rotationAt = v.boolean(), v.place() },
 		},
 		"entries": {
 			"skip":      func(v value) { p.Entries.RejectSkip = v.choice("allow", "reject") == "reject" },

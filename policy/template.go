@@ -21,21 +21,27 @@ type TemplateKey struct {
 // and shows the other settings as comments. The keys are written into the file,
 // so it works wherever it is saved.
 func Template(keys ...TemplateKey) ([]byte, error) {
-	return template(keys, templateDefaults+templateBoot)
+	return template(templateHead, keys, templateDefaults+templateBoot)
 }
 
 // StandaloneTemplate is like [Template], for an image without cloud-init. Its
 // settings have the agent bring up the network, name the machine, grow the root
 // and make host keys.
 func StandaloneTemplate(keys ...TemplateKey) ([]byte, error) {
-	return template(keys, templateStandalone+templateDefaults)
+	return template(templateHead, keys, templateStandalone+templateDefaults)
 }
 
-func template(keys []TemplateKey, settings string) ([]byte, error) {
+// RotationTemplate returns an entry of [RotationType] that trusts each of the keys
+// with everything.
+func RotationTemplate(keys ...TemplateKey) ([]byte, error) {
+	return template(rotationHead, keys, rotationSettings)
+}
+
+func template(head string, keys []TemplateKey, settings string) ([]byte, error) {
 	if len(keys) == 0 {
 		return nil, errors.New("a policy needs a key; give at least one public key")
 	}
-	text := []byte(templateHead)
+	text := []byte(head)
 	taken := map[string]bool{}
 	for _, k := range keys {
 		if k.Key == nil {
@@ -74,6 +80,19 @@ version: 1
 keys:
 `
 
+const rotationHead = `#textar-keys
+# These keys take the place of all that a machine trusts, if its policy has signatures.rotation: true.
+# Pack this file with --date now, and sign the bundle with the old keys and with the new ones.
+# A key may also have paths, types and expires, as in a policy.
+keys:
+`
+
+const rotationSettings = `
+#threshold: 1               # how many different keys must sign; by default, as before
+#not_before: 2026-12-01     # refuse older and undated bundles from now on
+#revoked: []                # refuse the bundles with these SHA-256 digests from now on
+`
+
 const templateStandalone = `
 # What is believed of the cloud or hypervisor. None of it is signed, and a signed bundle wins over it.
 platform:
@@ -98,6 +117,9 @@ const templateDefaults = `
 #  require: bundle          # or entries, or none
 #  threshold: 1             # how many different keys must sign
 #  audience: ""             # accept only bundles packed with this --audience
+#  not_before: none         # or a date: refuse older and undated bundles
+#  revoked: []              # the SHA-256 digests of bundles to refuse
+#  rotation: false          # true: a bundle that the old and the new keys sign can replace the keys
 
 #entries:
 #  skip: allow              # reject: a skip entry refuses the bundle

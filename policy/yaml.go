@@ -14,6 +14,8 @@ type document struct {
 	*loader
 	file   string
 	dropIn bool
+	// rotation is set if the document is a [Rotation], and not a policy.
+	rotation bool
 }
 
 // value is a place in a document. Its methods are stricter than those of
@@ -77,7 +79,7 @@ func (v value) unknownKey(known []string) {
 		advice = yamldoc.NoBreakAdvice
 	} else if guess := suggest.Closest(name, known); guess != "" {
 		advice = "did you mean " + guess + "?"
-	} else if home := v.homeOf(name); home != "" {
+	} else if home := v.homeOf(name); home != "" && !v.rotation {
 		advice = "it belongs under " + home
 	}
 	v.fail("unknown key %.40q; %s", name, advice)

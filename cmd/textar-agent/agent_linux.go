@@ -11,6 +11,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers"
+	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -75,6 +76,19 @@ func (f *runFlags) agent(c *console, pol *policy.Policy) dispatch.Agent {
 		Scripts: dispatch.Scripts(f.scripts), Force: f.force, Diff: f.diff, Facts: f.facts,
 		Waiting: c.noteWaiting,
 	}
+}
+
+// policyInRoot returns the policy with the keys that are in force for a root.
+func policyInRoot(pol *policy.Policy, dir string) (*policy.Policy, error) {
+	root, err := rootfs.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	defer root.Close()
+	if pol, err = pol.InRoot(root.Path(), root.FS()); err != nil {
+		return nil, withExit(exitUsage, err)
+	}
+	return pol, nil
 }
 
 // A stopSignal is why a run's context ended.

@@ -27,6 +27,9 @@ func makeApplyCommand(cmd *cobra.Command, c *console) {
 
 func (f *runFlags) apply(ctx context.Context, c *console, arg string) (*dispatch.Plan, error) {
 	pol, data, err := f.read(ctx, c, arg)
+	if err == nil {
+		pol, err = policyInRoot(pol, f.root)
+	}
 	if err != nil {
 		return nil, err
 	}

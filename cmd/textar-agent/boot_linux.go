@@ -58,6 +58,9 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		return p, err
 	}
 	pol, policyErr := loadPolicy(f.policy)
+	if policyErr == nil {
+		pol, policyErr = policyInRoot(pol, root)
+	}
 	if policyErr != nil {
 		// These are the defaults. With no key, no bundle can pass them.
 		pol = policy.Unverified()

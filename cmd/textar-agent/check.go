@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -132,7 +133,7 @@ func (c *console) checkInput(ctx context.Context, checker *check.Checker, arg st
 			return nil, err
 		}
 	}
-	bundle, err := p.Bundle(textar.Control{}, nil)
+	bundle, err := p.Bundle(textar.Control{CreationDate: time.Now()}, nil) // new keys need a date
 	if err != nil {
 		return nil, packFailure(err)
 	}

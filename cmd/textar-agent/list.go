@@ -2,6 +2,7 @@ package main
 
 import (
 	"bufio"
+	"bytes"
 	"fmt"
 	"io"
 	"strconv"
@@ -10,14 +11,17 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
 	"github.com/textaragent/textar-agent/internal/text/unixmode"
+	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
 
 // listing is the document that list --json prints.
 type listing struct {
+	Digest       string        `json:"sha256,omitempty"`
 	CreationDate time.Time     `json:"creation_date,omitzero"`
 	Expires      time.Time     `json:"expires,omitzero"`
 	Audience     string        `json:"audience,omitempty"`
@@ -79,6 +83,11 @@ func newListing(b *textar.Bundle, opened *envelope.Result) listing {
 		Layers: opened.Layers, Encrypted: opened.Sealed,
 		Entries: make([]listedEntry, len(b.Entries)),
 	}
+	// If the line ends have been converted, only a key can tell which bytes were signed.
+	if first, _, _ := bytes.Cut(b.Data, []byte("\n")); !bytes.HasSuffix(first, []byte("\r")) {
+		verdict, _ := dispatch.Verify(policy.Unverified(), "", b.Data) // a refused bundle has a digest too
+		l.Digest = verdict.Digest
+	}
 	for i, e := range b.Entries {
 		l.Entries[i] = listedEntry{
 			Name: e.Name, Type: e.Type, Line: e.Line, Size: e.Size(), Target: e.Target,
@@ -93,6 +102,9 @@ func newListing(b *textar.Bundle, opened *envelope.Result) listing {
 
 // noteFreshness uses standard error, so that standard output is one line an entry.
 func (l listing) noteFreshness(c *console) {
+	if l.Digest != "" {
+		c.notef("sha256: %s", l.Digest)
+	}
 	if !l.CreationDate.IsZero() {
 		c.notef("date: %s", l.CreationDate.Format(time.RFC3339))
 	}

@@ -60,6 +60,7 @@ func (n *narrator) conclude(plan *dispatch.Plan, err error) {
 	if n.quiet || err != nil {
 		return
 	}
+	n.out.Keys(plan.Keys)
 	n.out.Logins(plan)
 	fmt.Fprintf(n.out, "%s %s.\n", n.out.Paint(display.Bold, "Done:"), display.Tally(plan, true))
 	n.out.Flush()

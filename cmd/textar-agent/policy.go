@@ -64,7 +64,7 @@ func policyCommand(c *console) *cobra.Command {
 }
 
 func policyCheckCommand(c *console) *cobra.Command {
-	path := ""
+	path, root := "", ""
 	cmd := &cobra.Command{
 		Use:     "check [FILE]",
 		Short:   "Check a policy, and list the keys and the unsigned inputs that it trusts",
@@ -75,6 +75,9 @@ func policyCheckCommand(c *console) *cobra.Command {
 				path = args[0]
 			}
 			pol, err := loadPolicy(path)
+			if err == nil && root != "" {
+				pol, err = policyInRoot(pol, root)
+			}
 			if err == nil {
 				describePolicy(c, cmp.Or(path, defaultPolicyPath), pol)
 			}
@@ -82,6 +85,7 @@ func policyCheckCommand(c *console) *cobra.Command {
 		},
 	}
 	addPolicyFlag(cmd, &path)
+	cmd.Flags().StringVar(&root, "root", "", "show the keys in force for runs with this --root `DIR`")
 	return cmd
 }
 
@@ -94,6 +98,9 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 		if k.Limited() {
 			rights = fmt.Sprintf("may sign paths %v and types %v", k.Paths, k.Types)
 		}
+		if !k.Expires.IsZero() {
+			rights += " until " + k.Expires.Format(time.RFC3339)
+		}
 		for _, key := range k.Public {
 			// The public keys of minisign and signify look alike.
 			kind := map[string]string{"openpgp": "OpenPGP", "ssh": "SSH", "signify": "minisign or signify"}[key.Kind()]
@@ -104,6 +111,8 @@ func describePolicy(c *console, path string, pol *policy.Policy) {
 		}
 	}
 	printUnsigned(c, unsignedInputs(pol))
+	describeTrust(c, pol)
+	warnOfExpiry(c, pol, time.Now())
 	c.warnAll(pol.Warnings())
 	looked := map[string]bool{}
 	for _, plugin := range pol.Handlers.Plugins {

@@ -13,7 +13,7 @@ import (
 )
 
 func policyInitCommand(c *console) *cobra.Command {
-	standalone := false
+	standalone, rotation := false, false
 	cmd := &cobra.Command{
 		Use:   "init PUBKEY...",
 		Short: "Print a policy that trusts these keys",
@@ -23,6 +23,7 @@ The keys are written into it, so it works wherever it is saved.
 PUBKEY is a file from keygen, minisign, signify or gpg --export, or - for standard input.`,
 		Example: `  textar-agent policy init ops.pub > policy.yaml
   textar-agent policy init --standalone ops.pub > policy.yaml
+  textar-agent policy init --rotation new.pub > keys.yaml
   gpg --export ops@example.org | textar-agent policy init - ci.pub > policy.yaml`,
 		Args: func(_ *cobra.Command, args []string) error {
 			if len(args) == 0 {
@@ -38,6 +39,8 @@ PUBKEY is a file from keygen, minisign, signify or gpg --export, or - for standa
 			template := policy.Template
 			if standalone {
 				template = policy.StandaloneTemplate
+			} else if rotation {
+				template = policy.RotationTemplate
 			}
 			text, err := template(keys...)
 			if err != nil {
@@ -47,6 +50,8 @@ PUBKEY is a file from keygen, minisign, signify or gpg --export, or - for standa
 		},
 	}
 	cmd.Flags().BoolVar(&standalone, "standalone", false, "for an image without cloud-init: also set up the network, host name, root size and SSH host keys")
+	cmd.Flags().BoolVar(&rotation, "rotation", false, "print no policy, but a file for pack that replaces the keys of running machines")
+	cmd.MarkFlagsMutuallyExclusive("standalone", "rotation")
 	return cmd
 }
 

@@ -65,6 +65,7 @@ func printVerdict(c *console, v *dispatch.Verdict) {
 		}
 		fmt.Fprintln(c.out, safetext.Escape(fmt.Sprintf("%s:%d: good %s by %s (key %s)", v.Bundle, s.Line, what, s.Key, s.KeyID)))
 	}
+	fmt.Fprintln(c.out, safetext.Escape(v.Bundle+": SHA-256 "+v.Digest))
 	verdict := "accepted with no signature"
 	if len(v.Signers) > 0 {
 		verdict = "signed by " + strings.Join(v.Signers, ", ")

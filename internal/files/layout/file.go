@@ -49,6 +49,10 @@ type File struct {
 
 	Kind                      rootfs.Kind
 	HasMode, Override, Secret bool
+	// Rotation marks the file that stores a bundle's new keys. The agent chooses its path
+	// and writes its content, so the policy's rules for paths do not apply. No other file
+	// may change it, or be another name for it.
+	Rotation bool
 }
 
 // LinkEnd returns the name that a link points at, going by the text alone.
@@ -110,6 +114,9 @@ func check(pol *policy.Policy, f *File) error {
 		if _, err := f.Source.Grant().Bundle(); err != nil {
 			return fmt.Errorf("it has an owner, an ACL or an extended attribute, and %w", err)
 		}
+	}
+	if f.Rotation {
+		return nil
 	}
 	return checkPath(pol, f.Source, f.Path)
 }

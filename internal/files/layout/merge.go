@@ -14,6 +14,9 @@ import (
 
 // merge brings a later node to the place of an earlier one.
 func (l *Layout) merge(earlier, later *node, edited bool) error {
+	if earlier.Rotation || later.Rotation {
+		return errSamePath(earlier.File)
+	}
 	merged, afterwards := *later.File, later.transaction > earlier.transaction
 	if afterwards {
 		earlier.replaces = l.regularFile(earlier)
@@ -140,7 +143,7 @@ func (l *Layout) findParents() {
 
 func (l *Layout) hardlinkTarget(n *node) *node {
 	landing, err := l.tree.Resolve(n.Target, false)
-	if target := l.byPlace[landing.Place]; err == nil && target != nil && target.Kind == rootfs.Regular {
+	if target := l.byPlace[landing.Place]; err == nil && target != nil && target.Kind == rootfs.Regular && !target.Rotation {
 		return target
 	}
 	return nil

@@ -21,7 +21,7 @@ func (l *Layout) checkLanding(n *node) error {
 	if n.change.Place.Parent() == nil {
 		return errors.New("it leads to the root itself; use another path")
 	}
-	if n.real != n.Path {
+	if n.real != n.Path && !n.Rotation {
 		if err := checkPath(l.policy, n.Source, n.real); err != nil {
 			return fmt.Errorf("it lands at %s: %w", n.real, err)
 		}
@@ -76,6 +76,9 @@ func (l *Layout) checkVia(n *node) error {
 // which it may have from the file that it replaces.
 func (l *Layout) checkSettled(n *node) error {
 	c := &n.change
+	if n.Rotation {
+		return nil
+	}
 	if err := l.guard.check(c); err != nil || c.Kind == rootfs.Absent {
 		return err
 	}

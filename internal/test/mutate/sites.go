@@ -36,6 +36,7 @@ var deciders = strings.Fields(`
 	state.BecomeInstance state.StartBundle dispatch.dates dispatch.recordDates dispatch.slot dispatch.withTimeout
 	dispatch.settleFacts dispatch.checkAge dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks boot.nothingIsDue
 	verify.newKeyGroups
+	policy.with policy.tightenedBy policy.later policy.InRoot dispatch.countUnlimited dispatch.planRotation dispatch.judgeRotation
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
 	keysource.keys keysource.pause keysource.runCommand keysource.Write envelope.openWith policy.files
 	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)

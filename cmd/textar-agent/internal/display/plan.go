@@ -37,6 +37,7 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 		}
 	}
 
+	p.Keys(plan.Keys)
 	p.Logins(plan)
 
 	p.WriteString("\n")

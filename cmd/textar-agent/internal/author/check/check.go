@@ -29,6 +29,7 @@ type Checker struct{ dispatch.Checker }
 func New() *Checker {
 	pol := policy.Unverified()
 	pol.Files.Setuid, pol.Files.XattrNamespaces = true, []string{"user", "trusted", "security", "system"}
+	pol.Signatures.Rotation = true
 	return &Checker{dispatch.Checker{Policy: pol, Handlers: handlers.Builtin()}}
 }
 
@@ -36,6 +37,7 @@ func New() *Checker {
 func (c *Checker) UseRules(from *policy.Policy) {
 	to := c.Policy
 	to.Entries, to.Files, to.Handlers = from.Entries, from.Files, from.Handlers
+	to.Signatures.Rotation = from.Signatures.Rotation
 	to.Decrypt, to.Platform, to.Limits = from.Decrypt, from.Platform, from.Limits
 	to.KeySources, to.FetchKeys = from.KeySources, from.FetchKeys
 }

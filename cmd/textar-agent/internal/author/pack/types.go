@@ -10,6 +10,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/format/archive"
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
+	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -20,6 +21,7 @@ const (
 	typeNetwork     textar.Type = "text/x-network-config"
 	typeUnit        textar.Type = "application/x-systemd-unit"
 	typeMetastore   textar.Type = "text/x-metastore"
+	typeKeys        textar.Type = policy.RotationType
 )
 
 // A KnownType is a MIME type that a built-in handler takes.
@@ -41,6 +43,7 @@ func KnownTypes() []KnownType {
 		{typeUnit, "a systemd unit or drop-in", "the name: web.service, ssh.service.d/*.conf"},
 		{typeNetwork, "a network-config", "the name network-config*, or its keys"},
 		{typeMetastore, "modes and owners that metastore saved", "its first bytes"},
+		{typeKeys, "new keys for the machine", "first line #textar-keys"},
 		{typeScript + "-per-instance", "a script, run once for each instance", ""},
 		{typeScript + "-per-boot", "a script, run at every boot", ""},
 		{typeScript + "-per-once", "a script, run only once", ""},
@@ -122,6 +125,8 @@ func markedType(content []byte) textar.Type {
 		return typeCloudConfig
 	case marker == "#cloud-boothook":
 		return typeBoothook
+	case marker == "#textar-keys":
+		return typeKeys
 	case strings.HasPrefix(line, "#!"):
 		return typeScript
 	case strings.HasPrefix(line, "MeTaSt00r3"):
