@@ -54,7 +54,13 @@ func (b *diskBench) refused(config, says string, serials ...string) {
 // documented returns the example of the manual's page on disks that holds a word.
 func documented(t *testing.T, word string) string {
 	t.Helper()
-	page, err := os.ReadFile("../../../docs/disks.md")
+	return exampleIn(t, "disks.md", word)
+}
+
+// exampleIn returns the first example on a page of the manual that holds a word.
+func exampleIn(t *testing.T, name, word string) string {
+	t.Helper()
+	page, err := os.ReadFile("../../../docs/" + name)
 	if err != nil {
 		t.Fatal(err)
 	}
