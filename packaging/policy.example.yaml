@@ -69,6 +69,7 @@ updates:
 platform:
   network: image                  # `dhcp` where the image configures nothing; `platform` uses its network data
   hostname: false
+  ntp: image                      # DHCP's time servers: as the daemon's default has it; or `dhcp`, or `none`
   ssh_keys: false                 # whether its SSH keys go to handlers.default_user
   facts: false                    # whether templates and scripts can read its facts
 

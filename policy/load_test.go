@@ -58,7 +58,7 @@ boot:
   grow_root: true
   host_keys: keep
   retry_failed: false
-platform: {network: platform, hostname: true, ssh_keys: true, facts: true}
+platform: {network: platform, hostname: true, ssh_keys: true, facts: true, ntp: none}
 limits: {bundle_size: 1.5GB, entries: 1_000}
 `
 )
@@ -121,7 +121,7 @@ func TestEverySetting(t *testing.T) {
 		Decrypt: []string{dir + "/host.key"},
 		Boot: Boot{[]Source{{Name: "nocloud"}, {File: "/b.textar"}, {URL: "https://example.com/b"}, {Name: "ec2", Endpoint: "http://127.0.0.1:1"}},
 			90 * time.Second, true, true, HostKeysKeep, true},
-		Platform: Platform{NetworkPlatform, true, true, true},
+		Platform: Platform{NetworkPlatform, true, true, true, NTPNone},
 		Limits:   Limits{1_500_000_000, 1000},
 	}
 	if got := settings(p); !reflect.DeepEqual(got, want) {

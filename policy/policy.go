@@ -163,7 +163,18 @@ type Platform struct {
 	Hostname bool // take the platform's host name, unless the bundle sets one
 	SSHKeys  bool // give the platform's SSH keys to [Handlers.DefaultUser]
 	Facts    bool // let templates and scripts read the platform's facts
+	NTP      NTP
 }
+
+// NTP says whether DHCP may name the time servers, on a network that the agent sets up from unsigned data.
+type NTP int
+
+// The values of platform.ntp.
+const (
+	NTPImage NTP = iota // as the image's network daemon does by default; the platform's data cannot ask for them
+	NTPDHCP             // they are believed
+	NTPNone             // never
+)
 
 // Network says who configures the network where no bundle does.
 type Network int

@@ -101,6 +101,7 @@ func (l *loader) sections() map[string]fields {
 		"platform": {
 			"network":  func(v value) { p.Platform.Network = Network(v.ordinal("image", "dhcp", "platform")) },
 			"hostname": func(v value) { p.Platform.Hostname = v.boolean() },
+			"ntp":      func(v value) { p.Platform.NTP = NTP(v.ordinal("image", "dhcp", "none")) },
 			"ssh_keys": func(v value) { p.Platform.SSHKeys = v.boolean() },
 			"facts":    func(v value) { p.Platform.Facts = v.boolean() },
 		},

@@ -98,6 +98,7 @@ const templateStandalone = `
 platform:
   network: platform         # use its network data, or else DHCP
   hostname: true            # take its host name
+#  ntp: image               # none: DHCP may not name the time servers. dhcp: it may
   facts: true               # let templates and scripts read its facts, such as the region
 #  ssh_keys: false          # true: its SSH keys go to handlers.default_user, so whoever controls it can log in
 
@@ -162,6 +163,7 @@ const templateBoot = `
 #platform:                  # what is believed of the cloud or hypervisor; none of it is signed
 #  network: image           # dhcp: where the image configures nothing. platform: use its network data
 #  hostname: false
+#  ntp: image               # none: DHCP may not name the time servers. dhcp: it may
 #  ssh_keys: false          # true: its SSH keys go to handlers.default_user
 #  facts: false             # true: templates and scripts can read its facts
 `

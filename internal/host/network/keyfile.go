@@ -54,6 +54,12 @@ func keyfile(l *link, from origin, all []link) (File, []string) {
 	if l.master == nil {
 		writeIP(w, l, true)
 		writeIP(w, l, false)
+		if l.DHCP4.UseHostname == Off || l.DHCP6.UseHostname == Off {
+			// Without a name from DHCP, NetworkManager would take one from the lease's name server.
+			w.section("hostname")
+			w.set("from-dhcp", "0")
+			w.set("from-dns-lookup", "0")
+		}
 		for _, server := range l.DNS.Servers {
 			if !l.speaks(server.Is4()) {
 				warnings = append(warnings, fmt.Sprintf("%s has no address of the family of name server %s, so NetworkManager will not use it", l.ID, server))

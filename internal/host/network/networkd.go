@@ -114,6 +114,10 @@ func writeDHCP(w *iniWriter, l *link) {
 		w.section("DHCPv6")
 		w.set("WithoutRA", when(l.AcceptRA == Off, "solicit"))
 		client(dhcp)
+	} else if l.AcceptRA != Off && l.master == nil { // a router can still start DHCPv6
+		w.section("DHCPv6")
+		w.set("UseNTP", dhcp.UseNTP.word())
+		w.set("UseHostname", dhcp.UseHostname.word())
 	}
 	w.section("IPv6AcceptRA") // IPv6 takes its routes from the router, not from DHCP
 	w.set("RouteMetric", optional(l.DHCP6.Metric))

@@ -114,6 +114,9 @@ func (p *Plan) add(c *Config, from origin) ([]claim, error) {
 	var claims []claim
 	for i := range links {
 		l := &links[i]
+		if from != signed {
+			p.limit(l)
+		}
 		if l.Kind == Ethernet {
 			claims = append(claims, l.claim(from))
 		}

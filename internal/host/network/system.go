@@ -37,6 +37,8 @@ type System struct {
 	Daemon Daemon
 	// Netplan says whether netplan is installed.
 	Netplan bool
+	// Belief is for the caller to set, before it plans an unsigned network.
+	Belief Belief
 
 	root   fs.FS
 	claims []claim

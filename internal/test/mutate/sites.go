@@ -38,6 +38,7 @@ var deciders = strings.Fields(`
 	verify.newKeyGroups
 	policy.with policy.tightenedBy policy.later policy.InRoot dispatch.countUnlimited dispatch.planRotation dispatch.judgeRotation
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
+	network.limit network.allowed setup.beliefOf software.privateIfSecret software.hasToken
 	keysource.keys keysource.pause keysource.runCommand keysource.Write envelope.openWith policy.files
 	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)
 

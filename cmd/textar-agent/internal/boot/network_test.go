@@ -187,3 +187,29 @@ func TestNothingButASignedBundleOfItsRankRemovesASignedNetwork(t *testing.T) {
 		m.warned("nothing is set up in its place")
 	})
 }
+
+func TestThePolicySaysWhatDHCPMaySet(t *testing.T) {
+	m := newStandalone(t)
+	believed := &m.template.Agent.Policy.Platform
+	for _, c := range []struct {
+		ntp      policy.NTP
+		hostname bool
+		want     string
+	}{
+		{policy.NTPImage, false, "UseHostname=false"},
+		{policy.NTPNone, true, "UseNTP=false"},
+		{policy.NTPDHCP, true, ""},
+	} {
+		believed.NTP, believed.Hostname = c.ntp, c.hostname
+		b := m.template
+		if _, err := b.Run(t.Context()); err != nil {
+			t.Fatal(err)
+		}
+		files := m.read("etc/systemd/network/*")
+		for _, setting := range []string{"UseHostname=false", "UseNTP=false"} {
+			if strings.Contains(files, setting) != (setting == c.want) {
+				t.Errorf("under %+v, the network is:\n%s", *believed, files)
+			}
+		}
+	}
+}

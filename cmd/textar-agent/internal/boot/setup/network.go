@@ -28,11 +28,24 @@ func (m Machine) HasNetwork() bool {
 	return last == m.networkRecord() || last == state.DoneByOlderAgent
 }
 
+// networkRecord names the settings that the network was made by, so that it is made again when they change.
 func (m Machine) networkRecord() string {
 	if m.Policy.Platform.Network == policy.NetworkPlatform {
-		return done + "=platform"
+		return done + "=platform" + [...]string{policy.NTPImage: "", policy.NTPDHCP: ",ntp", policy.NTPNone: ",no-ntp"}[m.Policy.Platform.NTP]
 	}
 	return done + "=dhcp"
+}
+
+// beliefOf returns what the policy lets a DHCP server set, besides addresses, routes and name servers.
+func beliefOf(p policy.Platform) network.Belief {
+	belief := network.Belief{
+		Hostname: network.Off,
+		NTP:      [...]network.Toggle{policy.NTPImage: network.Unset, policy.NTPDHCP: network.On, policy.NTPNone: network.Off}[p.NTP],
+	}
+	if p.Hostname {
+		belief.Hostname = network.On
+	}
+	return belief
 }
 
 // HasCardsOfLastBoot reports whether the cards are those for which the network was set up.
@@ -60,6 +73,7 @@ func macsOf(cards []network.Card) string {
 // bundle or the image has configured, and writes nothing if all is as it should be.
 func (m Machine) planNetwork(ctx context.Context, req *dispatch.Request, _ dispatch.Claims) (effects dispatch.JobEffects, err error) {
 	system, cards := network.InspectPlanned(req.Root, req), provision.Cards(req.Live)
+	system.Belief = beliefOf(m.Policy.Platform)
 	fromPlatform := m.Policy.Platform.Network == policy.NetworkPlatform
 	// What the platform said while a signed network stood in its way has left no file.
 	due := m.NetworkDue(req.Live) || req.Planned(ownerFile) != nil
