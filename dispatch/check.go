@@ -40,7 +40,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 	}
 
 	main := layout.NewOutline(c.Policy)
-	r := newRouter(c.Policy, c.Handlers, found, Request{Root: emptyRoot{}, NoRoot: true, planned: main})
+	r := newRouter(c.Policy, c.Handlers, found, Request{Root: emptyRoot{}, NoRoot: true, planned: main, discreet: bundle.sealed})
 	r.facts = factSource{values: c.Facts}
 	r.addFile = func(f *layout.File) { addToOutline(main, f, found) }
 	if bundle.archive != nil {

@@ -87,6 +87,9 @@ type Request struct {
 
 	memory        func(name string) string
 	memoryHasGaps bool
+	// discreet says that not even a template's names may be quoted: the bundle is sealed,
+	// or this is a boot, whose errors go to the console and the platform.
+	discreet bool
 }
 
 // A plannedRoot is the root as it will be once the files so far are written.

@@ -69,6 +69,7 @@ func (p *planner) planSteps(ctx context.Context) {
 		r.request.hostname = func() string { return ask(ctx) }
 	}
 	r.request.LaterBoot, r.request.memory = !main.pending(), func(name string) string { return p.state.Memory[name] }
+	r.request.discreet = p.bundle.sealed || p.agent.Boot != nil
 	r.request.memoryHasGaps = p.agent.Boot != nil && !p.state.Progress.Remembered
 	r.addFile = func(f *layout.File) {
 		main.files = append(main.files, f)

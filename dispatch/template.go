@@ -40,6 +40,9 @@ func (s factSource) expand(req *Request) (*Request, error) {
 // an error if the bundle is only being checked, and real facts are needed to go on.
 func (s factSource) render(req *Request) (*template.Rendered, error) {
 	t, err := template.Parse(req.Entry.Bytes())
+	if err != nil && req.discreet { // what looks like a tag may be part of a password
+		return nil, req.Malformed(err.Line, "the template has a mistake in this line; textar-agent check shows it, and {%% raw %%} keeps braces as text")
+	}
 	if err != nil {
 		return nil, req.Malformed(err.Line, "%s", err.Message)
 	}

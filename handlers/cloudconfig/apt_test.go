@@ -23,6 +23,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/module"
+	"github.com/textaragent/textar-agent/internal/test/testenv"
 )
 
 // use makes the machine's actions reach the given servers, with no pause between
@@ -205,10 +206,44 @@ func TestAptPasswordsStayPrivate(t *testing.T) {
 	m.wantSh("dpkg-query -W hello; grep -rl SECRET /etc/apt | xargs stat -c %a", "hello\t1\n600\n600")
 
 	m.apply("apt: {proxy: 'http://p', conf: 'Acquire::https::Proxy \"http://u:p@a\";'}\nyum_repos: {a: {baseurl: 'https://u:p@a/'}}")
-	m.wantWarning("apt.conf: holds a password, which every user can read")
+	m.wantWarning("apt.conf: holds a password, so only root may read the file")
+	m.wantMode("etc/apt/apt.conf.d/94textar-config", 0o600)
 	m.wantSh("ls /etc/apt/auth.conf.d; stat -c %a /etc/yum.repos.d/a.repo", "textar-source-a.conf\n600")
 	m.apply("apt_proxy: 'http://u:a%20b@p'")
-	m.wantWarning("every user can read the login")
+	m.wantWarning("the login stays in this URL")
+	m.wantMode("etc/apt/apt.conf.d/90textar-proxy", 0o600)
+}
+
+func TestAptTokensStayPrivate(t *testing.T) {
+	const token = "x7Kq2mPz9LwB4nRt"
+	const source = "sources: {a: {key: %[1]q, source: 'deb %[2]s stable main'}, b: {filename: a, source: '# no token'}}"
+	for name, c := range map[string]struct{ doc, url, login string }{
+		"as the user":     {source, "http://" + token + "@HOST/private", token + ":"},
+		"as the password": {source, "http://:" + token + "@HOST/private", ":" + token},
+		"in the path":     {source, "http://HOST/" + token, ""},
+		"in mirrors": {"primary: [{arches: [default], key: %[1]q, search: ['%[2]s', '%[2]s/']}], sources_list: 'deb $MIRROR stable main'",
+			"http://HOST/" + token, ""},
+	} {
+		t.Run(name, func(t *testing.T) {
+			testenv.NeedLong(t)
+			m, key := newDebian(t), newPGPKey(t)
+			m.use(module.Services{}, false)
+			repo := m.signedRepo(key, "stable")
+			address := serve(t, func(w http.ResponseWriter, r *http.Request) {
+				prefix := "/" + token
+				if user, password, _ := r.BasicAuth(); user+":"+password == c.login {
+					prefix = "/private"
+				}
+				http.StripPrefix(prefix, repo).ServeHTTP(w, r)
+			})
+			url := strings.Replace(c.url, "HOST", strings.TrimPrefix(address, "http://"), 1)
+			m.apply("packages: [hello]\napt: {" + fmt.Sprintf(c.doc, armored(t, key), url) + "}")
+			if c.login == "" {
+				m.wantWarning("seems to have a token in a URL's path")
+			}
+			m.wantSh("dpkg-query -W hello; grep -rl "+token+" /etc/apt | xargs stat -c %a", "hello\t1\n600")
+		})
+	}
 }
 
 func TestMirrors(t *testing.T) {

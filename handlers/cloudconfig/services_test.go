@@ -4,6 +4,7 @@ package cloudconfig
 
 import (
 	"fmt"
+	"io/fs"
 	"net/http"
 	"os"
 	"strings"
@@ -162,6 +163,19 @@ func TestRsyslog(t *testing.T) {
 	m.want("calls", "systemctl restart rsyslog.service\n")
 }
 
+func TestRsyslogTokensStayPrivate(t *testing.T) {
+	for content, mode := range map[string]fs.FileMode{
+		`$template Hosted,"<%pri%> [3f2a9c1e@41058] %msg%"`:       0o600,
+		`action(type="omhttp" httpheadervalue="Bearer x7Kq2mPz")`: 0o600,
+		`*.* :ommysql:db,logs,writer,x7Kq2mPz`:                    0o600,
+		`*.err /var/log/errors`:                                   0o644,
+	} {
+		m := newMachine(t, nil)
+		m.apply("rsyslog: ['" + content + "']")
+		m.wantMode("etc/rsyslog.d/20-cloud-config.conf", mode)
+	}
+}
+
 func TestOnlyTheListedTimeSourcesStay(t *testing.T) {
 	m := newMachine(t, map[string]string{
 		"usr/sbin/chronyd":         "#!/bin/sh\n",
@@ -212,4 +226,18 @@ func TestALocalSourceHasTheSameSizeLimit(t *testing.T) {
 	m := newMachine(t, map[string]string{"big": ""})
 	must(t, os.Truncate(m.path("big"), maxFetchedFile+1))
 	wantError(t, m.tryApply("write_files: [{path: /copy, source: {uri: /big}}]"), "size limit")
+}
+
+func TestAFailedDownloadShowsOnlyItsHost(t *testing.T) {
+	address := serve(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) })
+	m := newMachine(t, nil)
+	m.use(module.Services{}, false)
+	var log strings.Builder
+	m.Output = &log
+	err := m.tryApply("write_files: [{path: /a, source: {uri: '" + address + "/SECRET?SECRET'}}]")
+	wantError(t, err, address+": ", "503")
+	wantText(t, log.String(), "trying again")
+	if text := err.Error() + log.String(); strings.Contains(text, "SECRET") {
+		t.Errorf("the URL's path shows in:\n%s", text)
+	}
 }

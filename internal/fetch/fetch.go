@@ -53,6 +53,8 @@ type Options struct {
 	Body []byte
 	// Direct ignores the proxy variables and follows no redirect.
 	Direct bool
+	// HidePath keeps the URL's path out of errors too, since it may hold a token.
+	HidePath bool
 	// Dial replaces the system's dialer.
 	Dial DialFunc
 }
@@ -69,7 +71,7 @@ func Get(ctx context.Context, url string, opt Options) ([]byte, error) {
 	defer client.CloseIdleConnections()
 	body, err := retry(ctx, opt, func() ([]byte, error) { return try(ctx, client, url, opt) })
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", Redact(url), err)
+		return nil, fmt.Errorf("%s: %w", opt.Name(url), err)
 	}
 	return body, nil
 }

@@ -35,6 +35,14 @@ func Redact(s string) string {
 	return (&url.URL{Scheme: u.Scheme, Host: u.Host, Path: u.Path, RawPath: u.RawPath}).String()
 }
 
+// Name returns what messages about a download may show of its URL.
+func (opt Options) Name(s string) string {
+	if u, err := url.Parse(s); err == nil && u.Opaque == "" && opt.HidePath {
+		return u.Scheme + "://" + u.Host
+	}
+	return Redact(s)
+}
+
 // scrub drops what net/http quotes in its errors: the whole URL, and pieces of
 // a malformed reply.
 func scrub(err error) error {

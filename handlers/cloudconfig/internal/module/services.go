@@ -33,14 +33,15 @@ func PublicServices() Services {
 // spreads it over about a minute.
 const NetworkTries = 6
 
-// Download fetches a URL for an action, and notes each retry in the log.
+// Download fetches a URL for an action, and notes each retry in the log. The URL
+// is a bundle's text, so messages show only its host.
 func (s Services) Download(t provision.Tools, url string, opt fetch.Options) ([]byte, error) {
-	opt.Tries = cmp.Or(opt.Tries, NetworkTries)
+	opt.Tries, opt.HidePath = cmp.Or(opt.Tries, NetworkTries), true
 	if opt.Backoff == nil {
 		opt.Backoff = s.Pause
 	}
 	opt.OnRetry = func(cause error, wait time.Duration) {
-		t.Logf("%s: %v; trying again in %v", fetch.Redact(url), cause, wait)
+		t.Logf("%s: %v; trying again in %v", opt.Name(url), cause, wait)
 	}
 	return fetch.Get(t.Ctx, url, opt)
 }

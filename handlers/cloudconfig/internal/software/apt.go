@@ -172,15 +172,17 @@ const DebconfSet = "debconf-set-selections"
 func (a apt) planConf(p *module.Plan) {
 	if a.conf.at.Given() {
 		if len(urlsWithLogins(a.conf.text)) > 0 {
-			p.Warn(a.conf.at, "holds a password, which every user can read; give the URL as a proxy or a source, which keeps it private")
+			p.Warn(a.conf.at, "holds a password, so only root may read the file, and apt warns other users of that; give the URL as a proxy or a source")
 		}
-		p.File(a.conf.at, secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf.text), a.conf.text))
+		f := secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/94textar-config", 0o644, a.conf.text), a.conf.text)
+		p.File(a.conf.at, privateIfSecret(f, a.conf.text))
 	}
 	if a.pipelining.text != "" {
 		p.Put(a.pipelining.at, "etc/apt/apt.conf.d/90textar-pipelining", 0o644, `Acquire::http::Pipeline-Depth "`+a.pipelining.text+"\";\n")
 	}
 	if conf := a.proxyConf; conf != "" {
-		p.File(a.at, secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, hideLogins(p, a.at, "proxy", conf)), conf))
+		rest := hideLogins(p, a.at, "proxy", conf)
+		p.File(a.at, privateIfSecret(secretIfCredentials(provision.WholeFile("etc/apt/apt.conf.d/90textar-proxy", 0o644, rest), conf), rest))
 	}
 }
 
@@ -191,20 +193,32 @@ func secretIfCredentials(f dispatch.File, text string) dispatch.File {
 }
 
 // hideLogins returns text without the logins in its URLs. It plans a private
-// file for them, since every user can read apt's other files.
+// file for them, since every user can read apt's other files. It warns of a secret
+// that cannot be moved, and the caller then makes its file private.
 func hideLogins(p *module.Plan, at document.Value, name, text string) string {
+	if hasToken(text) {
+		p.Warn(at, "seems to have a token in a URL's path, which apt shows to every user in the names of /var/lib/apt/lists; give it as the URL's user or password, if the server allows")
+	}
 	var logins string
 	for _, u := range urlsWithLogins(text) {
 		user, password, _ := strings.Cut(u.login, ":")
 		user, _ = url.PathUnescape(user)
 		password, _ = url.PathUnescape(password)
 		// apt_auth.conf(5) has no quotes or escapes.
-		if user == "" || password == "" || strings.ContainsFunc(user+password, func(r rune) bool { return r <= ' ' }) {
-			p.Warn(at, "every user can read the login in this URL; apt can keep one private only if it has a user, a password and no space")
+		if user+password == "" || strings.ContainsFunc(user+password, func(r rune) bool { return r <= ' ' }) {
+			p.Warn(at, "the login stays in this URL, since apt's file of logins cannot hold a space")
 			continue
 		}
 		text = strings.Replace(text, u.whole, u.public, 1)
-		logins += "machine " + u.public + " login " + user + " password " + password + "\n"
+		// A token often stands alone, as the user or as the password.
+		logins += "machine " + u.public
+		if user != "" {
+			logins += " login " + user
+		}
+		if password != "" {
+			logins += " password " + password
+		}
+		logins += "\n"
 	}
 	file := "etc/apt/auth.conf.d/textar-" + name + ".conf"
 	if logins != "" {

@@ -134,7 +134,11 @@ func (m mirror) plan(p *module.Plan, work *Work, name string) (uri, keyFile stri
 		list += fmt.Sprintf("%s\tpriority:%d\n", uri, i+1)
 	}
 	file := "etc/apt/mirrors/textar-" + name + ".list"
-	p.File(m.at, secretIfCredentials(provision.WholeFile(file, 0o644, list), list))
+	f := privateIfSecret(secretIfCredentials(provision.WholeFile(file, 0o644, list), list), list)
+	if f.Mode == 0o600 {
+		f.Owner = "_apt" // apt reads this list as the user that it downloads as
+	}
+	p.File(m.at, f)
 	return "mirror+file:/" + file, keyFile
 }
 
@@ -169,9 +173,10 @@ func (o ownSources) plan(p *module.Plan, work *Work) aptVariables {
 	if change.primary.to != "" && change.primary.from == "" || change.security.to != "" && len(o.security) > 0 && change.security.from == "" {
 		p.Lacks(o.at, "the root has no source of its own to point at this mirror; give sources_list too")
 	}
+	mirrors := change.primary.to + " " + change.security.to
 	for _, file := range files {
 		f := p.Root.EditedFile(file, 0o644, func(old string) string { return change.apply(file, old) })
-		p.File(o.at, secretIfCredentials(f, change.primary.to+change.security.to+p.Root.Read(file)))
+		p.File(o.at, privateIfSecret(secretIfCredentials(f, mirrors+p.Root.Read(file)), mirrors))
 	}
 	return vars
 }
@@ -186,8 +191,8 @@ func (o ownSources) replace(p *module.Plan, work *Work, files []string, text str
 		}
 	}
 	work.sources = append(work.sources, text)
-	f := provision.WholeFile(target, 0o644, change.apply(target, hideLogins(p, o.list.at, "sources_list", text)))
-	p.File(o.list.at, secretIfCredentials(f, text))
+	rest := change.apply(target, hideLogins(p, o.list.at, "sources_list", text))
+	p.File(o.list.at, privateIfSecret(secretIfCredentials(provision.WholeFile(target, 0o644, rest), text), rest))
 	for _, file := range files {
 		if file != target {
 			p.Put(o.list.at, file, 0o644, "# textar-agent has put the sources in /"+target+".\n")

@@ -152,7 +152,7 @@ func (s aptSource) plan(p *module.Plan, work *Work, vars aptVariables) {
 	if s.append {
 		f = p.Root.EditedFile(file, 0o644, func(old string) string { return textedit.SetBlock(withoutUnmarked(old, source), s.label(), public) })
 	}
-	p.File(s.at, secretIfCredentials(f, source+p.Root.Read(file)))
+	p.File(s.at, privateIfSecret(secretIfCredentials(f, source+p.Root.Read(file)), public))
 	if strings.Contains(p.Root.Read(otherForm), textedit.BlockStart(s.label())) {
 		p.Edit(s.at, otherForm, 0o644, func(old string) string { return textedit.SetBlock(old, s.label(), "") })
 	}

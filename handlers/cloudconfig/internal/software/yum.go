@@ -69,10 +69,10 @@ func (work *Work) planYum(p *module.Plan, v document.Value, dir string, repos []
 	}
 	for _, repo := range repos {
 		f := secretIfCredentials(provision.WholeFile(dir+"/"+repo.id+".repo", 0o644, repo.content), repo.content)
-		if repo.hasPassword || len(urlsWithLogins(repo.content)) > 0 {
+		if repo.hasPassword {
 			f.Mode, f.Secret = 0o600, true
 		}
-		p.File(repo.at, f)
+		p.File(repo.at, privateIfSecret(f, repo.content))
 		work.sources = append(work.sources, repo.content)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -113,9 +114,9 @@ func (c rsyslog) Plan(p *module.Plan) {
 	decides := []string{c.reload}
 	for _, name := range slices.Sorted(maps.Keys(c.files)) {
 		text := strings.Join(c.files[name], "")
-		f, lower := provision.WholeFile(name, 0o644, text), strings.ToLower(text)
+		f := provision.WholeFile(name, 0o644, text)
 		// rsyslog reads its configuration while it is still root.
-		if strings.Contains(lower, "pwd") || strings.Contains(lower, "password") {
+		if mayHoldSecret(text) {
 			f.Mode, f.Secret = 0o600, true
 		}
 		p.File(c.at, f)
@@ -131,6 +132,13 @@ func (c rsyslog) Plan(p *module.Plan) {
 	default:
 		p.Act(c.at, dispatch.Action{ID: "rsyslog", Input: provision.Input(decides...), Summary: "check rsyslog's configuration, and restart it", Run: provision.WithTools(c.restart)})
 	}
+}
+
+// mayHoldSecret reports whether a configuration has more than plain rules. A token has
+// no fixed form, but can only stand in a quoted template or parameter, after a module
+// or a database as in ":ommysql:" and ">", or in a directive that is named for it.
+func mayHoldSecret(text string) bool {
+	return regexp.MustCompile(`(?i)["'>]|:om|pwd|password|secret|token|community`).MatchString(text)
 }
 
 func (c rsyslog) restart(t provision.Tools) error {
