@@ -28,7 +28,7 @@ func codeBlocks(t *testing.T, page, language string) []string {
 func inShell(t *testing.T, dir, commands string) string {
 	t.Helper()
 	cmd := testenv.Command(t, "sh", "-ec", "umask 022\n"+commands)
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+t.TempDir())
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+t.TempDir(), "XDG_CACHE_HOME="+t.TempDir())
 	out, err := cmd.CombinedOutput()
 	if err != nil {
 		t.Fatalf("%v\n%s", err, out)

@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/sealnote"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/textar"
@@ -30,6 +31,9 @@ func sealCommand(c *console) *cobra.Command {
 		Short: "Compress or encrypt a signed bundle",
 		Long: `Compress a bundle, encrypt it, or both. The agent opens it with a key under decrypt in the policy.
 Sign first: encryption does not show who made a bundle. BUNDLE is a path, a URL, or - for standard input.
+
+Encryption gives other bytes each time, so an output that this user has already sealed from
+the same bundle, recipients and flags is left alone. A note in the user's cache folder tells.
 
 RECIPIENT is an age recipient, an SSH public key, a file of those, or a file from gpg --export.`,
 		Example: `  textar-agent seal --gzip web.textar -o user-data
@@ -72,6 +76,10 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	if err := checkSealable(c, bundle, data); err != nil {
 		return err
 	}
+	if encrypt && out.isFile(c) && sealnote.Matches(out.path, data, f.layers) {
+		c.notef("left %s alone: it was sealed from the same bundle, to the same recipients", out.name())
+		return nil
+	}
 	var sealed bytes.Buffer
 	done := c.busy("sealing")
 	err = envelope.Seal(&sealed, data, f.layers)
@@ -89,6 +97,11 @@ func (f *sealFlags) run(ctx context.Context, c *console, bundle string) error {
 	how := "not encrypted"
 	if encrypt {
 		how = "encrypted"
+	}
+	if encrypt && out.isFile(c) {
+		if err := sealnote.Keep(sealed.Bytes(), data, f.layers); err != nil {
+			c.notef("the next seal will replace the output even if nothing has changed, as no note of it can be kept: %v", err)
+		}
 	}
 	c.notef("wrote %s: %s, %s", out.name(), display.Size(int64(sealed.Len())), how)
 	fit := pack.Fit{Size: int64(sealed.Len()), Text: f.layers.Armor}
