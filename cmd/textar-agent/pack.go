@@ -12,10 +12,11 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/check"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
-	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/signing"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/policy"
 )
+
+const undatedAdvice = "the bundle has no signed date, so nothing keeps an older one from replacing it, and update refuses it; pack it with --date now, or set SOURCE_DATE_EPOCH"
 
 type packFlags struct {
 	output           string
@@ -29,7 +30,7 @@ type packFlags struct {
 func packCommand(c *console) *cobra.Command {
 	var f packFlags
 	cmd := &cobra.Command{
-		Use:   "pack INPUT... -o FILE [--key FILE | --gpg KEYID]",
+		Use:   "pack INPUT... -o FILE [--key FILE [--sign-command CMD] | --gpg KEYID]",
 		Short: "Make a bundle of cloud-config, scripts, units and files, and sign it",
 		Long: `Make a bundle, warn of what check finds in it, and sign it if --key or --gpg is
 given. An INPUT is one of these:
@@ -46,10 +47,12 @@ A file .textarattributes at the top of a directory has lines of a glob and then
 ignore, or any of mode=0600, owner=USER:GROUP and type=TYPE.
 .git, editors' leftovers and the output file are left out.
 
-The same input gives the same bytes, apart from the signature. A date is written
-only with --date or SOURCE_DATE_EPOCH. A TIME is 2030-01-31T12:00:00Z, or
-2030-01-31 for the start of that day in UTC.`,
-		Example: `  textar-agent pack user-data.yaml setup.sh site/ --key ops.key -o user-data
+` + signerHelp + `
+
+The same input and date give the same bytes. An output that already has this content
+and signer is left alone. A date is written only with --date or SOURCE_DATE_EPOCH.
+A TIME is 2030-01-31T12:00:00Z, or 2030-01-31 for the start of that day in UTC.`,
+		Example: `  textar-agent pack user-data.yaml setup.sh site/ --date now --key ops.key -o user-data
   textar-agent pack site/ --exclude '*.md' --date now --expires 30d -o web.textar
   textar-agent pack --entry 'application/x-tar;dest=opt/app=app.tgz' -o app.textar`,
 		Args: func(cmd *cobra.Command, args []string) error {
@@ -117,38 +120,14 @@ func (f *packFlags) run(ctx context.Context, c *console, inputs []string) error 
 		return err
 	}
 
-	data, state, room := bundle.Data, "not signed yet", int64(pack.SignatureRoom)
-	if f.signer.given() {
-		signed, err := f.sign(ctx, c, data)
-		if err != nil {
-			return err
-		}
-		data, state, room = signed.Data, "signed with key "+signed.KeyID, 0
-	}
-	out := outputFile{path: f.output, private: bundle.Private}
-	if err := out.writeBytes(c, data); err != nil {
+	if err := f.write(ctx, c, bundle); err != nil {
 		return err
 	}
-	noun := "entries"
-	if len(bundle.Entries) == 1 {
-		noun = "entry"
+	if control.CreationDate.IsZero() {
+		// This is no warning, because --strict has always let such a bundle pass.
+		c.notef("%s", undatedAdvice)
 	}
-	c.notef("wrote %s: %d %s, %s, %s", out.name(), len(bundle.Entries), noun, display.Size(int64(len(data))), state)
-	c.noteAll(pack.Fit{Size: int64(len(data)) + room, Text: true, Gzipped: pack.GzippedSize(data) + room}.Report())
 	return nil
-}
-
-func (f *packFlags) sign(ctx context.Context, c *console, data []byte) (*signing.Signed, error) {
-	sig, err := f.signer.sign(ctx, c, data)
-	if err != nil {
-		return nil, err
-	}
-	defer c.busy("checking the signature")()
-	signed, err := (&signing.Draft{Message: data}).Append(sig, nil, time.Now())
-	if err != nil {
-		return nil, withExit(exitRefused, err)
-	}
-	return signed, nil
 }
 
 func sizeWarnings(b *pack.Bundle) []string {

@@ -20,8 +20,10 @@ func policyInitCommand(c *console) *cobra.Command {
 		Long: `Print a policy that trusts each of the keys with everything, and shows the other settings as comments.
 The keys are written into it, so it works wherever it is saved.
 
-PUBKEY is a file from keygen, minisign, signify or gpg --export, or - for standard input.`,
+PUBKEY is a file of SSH or PEM public keys, a file from keygen, minisign, signify or
+gpg --export, or - for standard input.`,
 		Example: `  textar-agent policy init ops.pub > policy.yaml
+  textar-agent policy init ~/.ssh/id_ed25519.pub kms.pem > policy.yaml
   textar-agent policy init --standalone ops.pub > policy.yaml
   textar-agent policy init --rotation new.pub > keys.yaml
   gpg --export ops@example.org | textar-agent policy init - ci.pub > policy.yaml`,

@@ -27,15 +27,17 @@ type signFlags struct {
 func signCommand(c *console) *cobra.Command {
 	var f signFlags
 	cmd := &cobra.Command{
-		Use:   "sign (--key FILE | --gpg KEYID | --attach SIGFILE) BUNDLE",
+		Use:   "sign (--key FILE [--sign-command CMD] | --gpg KEYID | --attach SIGFILE) BUNDLE",
 		Short: "Append a signature to a bundle",
 		Long: `Append a signature over all that is in BUNDLE, and replace the file in one step.
 What check finds in it is printed as warnings.
 Signing again with another key co-signs. With - as BUNDLE, read standard input and write standard output.
 
-The passphrase comes from --passphrase-file, else from ` + passphraseVariable + `, else from the terminal.`,
+` + signerHelp,
 		Example: `  textar-agent sign --key ops.key web.textar
   textar-agent sign --key ops.key --replace web.textar    # after an edit
+  textar-agent sign --key ~/.ssh/id_ed25519.pub web.textar    # through ssh-agent
+  textar-agent sign --key kms.pem --sign-command ./kms-sign web.textar
   textar-agent sign --gpg ops@example.org web.textar
   textar-agent sign --attach web.sig --policy policy.yaml web.textar`,
 		Args: wantArgs("BUNDLE"),
@@ -86,7 +88,7 @@ func (f *signFlags) run(ctx context.Context, c *console, bundle string) error {
 	if err := f.review(ctx, c, bundle, draft); err != nil {
 		return err
 	}
-	sig, err := f.signature(ctx, c, draft.Message)
+	sig, err := f.signature(ctx, c, draft)
 	if err != nil {
 		return err
 	}
@@ -130,7 +132,7 @@ func (f *signFlags) review(ctx context.Context, c *console, bundle string, draft
 	if err != nil {
 		return err
 	}
-	var warnings []string
+	warnings := pack.DateWarnings(draft.Bundle.Control.CreationDate, time.Now())
 	for _, w := range draft.Warnings {
 		if !slices.ContainsFunc(found, func(f check.Finding) bool { return f.Line == w.Line && f.Message == w.Msg }) {
 			warnings = append(warnings, atBundleLine(bundle, w))
@@ -158,9 +160,9 @@ func watchBundleFile(arg string) (unchanged func() bool, err error) {
 	}, nil
 }
 
-func (f *signFlags) signature(ctx context.Context, c *console, message []byte) (*signing.Signature, error) {
+func (f *signFlags) signature(ctx context.Context, c *console, draft *signing.Draft) (*signing.Signature, error) {
 	if f.attach == "" {
-		return f.sign(ctx, c, message)
+		return f.sign(ctx, c, draft.Message, draft.Bundle.Control.CreationDate)
 	}
 	return c.parseKeyFile(f.attach, signing.ParseDetached)
 }

@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
 )
@@ -51,6 +53,15 @@ func (f *planFlags) verify(ctx context.Context, c *console, arg string) (*dispat
 		return nil, err
 	}
 	verdict, err := dispatch.Verify(pol, inputName(arg), data)
+	if err == nil {
+		warnings := pack.DateWarnings(verdict.Date, time.Now())
+		if verdict.Date.IsZero() {
+			warnings = append(warnings, undatedAdvice)
+		}
+		for _, warning := range warnings {
+			verdict.Warnings = append(verdict.Warnings, dispatch.Note{Bundle: verdict.Bundle, Message: warning})
+		}
+	}
 	return verdict, classify(err)
 }
 

@@ -35,7 +35,7 @@ var deciders = strings.Fields(`
 	layout.addsWriters layout.opensUp layout.within layout.protect layout.Unlimited layout.public rootfs.update
 	state.BecomeInstance state.StartBundle dispatch.dates dispatch.recordDates dispatch.slot dispatch.withTimeout
 	dispatch.settleFacts dispatch.checkAge dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks boot.nothingIsDue
-	verify.newKeyGroups
+	verify.newKeyGroups signing.Reuse
 	policy.with policy.tightenedBy policy.later policy.InRoot dispatch.countUnlimited dispatch.planRotation dispatch.judgeRotation
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
 	network.limit network.allowed setup.beliefOf software.privateIfSecret software.hasToken

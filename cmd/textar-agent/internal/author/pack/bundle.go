@@ -14,6 +14,8 @@ type Bundle struct {
 	*textar.Bundle
 	// Private is set if it holds a file that not everyone may read.
 	Private bool
+	// SecretHolders are the entries that hold an SSH, TLS or age secret key.
+	SecretHolders []*textar.Entry
 
 	pending []pendingEntry // one for each entry
 }
@@ -78,8 +80,12 @@ func (p *Packer) Bundle(control textar.Control, progress func(done, total int64)
 	var out bytes.Buffer
 	out.Grow(int(min(total/5*7, MaxSize)) + 200*len(pending) + 4096)
 	w := textar.NewWriter(&out, control)
-	for _, entry := range pending {
+	var secretHolders []int
+	for i, entry := range pending {
 		content, err := p.read(entry)
+		if signing.HoldsOtherSecret(content) {
+			secretHolders = append(secretHolders, i)
+		}
 		if err == nil {
 			err = w.WriteEntry(&entry.Header, content)
 		}
@@ -101,6 +107,9 @@ func (p *Packer) Bundle(control textar.Control, progress func(done, total int64)
 	}
 	if b.Bundle, err = textar.Parse(out.Bytes(), 0); err != nil {
 		return nil, err
+	}
+	for _, i := range secretHolders {
+		b.SecretHolders = append(b.SecretHolders, b.Entries[i])
 	}
 	return b, nil
 }

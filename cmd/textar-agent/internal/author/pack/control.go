@@ -40,9 +40,7 @@ func (f Freshness) Control(now time.Time) (c textar.Control, warnings []string, 
 		}
 		c.CreationDate = time.Unix(seconds, 0).UTC()
 	}
-	if c.CreationDate.After(now.Add(24 * time.Hour)) {
-		warnings = append(warnings, "the date is in the future; a machine that applies this bundle will refuse those dated before it")
-	}
+	warnings = DateWarnings(c.CreationDate, now)
 	if f.Expires == "" {
 		return c, warnings, nil
 	}
@@ -55,6 +53,15 @@ func (f Freshness) Control(now time.Time) (c textar.Control, warnings []string, 
 		warnings = append(warnings, fmt.Sprintf("the bundle expired at %s, so the agent will refuse it", c.Expires.Format(time.RFC3339)))
 	}
 	return c, warnings, nil
+}
+
+// DateWarnings warns of a bundle's date that lies in the future. It allows a day,
+// because today's date in the east starts before that day does in UTC.
+func DateWarnings(date, now time.Time) []string {
+	if !date.After(now.Add(24 * time.Hour)) {
+		return nil
+	}
+	return []string{fmt.Sprintf("the date %s is in the future; a machine that applies this bundle will refuse every bundle dated before it", date.Format(time.DateOnly))}
 }
 
 // parseTime reads RFC 3339, or a day, which means its start in UTC.

@@ -18,7 +18,7 @@ const (
 )
 
 // HoldsSigningKey reports whether content is, or has pasted into it, a secret
-// key that could sign bundles.
+// key of a kind that is mostly for signing: minisign, signify or OpenPGP.
 func HoldsSigningKey(content []byte) bool {
 	if isOpenPGPSecretPacket(content) {
 		return true

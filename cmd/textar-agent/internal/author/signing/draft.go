@@ -185,7 +185,7 @@ func (d *Draft) Append(sig *Signature, others []*verify.Key, now time.Time) (*Si
 	if err != nil {
 		return nil, &BundleError{fmt.Errorf("with a signature at its end the bundle would be malformed: %w", err)}
 	}
-	result := verify.Check(b, slices.Concat(sig.Keys, others), now)
+	result := verify.Check(b, slices.Concat(sig.Keys, others, carriedKeys(b.Entries[:len(b.Entries)-1])), now)
 	newest := b.Entries[len(b.Entries)-1]
 	signed := &Signed{Data: data, Count: len(bundleSignatures(b))}
 	var key *verify.Key
@@ -212,6 +212,37 @@ func (d *Draft) Append(sig *Signature, others []*verify.Key, now time.Time) (*Si
 		return nil, ErrAlreadySigned
 	}
 	return signed, nil
+}
+
+// Reuse returns the draft followed by tail, if tail is just one good signature of
+// it by the key that made sig, as Append writes one. Otherwise it returns nil.
+func (d *Draft) Reuse(tail []byte, sig *Signature, now time.Time) *Signed {
+	// Whatever is not the text of a signature is lost here, and so shows below.
+	earlier := &Signature{Type: sig.Type, Keys: sig.Keys}
+	for line := range bytes.Lines(tail) {
+		if text, ok := bytes.CutPrefix(line, []byte("X")); ok {
+			earlier.Text = append(earlier.Text, text...)
+		}
+	}
+	signed, _ := d.Append(earlier, nil, now) // nil if it does not count
+	if signed == nil || !bytes.Equal(signed.Data[len(d.Message):], tail) {
+		return nil
+	}
+	return signed
+}
+
+// carriedKeys returns the public keys that the SSH signatures among entries carry.
+// They prove nothing about the signer, but reveal a signature that an edit has broken.
+func carriedKeys(entries []*textar.Entry) (keys []*verify.Key) {
+	for _, e := range entries {
+		if e.Type.MediaType() != string(typeSSH) {
+			continue
+		}
+		if sig, err := sshSignature(e.Bytes()); err == nil {
+			keys = append(keys, sig.Keys...)
+		}
+	}
+	return keys
 }
 
 // checkEarlier refuses to add to a signature that would get the bundle refused.

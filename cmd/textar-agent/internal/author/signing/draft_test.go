@@ -26,7 +26,7 @@ func sign(t testing.TB, s Signer, bundle string, opt DraftOptions) (*Signed, err
 	if err != nil {
 		return nil, err
 	}
-	return d.Append(must(s.Sign(t.Context(), d.Message)), nil, time.Now())
+	return d.Append(must(s.Sign(t.Context(), d.Message, time.Time{})), nil, time.Now())
 }
 
 // asAgent reads data as the agent does, and returns its first entry's content
@@ -34,7 +34,7 @@ func sign(t testing.TB, s Signer, bundle string, opt DraftOptions) (*Signed, err
 func asAgent(t *testing.T, data []byte, signers ...Signer) (string, int) {
 	var keys []*verify.Key
 	for _, s := range signers {
-		keys = append(keys, must(s.Sign(t.Context(), nil)).Keys...)
+		keys = append(keys, must(s.Sign(t.Context(), nil, time.Time{})).Keys...)
 	}
 	b := must(textar.Parse(must(envelope.Unwrap(data, envelope.Options{MaxSize: 1 << 20})).Data, 0))
 	return string(b.Entries[0].Bytes()), len(verify.Check(b, keys, time.Now()).BundleSigners(b.Entries[0]))
@@ -111,7 +111,7 @@ func TestDetachedAsSaved(t *testing.T) {
 	binary, _ := newOpenPGPKey(t)
 	d := must(NewDraft([]byte(plain), DraftOptions{Detached: true}))
 	for _, s := range []Signer{newSigner(), must(ParseKey(binary, noPassphrase))} {
-		made := must(s.Sign(t.Context(), d.Message))
+		made := must(s.Sign(t.Context(), d.Message, time.Time{}))
 		for form, text := range savedForms(string(made.Text)) {
 			if signed, err := d.Append(must(ParseDetached([]byte(text))), made.Keys, time.Now()); err != nil || !signed.Verified {
 				t.Errorf("%s, %s: %v", made.Type, form, err)
@@ -126,7 +126,7 @@ func TestOpenPGPMismatchShowsWithoutTheKey(t *testing.T) {
 	edited := must(NewDraft([]byte(strings.Replace(plain, "hello", "bye", 1)), DraftOptions{Detached: true}))
 	// One signature in 65,536 slips through, so a second gets its turn.
 	for range 2 {
-		sig := must(ParseDetached(must(s.Sign(t.Context(), []byte(plain))).Text))
+		sig := must(ParseDetached(must(s.Sign(t.Context(), []byte(plain), time.Time{})).Text))
 		if _, err := edited.Append(sig, nil, time.Now()); err != nil && strings.Contains(err.Error(), "not over this bundle") {
 			return
 		}
@@ -197,8 +197,8 @@ func FuzzSign(f *testing.F) {
 func FuzzParseDetached(f *testing.F) {
 	binary, _ := newOpenPGPKey(f)
 	d := must(NewDraft([]byte(plain), DraftOptions{Detached: true}))
-	armored := must(must(ParseKey(binary, noPassphrase)).Sign(f.Context(), d.Message)).Text
-	for _, seed := range [][]byte{armored, must(dearmor(armored)), must(newSigner().Sign(f.Context(), d.Message)).Text} {
+	armored := must(must(ParseKey(binary, noPassphrase)).Sign(f.Context(), d.Message, time.Time{})).Text
+	for _, seed := range [][]byte{armored, must(dearmor(armored)), must(newSigner().Sign(f.Context(), d.Message, time.Time{})).Text} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {

@@ -8,6 +8,7 @@ import (
 	"io"
 	"os"
 	"os/exec"
+	"time"
 
 	"github.com/textaragent/textar-agent/verify"
 )
@@ -23,8 +24,8 @@ type GPG struct {
 	Stderr io.Writer
 }
 
-// Sign implements [Signer].
-func (g GPG) Sign(ctx context.Context, message []byte) (*Signature, error) {
+// Sign implements [Signer]. gpg dates the signature by its own clock.
+func (g GPG) Sign(ctx context.Context, message []byte, _ time.Time) (*Signature, error) {
 	// The user's gpg.conf may ask for armor or text mode.
 	args := []string{"--no-armor", "--no-textmode", "--local-user=" + g.KeyID, "--output=-", "--detach-sign"}
 	var input io.Reader = bytes.NewReader(message)

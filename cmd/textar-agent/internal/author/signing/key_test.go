@@ -55,15 +55,15 @@ func savedForms(text string) map[string]string {
 func TestKeysAsSaved(t *testing.T) {
 	binary, armored := newOpenPGPKey(t)
 	keys := map[string]string{"binary OpenPGP": string(binary)}
-	for kind, key := range map[string][]byte{"minisign": must(Generate(nil)).Secret, "OpenPGP": armored} {
+	for kind, key := range map[string][]byte{"minisign": must(Generate(nil)).Secret, "OpenPGP": armored, "SSH": newSSHKey(newEd25519())} {
 		for form, text := range savedForms(string(key)) {
 			keys[kind+", "+form] = text
 		}
 		keys[kind+", trailing spaces"] = strings.ReplaceAll(string(key), "\n", " \n")
 	}
 	for name, key := range keys {
-		if !HoldsSigningKey([]byte(key)) {
-			t.Errorf("%s: not detected", name)
+		if HoldsSigningKey([]byte(key)) == strings.HasPrefix(name, "SSH") {
+			t.Errorf("%s: wrongly detected", name)
 		}
 		signer, err := ParseKey([]byte(key), noPassphrase)
 		if err != nil {
@@ -87,12 +87,13 @@ func TestNotAKey(t *testing.T) {
 	}
 	for key, want := range map[string]string{
 		"":                                       "empty",
-		"hello":                                  "not a minisign, signify or OpenPGP secret key",
+		"hello":                                  "not an SSH, PEM, minisign, signify or OpenPGP secret key",
 		string(pair.Public):                      "public key",
 		string(pair.Secret[:150]):                "damaged",
 		string(flipped):                          "damaged",
 		string(binary) + string(another):         "holds 2 OpenPGP secret keys",
-		"-----BEGIN OPENSSH PRIVATE KEY-----\nx": "SSH, age and PEM keys cannot sign",
+		"-----BEGIN OPENSSH PRIVATE KEY-----\nx": "damaged",
+		"AGE-SECRET-KEY-1X":                      "an age key cannot sign",
 	} {
 		if _, err := ParseKey([]byte(key), noPassphrase); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -118,11 +119,12 @@ func TestHoldsSigningKey(t *testing.T) {
 
 func FuzzParseKey(f *testing.F) {
 	binary, armored := newOpenPGPKey(f)
-	for _, seed := range [][]byte{binary, armored, must(Generate(nil)).Secret, []byte("RWRCSw" + strings.Repeat("A", 133) + "=")} {
+	for _, seed := range [][]byte{binary, armored, must(Generate(nil)).Secret, newSSHKey(newEd25519()), []byte("RWRCSw" + strings.Repeat("A", 133) + "=")} {
 		f.Add(seed)
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		HoldsSigningKey(data)
+		HoldsSecretOf(data, nil)
 		if signer, err := ParseKey(data, noPassphrase); (signer == nil) == (err == nil) {
 			t.Errorf("got %v and %v", signer, err)
 		}

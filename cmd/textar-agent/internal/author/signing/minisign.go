@@ -77,8 +77,9 @@ func isKeyPair(key ed25519.PrivateKey) bool {
 	return key.Equal(ed25519.NewKeyFromSeed(key.Seed()))
 }
 
-// Sign makes the prehashed form, as minisign does by default.
-func (k *minisignKey) Sign(_ context.Context, message []byte) (*Signature, error) {
+// Sign makes the prehashed form, as minisign does by default. It leaves out
+// the time that minisign puts in the trusted comment, so that it can be repeated.
+func (k *minisignKey) Sign(_ context.Context, message []byte, _ time.Time) (*Signature, error) {
 	keys, err := verify.ParseKeys(fmt.Append(nil, k.secret.Public()))
 	if err != nil {
 		return nil, err
@@ -87,8 +88,6 @@ func (k *minisignKey) Sign(_ context.Context, message []byte) (*Signature, error
 	if _, err := io.Copy(io.Discard, r); err != nil {
 		return nil, err
 	}
-	text := r.SignWithComments(k.secret,
-		fmt.Sprintf("timestamp:%d", time.Now().Unix()),
-		fmt.Sprintf("minisign key %016X", k.secret.ID()))
+	text := r.SignWithComments(k.secret, "textar bundle", fmt.Sprintf("minisign key %016X", k.secret.ID()))
 	return &Signature{Type: typeSignify, Text: text, Keys: keys}, nil
 }

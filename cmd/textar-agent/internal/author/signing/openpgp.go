@@ -38,7 +38,7 @@ func hasVersion5(packets []byte) bool {
 // Packet tags, from RFC 9580 section 5.
 const tagSignature, tagSecretKey, tagSecretSubkey = 2, 5, 7
 
-type openPGPKey struct{ entity *openpgp.Entity }
+type openPGPKey struct{ openpgp.Key }
 
 func parseOpenPGPKey(packets []byte, passphrase Passphrase) (Signer, error) {
 	ring, err := openpgp.ReadKeyRing(bytes.NewReader(packets))
@@ -68,19 +68,36 @@ func parseOpenPGPKey(packets []byte, passphrase Passphrase) (Signer, error) {
 			return nil, ErrPassphrase
 		}
 	}
-	return &openPGPKey{ring[0]}, nil
+	return &openPGPKey{key}, nil
 }
 
-func (k *openPGPKey) Sign(_ context.Context, message []byte) (*Signature, error) {
+// signingTime returns the bundle's date, moved into the time in which the key is
+// known to be valid: not before its newest self-signature, and not in the future.
+func (k *openPGPKey) signingTime(date, now time.Time) time.Time {
+	if date.IsZero() || date.After(now) {
+		return now
+	}
+	times := []time.Time{date, k.PublicKey.CreationTime, k.SelfSignature.CreationTime, k.PrimarySelfSignature.CreationTime}
+	return slices.MaxFunc(times, time.Time.Compare)
+}
+
+func (k *openPGPKey) Sign(_ context.Context, message []byte, date time.Time) (*Signature, error) {
+	at := k.signingTime(date, time.Now())
+	config := &packet.Config{
+		Time:         func() time.Time { return at },
+		SigningKeyId: k.PublicKey.KeyId,
+		// The library would add a random notation. gpg adds none.
+		NonDeterministicSignaturesViaNotation: new(false),
+	}
 	var packets, public bytes.Buffer
-	if err := openpgp.DetachSign(&packets, []*openpgp.Entity{k.entity}, bytes.NewReader(message), nil); err != nil {
+	if err := openpgp.DetachSign(&packets, []*openpgp.Entity{k.Entity}, bytes.NewReader(message), config); err != nil {
 		return nil, err
 	}
 	sig, err := openPGPSignature(packets.Bytes())
 	if err != nil {
 		return nil, err
 	}
-	if err := k.entity.Serialize(&public); err != nil {
+	if err := k.Entity.Serialize(&public); err != nil {
 		return nil, err
 	}
 	sig.Keys, err = verify.ParseKeys(public.Bytes())

@@ -9,6 +9,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/ebfe/bcrypt_pbkdf"
 
@@ -61,7 +62,7 @@ func parseSignifyKey(raw []byte, passphrase Passphrase) (Signer, error) {
 }
 
 // Sign makes the two-line form, the only one that signify reads.
-func (k *signifyKey) Sign(_ context.Context, message []byte) (*Signature, error) {
+func (k *signifyKey) Sign(_ context.Context, message []byte, _ time.Time) (*Signature, error) {
 	keys, err := verify.ParseKeys(k.frame("signify public key", k.secret[ed25519.SeedSize:]))
 	if err != nil {
 		return nil, err

@@ -1,21 +1,24 @@
 // Package signing makes keys and bundle signatures.
 //
-// A [Signer] comes from a secret key ([ParseKey]) or from the user's gpg
-// ([GPG]); a signature made elsewhere comes from [ParseDetached]. A [Draft]
-// holds the exact bytes to sign, and appends the signature in the form that
-// stock tools write, once it has checked it as the agent will.
+// A [Signer] is a secret key ([ParseKey]), ssh-agent ([Agent]), the user's gpg
+// ([GPG]) or any program ([Command]); a signature made elsewhere comes from
+// [ParseDetached]. A [Draft] holds the exact bytes to sign, and appends the
+// signature in the form that stock tools write, once it has checked it as the
+// agent will.
 package signing
 
 import (
 	"bytes"
 	"context"
 	"errors"
+	"time"
 
 	"github.com/textaragent/textar-agent/textar"
 	"github.com/textaragent/textar-agent/verify"
 )
 
 const (
+	typeSSH     textar.Type = "signature/ssh"
 	typeSignify textar.Type = "signature/signify"
 	typeOpenPGP textar.Type = "signature/openpgp4"
 )
@@ -31,7 +34,9 @@ type Signature struct {
 
 // A Signer makes detached signatures.
 type Signer interface {
-	Sign(ctx context.Context, message []byte) (*Signature, error)
+	// Sign takes the bundle's date, which may be zero. A format that has to say
+	// when it was signed uses that, so that the same bundle gets the same bytes.
+	Sign(ctx context.Context, message []byte, date time.Time) (*Signature, error)
 }
 
 // A Passphrase function is called once, and only for a key that is encrypted.
@@ -42,8 +47,8 @@ var ErrPassphrase = errors.New("wrong passphrase")
 
 var errDamagedKey = errors.New("the secret key is damaged or cut short; restore it from a backup")
 
-// ParseKey reads a minisign, signify or OpenPGP secret key, and tells which
-// from the content.
+// ParseKey reads an SSH, PEM, minisign, signify or OpenPGP secret key, and tells
+// which from the content.
 func ParseKey(data []byte, passphrase Passphrase) (Signer, error) {
 	if isOpenPGPSecretPacket(data) {
 		return parseOpenPGPKey(data, passphrase)
@@ -55,6 +60,9 @@ func ParseKey(data []byte, passphrase Passphrase) (Signer, error) {
 			return nil, errDamagedKey
 		}
 		return parseOpenPGPKey(packets, passphrase)
+	}
+	if blocks := secretBlocks(text); len(blocks) > 0 {
+		return parseSSHKey(blocks[0], passphrase)
 	}
 	switch raw := findEd25519Secret(text); len(raw) {
 	case minisignKeySize:
@@ -75,29 +83,32 @@ func whyNotSecretKey(data, text []byte) error {
 		return errors.New("the key file is empty; make a key with textar-agent keygen")
 	case hasVersion5(data):
 		return errVersion5
+	case bytes.Contains(text, []byte("AGE-SECRET-KEY-")):
+		return errors.New("an age key cannot sign; use an SSH, minisign, signify or OpenPGP key, or make one with textar-agent keygen")
 	case HoldsOtherSecret(text):
-		return errors.New("SSH, age and PEM keys cannot sign bundles; use a minisign, signify or OpenPGP key, or make one with textar-agent keygen")
+		return errDamagedKey
 	case bytes.HasPrefix(firstLine, []byte(commentPrefix)) && bytes.Contains(firstLine, []byte("secret key")):
 		return errDamagedKey
 	}
-	return errors.New("not a minisign, signify or OpenPGP secret key; make one with textar-agent keygen")
+	return errors.New("not an SSH, PEM, minisign, signify or OpenPGP secret key; make one with textar-agent keygen")
 }
 
-var errNotSignature = errors.New("not a detached signature; make one with minisign -S, signify -S or gpg --detach-sign")
+var errNotSignature = errors.New("not a detached signature; make one with ssh-keygen -Y sign, minisign -S, signify -S or gpg --detach-sign")
 
-// ParseDetached reads a signature file that signify, minisign or an OpenPGP
-// tool made. [Draft.Append] checks the rest.
+// ParseDetached reads a signature file that ssh-keygen, signify, minisign or an
+// OpenPGP tool made. [Draft.Append] checks the rest.
 func ParseDetached(data []byte) (*Signature, error) {
 	text := cleanText(data)
 	switch {
-	case HoldsSigningKey(data):
+	case HoldsSigningKey(data), HoldsOtherSecret(text):
 		return nil, errors.New("this is a secret key, not a signature; to sign with it, use --key")
 	case bytes.HasPrefix(text, []byte(commentPrefix)):
 		return &Signature{Type: typeSignify, Text: text}, nil
+	case bytes.Count(text, []byte("-----BEGIN ")) > 1:
+		return nil, errors.New("the file holds several signatures; each must cover those before it, so attach them one at a time")
+	case bytes.HasPrefix(text, []byte(sshSignatureArmor)):
+		return sshSignature(text)
 	case bytes.HasPrefix(text, []byte("-----BEGIN PGP SIGNATURE-----")):
-		if bytes.Count(text, []byte("-----BEGIN ")) > 1 {
-			return nil, errors.New("the file holds several signatures; each must cover those before it, so attach them one at a time")
-		}
 		packets, err := dearmor(text)
 		if err != nil {
 			return nil, errNotSignature
@@ -107,7 +118,7 @@ func ParseDetached(data []byte) (*Signature, error) {
 		if sig, err := openPGPSignature(data); err == nil {
 			return sig, nil
 		}
-		return nil, errors.New("this looks like a bare Ed25519 signature, which names no key; put it in signify's form first, as the signing guide shows")
+		return nil, errors.New("this looks like a bare Ed25519 signature, which names no key; have its maker sign through --sign-command")
 	}
 	return openPGPSignature(data)
 }
