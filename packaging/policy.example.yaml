@@ -5,7 +5,7 @@
 # Check yours:        textar-agent policy check
 version: 1
 
-# Who may sign: minisign, signify or OpenPGP public keys.
+# Who may sign: SSH, PEM, minisign, signify or OpenPGP public keys.
 keys:
   - name: ops
     file: ops.pub                 # beside this file, or absolute; or `key:` with the text
