@@ -203,3 +203,18 @@ func TestRotationByHandWarnsOfTheStoredBundle(t *testing.T) {
 	plan := r.apply(r.sec.Sign(r.unsignedOn(2, keysOf("", keyItem("sec", r.sec)))))
 	contains(t, fmt.Sprint(plan.Warnings), "boots go on with the stored bundle")
 }
+
+func TestRotationIsStoredBesideAPolicyInTheRoot(t *testing.T) {
+	r := newRig(t, "")
+	r.put("srv/site.yaml=version: 1\nkeys:\n" + keyItem("ops", r.ops) + allowRotation)
+	var err error
+	r.Policy, err = policy.Load(r.path("srv/site.yaml"))
+	r.check(err)
+	r.refuses(r.signed(file("srv/site.yaml.rotation", "")), "protect_agent")
+
+	r.apply(signBy(r.unsignedOn(2, keysOf("", keyItem("sec", r.sec))), r.ops, r.sec))
+	r.wantNo(rotationFile)
+	if loaded, err := policy.Load(r.path("srv/site.yaml")); err != nil || loaded.Keys[0].Name != "sec" {
+		t.Errorf("got %+v, %v", loaded, err)
+	}
+}
