@@ -138,7 +138,7 @@ func TestProtectAgent(t *testing.T) {
 	}
 	r.apply(r.signed(dir("etc"), dir("etc/textar-agent"), mode(dir("data"), 0o750), file("etc/textar-agent.conf", "")))
 	r.Policy.Files.ProtectAgent = false
-	r.apply(r.signed(file("etc/textar-agent/policy.yaml", "")))
+	r.apply(r.signed(file("etc/textar-agent/policy.yaml", "version: 1\nsignatures: {require: none}\n")))
 }
 
 func TestProtectAgentWithManyLinks(t *testing.T) {

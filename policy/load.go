@@ -20,6 +20,8 @@ const (
 	maxProblems = 100
 )
 
+var errFileTooLarge = errors.New("it is larger than 1 MiB")
+
 // Load reads the policy file at path, then the files policy.d/*.yaml beside it
 // in the order of their names, and then the [Rotation] that is stored beside it, if
 // there is one. The error lists every problem, one to a line.
@@ -80,7 +82,8 @@ type loader struct {
 	policy   *Policy
 	mainFile string
 	problems []problem
-	readFile func(path string) ([]byte, error) // for key files
+	readFile func(path string) ([]byte, error) // for key files, and those in policy.d
+	listDir  func(dir string) ([]string, error)
 
 	keysUnsure  bool // some keys could not be read, so their number means nothing
 	keysAt      place
@@ -94,7 +97,7 @@ type loader struct {
 
 func newLoader(path string) *loader {
 	l := &loader{
-		policy: defaults(), mainFile: path, readFile: readFile, keysAt: place{path, 1},
+		policy: defaults(), mainFile: path, readFile: readFile, listDir: listDir, keysAt: place{path, 1},
 		keyFiles: map[string][]*verify.Key{}, keyNames: map[string]namedKey{}, pluginTypes: map[string]place{},
 	}
 	l.policy.file = l.absolute(path)
@@ -123,20 +126,20 @@ func (l *loader) absolute(path string) string {
 }
 
 func (l *loader) readDropIns(dir string) {
-	files, err := os.ReadDir(dir)
+	names, err := l.listDir(dir)
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		l.keysUnsure = true
 		l.report(place{file: dir}, "the directory cannot be read: %v", cause(err))
 	}
-	for _, file := range files {
-		path := filepath.Join(dir, file.Name())
+	for _, name := range names {
+		path := filepath.Join(dir, name)
 		switch extension := filepath.Ext(path); {
-		case strings.HasPrefix(file.Name(), "."): // editors' locks and the like
+		case strings.HasPrefix(name, "."): // editors' locks and the like
 		case extension == ".yml":
 			l.report(place{file: path}, "only *.yaml is read here; rename the file")
 		case extension == ".yaml":
 			l.own(path)
-			data, err := readFile(path)
+			data, err := l.readFile(path)
 			if err != nil {
 				l.keysUnsure = true
 				l.report(place{file: path}, "the file cannot be read: %v", err)
@@ -214,9 +217,18 @@ func readLimited(f fs.File, err error) ([]byte, error) {
 		return nil, cause(err)
 	}
 	if len(data) > maxFileSize {
-		return nil, errors.New("it is larger than 1 MiB")
+		return nil, errFileTooLarge
 	}
 	return data, nil
+}
+
+func listDir(dir string) ([]string, error) {
+	entries, err := os.ReadDir(dir)
+	names := make([]string, len(entries))
+	for i, e := range entries {
+		names[i] = e.Name()
+	}
+	return names, err
 }
 
 func cause(err error) error {

@@ -120,6 +120,7 @@ func (l *Layout) Finish(willExist func(name string, group bool) bool) {
 		}
 		l.reject(n.File, n.transaction, c.Err)
 	}
+	l.checkPolicies()
 }
 
 // nodeOf returns the node that a change is for.

@@ -38,6 +38,7 @@ var deciders = strings.Fields(`
 	verify.newKeyGroups signing.Reuse
 	policy.with policy.tightenedBy policy.later policy.InRoot dispatch.countUnlimited dispatch.planRotation dispatch.judgeRotation
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
+	layout.checkPolicies layout.checkPolicy policy.wayToRoot policy.fileWarnings policy.worldWritable
 	network.limit network.allowed setup.beliefOf software.privateIfSecret software.hasToken
 	keysource.keys keysource.pause keysource.runCommand keysource.Write envelope.openWith policy.files
 	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)
