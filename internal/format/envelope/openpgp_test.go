@@ -197,3 +197,24 @@ func FuzzOpenPGPPackets(f *testing.F) {
 		}
 	})
 }
+
+func TestAFetchedOpenPGPKey(t *testing.T) {
+	host, other := newPGPHost(t, 1), newPGPHost(t, 2)
+	message, asked := []byte(host.encrypt(t, literal(bundle))), 0
+	opt := Options{FetchedKeys: func(yield func([]byte, error) bool) {
+		for _, h := range []*pgpHost{other, host, other} {
+			asked++
+			if !yield([]byte(h.keys(t).secret), nil) {
+				return
+			}
+		}
+	}}
+	if Foreign(message, opt) || asked != 0 {
+		t.Errorf("telling that it is a bundle took %d keys", asked)
+	}
+	res, err := Unwrap(message, opt)
+	check(t, err)
+	if string(res.Data) != bundle || asked != 2 {
+		t.Errorf("got %q with %d keys", res.Data, asked)
+	}
+}
