@@ -29,6 +29,8 @@ type admission struct {
 
 	layers []string
 	sealed bool
+	// values are those of a MIME part beside the bundle, or nil.
+	values map[string]string
 	// digest and date are those of the [Verdict]. A refused bundle has them too.
 	digest string
 	date   time.Time
@@ -61,7 +63,7 @@ func admit(pol *policy.Policy, name string, userData []byte, accepted time.Time)
 		a.found.malformed(0, "", err)
 		return a
 	}
-	a.layers, a.sealed = unwrapped.Layers, unwrapped.Sealed
+	a.layers, a.sealed, a.values = unwrapped.Layers, unwrapped.Sealed, unwrapped.Values
 
 	archive, err := a.choose(unwrapped, func(b *textar.Bundle) *verify.Result { return a.check(b, a.policy) })
 	eachError(err, func(err error) {

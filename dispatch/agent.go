@@ -45,6 +45,10 @@ type Agent struct {
 	// Facts are for templates and scripts, by names such as "region". They win
 	// over the platform's, and need no setting in the policy.
 	Facts map[string]string
+	// Vars are the machine's values, by the names that a bundle declares or uses. They win
+	// over those of the user-data and the platform, and need no setting in the policy.
+	// The state keeps them for the instance's later bundles.
+	Vars map[string]string
 	// Jobs are planned and run along with the bundle.
 	Jobs []Job
 	// Boot is set for a run that is part of a machine's start.
@@ -101,6 +105,10 @@ type Boot struct {
 	// policy's platform.facts, and only until a boot has stored its answer with the
 	// bundle. Later boots and explicit runs use that. An error refuses a template.
 	Facts func(context.Context) (map[string]string, error)
+	// Values asks the platform's meta-data and tags for the named values, and leaves out
+	// those that it lacks. It is called as Facts is, and only if the bundle needs values
+	// that no other source gives. An error refuses the bundle.
+	Values func(ctx context.Context, names []string) (map[string]string, error)
 	// Hostname answers [Request.PlatformHostname].
 	Hostname func(context.Context) string
 	// Warnings returns the boot's own warnings so far, to go on record with the result.

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/textaragent/textar-agent/internal/format/template"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -88,8 +87,13 @@ func (r *router) prepare(t *task) (*Request, error) {
 	}
 	req := r.newRequest(t.origin)
 	req.Dir, req.Params = t.dir, params
-	if t.traits.Template && template.Is(t.entry.Open()) {
-		return r.facts.expand(req)
+	switch {
+	case t.templateErr != nil && req.discreet: // what looks like a tag may be part of a password
+		return nil, req.Malformed(t.templateErr.Line, "the template has a mistake in this line; textar-agent check shows it, and {%% raw %%} keeps braces as text")
+	case t.templateErr != nil:
+		return nil, req.Malformed(t.templateErr.Line, "%s", t.templateErr.Message)
+	case t.template != nil:
+		return r.expand(req, t.template)
 	}
 	return req, nil
 }
@@ -97,7 +101,9 @@ func (r *router) prepare(t *task) (*Request, error) {
 // report notes a handler's errors. One that names no entry is o's.
 func (r *router) report(o *origin, err error) {
 	eachError(err, func(err error) {
-		if e, ok := errors.AsType[*entryError](err); ok {
+		if e, ok := errors.AsType[*entryError](err); ok && cmp.Or(e.origin, o).hasExampleAt(e.at) {
+			r.found.addWarning(cmp.Or(e.origin, o).note(e.at, err.Error()+exampleRemark))
+		} else if ok {
 			r.handlerErrors.failAt(cmp.Or(e.origin, o), e.at, e.malformed, err)
 		} else {
 			r.handlerErrors.fail(o, 0, true, err)

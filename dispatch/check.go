@@ -10,6 +10,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/verify"
 )
@@ -21,12 +22,15 @@ type Checker struct {
 	Handlers *Registry
 	// Facts that are not given have example values.
 	Facts map[string]string
+	// Vars that are not given take each value that their declaration lists, or an example.
+	Vars map[string]string
 	// Diff fills in only [Step.Script].
 	Diff bool
 }
 
 // Check verifies a bundle and asks the handlers about its entries, with
-// [Request.NoRoot] set. It starts no program, not even a plugin's check.
+// [Request.NoRoot] set. It starts no program, not even a plugin's check. It asks
+// again for the facts and values that lead into the other branches of a template.
 //
 // The plan has no Root. Its files are those that the bundle asks for, with the
 // Op [Write], [Edit], [Update] or [Remove], and with only the attributes that it
@@ -39,19 +43,33 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 		found.warnings = slices.DeleteFunc(found.warnings, bundle.isAboutSignatures)
 	}
 
-	main := layout.NewOutline(c.Policy)
+	unchecked, first := bundle.clone(), &trial{choices: map[string][]string{}}
+	plan := c.outline(ctx, bundle, first)
+	c.tryOthers(ctx, unchecked, first, found)
+	if ctx.Err() != nil {
+		return nil, context.Cause(ctx)
+	}
+	var err error
+	plan.Verdict, err = bundle.conclude()
+	return plan, err
+}
+
+// outline plans a bundle for the machine of one trial. The plan has no verdict yet.
+func (c *Checker) outline(ctx context.Context, bundle *admission, t *trial) *Plan {
+	found, main := bundle.found, layout.NewOutline(c.Policy)
 	r := newRouter(c.Policy, c.Handlers, found, Request{Root: emptyRoot{}, NoRoot: true, planned: main, discreet: bundle.sealed})
-	r.facts = factSource{values: c.Facts}
+	r.facts, r.values = factSource{values: c.Facts}, newValueSet(bundle)
+	r.values.trial = t
+	r.values.find = func(context.Context, []string) (map[string]vars.Given, error) {
+		return broughtValues(bundle.values, c.Vars), nil
+	}
 	r.addFile = func(f *layout.File) { addToOutline(main, f, found) }
 	if bundle.archive != nil {
 		r.route(ctx, bundle)
 		bundle.judgeRotation()
 	}
-	if ctx.Err() != nil {
-		return nil, context.Cause(ctx)
-	}
 
-	plan := &Plan{Files: []PlannedFile{}, Steps: []Step{}, Skipped: append([]Note{}, r.skipped...), Claims: r.claims}
+	plan := &Plan{Files: []PlannedFile{}, Steps: []Step{}, Skipped: append([]Note{}, r.skipped...), Claims: r.claims, Values: r.values.report()}
 	slices.SortStableFunc(r.actions, func(a, b entryAction) int { return a.Phase.order() - b.Phase.order() })
 	early := 0
 	for _, a := range r.actions {
@@ -66,10 +84,7 @@ func (c *Checker) Check(ctx context.Context, name string, userData []byte) (*Pla
 		}
 	}
 	plan.Files = slices.Insert(plan.Files, early, finishOutline(main, &Action{Phase: Files}, found)...)
-
-	var err error
-	plan.Verdict, err = bundle.conclude()
-	return plan, err
+	return plan
 }
 
 // isAboutSignatures reports whether a warning of the admission's says that no

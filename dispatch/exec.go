@@ -16,6 +16,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/internal/text/facts"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 // errScriptsSkipped ends an action that needs one of the bundle's own commands.
@@ -49,7 +50,7 @@ func (e *executor) exec(ctx context.Context, c Command) error {
 	} else if !t.root.Exists() {
 		spec.Dir = "/"
 	}
-	spec.Env = slices.Concat(e.environment(root), facts.Environment(t.facts), c.Env)
+	spec.Env = slices.Concat(e.environment(root), facts.Environment(t.facts), vars.Environment(e.origin.values.of(e.origin)), c.Env)
 	var found bool
 	if spec.Path, found = proc.LookPath(args[0], executable); !found {
 		return fmt.Errorf("%.200s is not installed", args[0])

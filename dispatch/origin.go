@@ -19,6 +19,8 @@ type origin struct {
 	depth int     // how many archives it is inside
 	// rendered is the output of the entry, if that is a template.
 	rendered *template.Rendered
+	// values is the set that the entry gets its values from, if it is a MIME entry.
+	values *valueSet
 	// job is set if the entry only stands for one of the policy's jobs.
 	job *plannedJob
 }

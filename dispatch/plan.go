@@ -21,6 +21,8 @@ type Plan struct {
 	Steps []Step `json:"steps"`
 	// Skipped holds the entries that have no effect, and says why.
 	Skipped []Note `json:"skipped"`
+	// Values holds the machine's values that the bundle takes, by name.
+	Values map[string]Value `json:"values,omitempty"`
 	// Claims name the policy's jobs that the bundle takes over.
 	Claims Claims `json:"claims,omitzero"`
 	// Logins is nil unless the bundle touches accounts or sshd.

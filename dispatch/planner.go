@@ -9,6 +9,8 @@ import (
 	"maps"
 	"slices"
 
+	"golang.org/x/sys/unix"
+
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/text/facts"
@@ -26,6 +28,7 @@ type planner struct {
 	agenda
 
 	schedule *schedule
+	values   *valueFinder
 	// beforeMain and main show the root as it will be just before the main
 	// transaction, and just after it.
 	beforeMain, main *layout.Layout
@@ -48,8 +51,12 @@ func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 			saved.Superseded = ""
 		}
 	}
+	var values *valueFinder
+	if bundle.archive != nil {
+		values = takeValues(t.agent, bundle, saved)
+	}
 	return &planner{
-		agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found,
+		values: values, agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found,
 		agenda:      agenda{state: saved, plan: &Plan{Root: t.root.Path(), Files: []PlannedFile{}, Skipped: []Note{}}},
 		schedule:    newSchedule(t.agent, bundle, saved),
 		laterErrors: &findings{bundle: bundle.found.bundle},
@@ -81,7 +88,10 @@ func (p *planner) planSteps(ctx context.Context) {
 	r.claims.add(p.boot.Claims)
 	if p.bundle.archive != nil {
 		r.facts = p.settleFacts(ctx)
+		r.values = p.values.newSet(p.bundle, p.target.facts)
 		r.route(ctx, p.bundle)
+		p.values.finish(r.values)
+		p.plan.Values = r.values.report()
 	}
 	if main.pending() {
 		p.planRotation(r.add)
@@ -184,7 +194,7 @@ func (p *planner) settleFacts(ctx context.Context) (source factSource) {
 	if ask {
 		platform, source.withheld = p.askPlatform(ctx)
 	}
-	source.values = facts.Merge(facts.OfRoot(p.target.root.FS()), platform, p.agent.Facts)
+	source.values = facts.Merge(facts.OfRoot(p.target.root.FS()), factsOfKernel(), platform, p.agent.Facts)
 	valid := maps.Clone(source.values)
 	for _, name := range facts.Names() {
 		if value, given := valid[name]; given && !facts.Valid(value) {
@@ -196,6 +206,12 @@ func (p *planner) settleFacts(ctx context.Context) (source factSource) {
 		p.state.Progress.Facts = valid
 	}
 	return source
+}
+
+func factsOfKernel() map[string]string {
+	var name unix.Utsname
+	_ = unix.Uname(&name) // it fails only for a bad pointer
+	return map[string]string{facts.Machine: unix.ByteSliceToString(name.Machine[:])}
 }
 
 func (p *planner) askPlatform(ctx context.Context) (told map[string]string, err error) {

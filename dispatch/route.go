@@ -6,6 +6,8 @@ import (
 	"fmt"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
+	"github.com/textaragent/textar-agent/internal/format/template"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -18,6 +20,7 @@ type router struct {
 	// request holds what every handler is told about the root.
 	request Request
 	facts   factSource
+	values  *valueSet
 	// found takes the problems and warnings, and handlerErrors the problems that
 	// handlers report. They are the same unless the caller judges those apart.
 	found, handlerErrors *findings
@@ -63,6 +66,9 @@ type task struct {
 	traits Traits
 	// handler is nil once it has been asked.
 	handler Handler
+	// template is the parsed entry if it is a template, unless it has the mistake templateErr.
+	template    *template.Template
+	templateErr *template.Error
 	// files and actions join the plan at the task's turn. A handler may have been
 	// asked for them earlier.
 	files   []*layout.File
@@ -104,6 +110,7 @@ func (r *router) add(f *layout.File) {
 // planTasks gives each task its turn. The parts of a joint type are all planned
 // at the turn of the first.
 func (r *router) planTasks(ctx context.Context, tasks []*task) {
+	r.values.settle(ctx, tasks)
 	joint := map[string][]*task{}
 	for _, t := range tasks {
 		if t.traits.Joint {
@@ -173,6 +180,8 @@ func (r *router) tasksOf(ctx context.Context, o *origin, dir string) []*task {
 		if o.outer != nil {
 			r.handlerErrors.fail(o, 0, true, errors.New("keys cannot be changed from inside an archive; make this an entry of the bundle itself"))
 		}
+	case mediaType == vars.EntryType: // to skip it would lift its limits from the values
+		return []*task{t}
 	case r.policy.CheckType(mediaType) != nil:
 		r.unhandled(o, fmt.Sprintf("the type %q is outside the policy's handlers.allow", mediaType), "remove the entry, or add the type there")
 	case plugin != nil:
@@ -186,6 +195,9 @@ func (r *router) tasksOf(ctx context.Context, o *origin, dir string) []*task {
 		r.unhandled(o, fmt.Sprintf("nothing handles the type %.100q", mediaType), "add a plugin for it to the policy, or drop the type to extract it as a file")
 	default:
 		t.handler, t.traits = handler, r.handlers.traits[mediaType]
+		if t.traits.Template && template.Is(e.Open()) {
+			t.template, t.templateErr = template.Parse(e.Bytes())
+		}
 		if t.traits.Container {
 			return append([]*task{t}, r.askHandler(ctx, []*task{t})...)
 		}

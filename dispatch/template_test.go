@@ -77,7 +77,7 @@ func TestABadFactRefusesTheTemplateThatUsesIt(t *testing.T) {
 	r.refuses(r.signed(template("c", "text/cloud-config", "hostname: {{ v1.region | default('a') }}\n")), "b:4: c: the value of region is not safe")
 	r.refuses(r.signed(template("s", "text/x-shellscript", "echo {{ v1.instance_id }}\n")), "instance_id is not safe")
 	r.refuses(r.signed(template("s", "text/x-shellscript", "{{ v1.ipv6 }} {{ v1.hostname }}\n")), "no value is known for ipv6, hostname")
-	plan := r.apply(r.signed(script("env", "env | grep -c TEXTAR_FACT_ >log || :")))
+	plan := r.apply(r.signed(script("env", "env | grep -v FACT_MACHINE | grep -c TEXTAR_FACT_ >log || :")))
 	contains(t, warnings(plan), "scripts do not get the fact region")
 	r.want("log", "0\n")
 }

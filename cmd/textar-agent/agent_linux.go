@@ -56,6 +56,7 @@ func (f *runFlags) add(cmd *cobra.Command) {
 	f.placeFlags.add(cmd)
 	flags.StringVar(&f.scripts, "scripts", string(dispatch.ScriptsChroot), "`WHERE` the bundle's commands run when the root is not /: chroot, host or skip")
 	flags.BoolVar(&f.force, "force", false, "repeat once-only actions, and accept an older bundle; never skips a signature or policy check")
+	f.vars.add(cmd)
 	flags.BoolVar(&f.json, "json", false, "print one JSON document")
 	_ = cmd.RegisterFlagCompletionFunc("scripts", cobra.FixedCompletions([]string{"chroot", "host", "skip"}, cobra.ShellCompDirectiveNoFileComp))
 }
@@ -73,7 +74,7 @@ func (f *runFlags) check(cmd *cobra.Command) error {
 func (f *runFlags) agent(c *console, pol *policy.Policy) dispatch.Agent {
 	return dispatch.Agent{
 		Policy: pol, Handlers: handlers.Builtin(), Root: f.root, StateDir: f.stateDir,
-		Scripts: dispatch.Scripts(f.scripts), Force: f.force, Diff: f.diff, Facts: f.facts,
+		Scripts: dispatch.Scripts(f.scripts), Force: f.force, Diff: f.diff, Facts: f.facts, Vars: f.vars,
 		Waiting: c.noteWaiting,
 	}
 }

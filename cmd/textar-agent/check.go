@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/author/pack"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 	"github.com/textaragent/textar-agent/textar"
 )
 
@@ -22,6 +24,7 @@ type checkFlags struct {
 	policy       string
 	identities   []string
 	facts        factFlags
+	vars         varFlags
 }
 
 type checkDocument struct {
@@ -37,7 +40,8 @@ func checkCommand(c *console) *cobra.Command {
 		Long: `Read each input as a machine would at boot, and print every mistake as
 file:line:column: cause; remedy. An input is a bundle, signed or not, or anything
 that pack takes: a directory, a cloud-config, a network-config, a unit or a script.
-Each is checked by itself. Nothing is run, and no signature is verified.
+Each is checked by itself, but a file of declarations counts for all of them.
+Nothing is run, and no signature is verified.
 
 What depends on the machine, such as a missing user, shows only in --dry-run.
 
@@ -65,6 +69,7 @@ Exit codes: 0 no error; 1 an input cannot be read; 3 an error, or with --strict 
 	flags.StringVar(&f.policy, "policy", "", "also apply the rules of this policy `FILE` for files, handlers and limits")
 	flags.StringArrayVar(&f.identities, "identity", nil, "open a sealed bundle with the secret key in `FILE`; may be repeated")
 	f.facts.add(cmd)
+	f.vars.add(cmd)
 	return cmd
 }
 
@@ -72,7 +77,7 @@ Exit codes: 0 no error; 1 an input cannot be read; 3 an error, or with --strict 
 func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([]check.Finding, error) {
 	all := []check.Finding{}
 	checker := check.New()
-	checker.Facts = f.facts
+	checker.Facts, checker.Vars = f.facts, f.vars
 	if f.policy != "" {
 		pol, err := loadPolicy(f.policy)
 		if err != nil {
@@ -83,13 +88,16 @@ func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([
 	checker.Policy.Decrypt = slices.Concat(f.identities, checker.Policy.Decrypt)
 
 	var unread []error
+	declarations := declarationsAmong(args)
 	for _, arg := range args {
-		found, err := c.checkInput(ctx, checker, arg)
+		found, err := c.checkInput(ctx, checker, arg, declarations)
 		if exitCode(err) == exitMalformed {
 			found = check.FromError(inputName(arg), err)
 		} else if err != nil {
 			unread = append(unread, err)
 		}
+		// A finding in the declarations comes up with each input.
+		found = slices.DeleteFunc(found, func(f check.Finding) bool { return slices.Contains(declarations, f.File) && slices.Contains(all, f) })
 		all = append(all, found...)
 		if !f.json {
 			for _, finding := range found {
@@ -113,8 +121,21 @@ func (f *checkFlags) checkAll(ctx context.Context, c *console, args []string) ([
 	return all, nil
 }
 
-// checkInput checks a bundle as it is, and anything else as pack would pack it.
-func (c *console) checkInput(ctx context.Context, checker *check.Checker, arg string) ([]check.Finding, error) {
+// declarationsAmong returns the inputs that are files of declarations.
+func declarationsAmong(args []string) []string {
+	return slices.DeleteFunc(slices.Clone(args), func(arg string) bool {
+		info, err := os.Stat(arg)
+		if err != nil || arg == "-" || !info.Mode().IsRegular() || info.Size() > vars.MaxSize {
+			return true
+		}
+		data, _ := os.ReadFile(arg) // checking it gives the error
+		return !pack.IsDeclarations(arg, data)
+	})
+}
+
+// checkInput checks a bundle as it is, and anything else as pack would pack it
+// together with the files of declarations.
+func (c *console) checkInput(ctx context.Context, checker *check.Checker, arg string, declarations []string) ([]check.Finding, error) {
 	var p pack.Packer
 	name, limit := inputName(arg), checker.Policy.Limits.BundleSize
 	if isDir(arg) {
@@ -130,6 +151,14 @@ func (c *console) checkInput(ctx context.Context, checker *check.Checker, arg st
 			return checker.UserData(ctx, name, data)
 		}
 		if err := addFile(&p, arg, data); err != nil {
+			return nil, err
+		}
+	}
+	for _, file := range declarations {
+		if file == arg {
+			continue
+		}
+		if err := c.addInput(ctx, &p, file); err != nil {
 			return nil, err
 		}
 	}

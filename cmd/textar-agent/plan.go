@@ -17,6 +17,7 @@ import (
 type planFlags struct {
 	policy             string
 	facts              factFlags
+	vars               varFlags
 	dryRun, diff, json bool
 }
 
@@ -90,6 +91,7 @@ func makeOutlineCommand(cmd *cobra.Command, c *console) {
 	flags.BoolVar(&f.diff, "diff", false, "with --dry-run, show the commands of scripts")
 	addPolicyFlag(cmd, &f.policy)
 	f.facts.add(cmd)
+	f.vars.add(cmd)
 	flags.BoolVar(&f.json, "json", false, "print one JSON document")
 	cmd.Long += "\n\nOnly Linux can apply a bundle. Here, --dry-run lists what one would write and run."
 	cmd.Example = "  textar-agent --dry-run --policy policy.yaml web.textar"
@@ -109,6 +111,6 @@ func (f *planFlags) outline(ctx context.Context, c *console, arg string) (*dispa
 	if err != nil {
 		return nil, err
 	}
-	checker := dispatch.Checker{Policy: pol, Handlers: handlers.Builtin(), Diff: f.diff, Facts: f.facts}
+	checker := dispatch.Checker{Policy: pol, Handlers: handlers.Builtin(), Diff: f.diff, Facts: f.facts, Vars: f.vars}
 	return checker.Check(ctx, inputName(arg), data)
 }

@@ -147,7 +147,7 @@ func unsignedInputs(pol *policy.Policy) []unsignedInput {
 	add(p.Network != policy.NetworkImage && p.NTP != policy.NTPNone, "platform.ntp", "time servers from DHCP")
 	add(p.Hostname, "platform.hostname", "the platform's host name")
 	add(p.SSHKeys && pol.Handlers.DefaultUser != "", "platform.ssh_keys", "the platform's SSH keys, which can log in as "+pol.Handlers.DefaultUser)
-	add(p.Facts, "platform.facts", "the platform's facts, in templates and scripts")
+	add(p.Facts, "platform.facts", "the platform's facts and values, in templates and scripts")
 	return inputs
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/display"
+	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/text/safetext"
@@ -37,6 +38,8 @@ type statusDocument struct {
 	Warnings []string     `json:"warnings"`
 	// Facts are those that the stored bundle was accepted with.
 	Facts map[string]string `json:"facts,omitempty"`
+	// Values are those that it declares or uses.
+	Values map[string]dispatch.Value `json:"values,omitempty"`
 	// Unsigned is what the policy believes of the platform. CloudInit says that
 	// cloud-init is active, and so keeps the jobs that the policy gives the agent.
 	Unsigned  []unsignedInput `json:"unsigned"`
@@ -136,7 +139,12 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 		return doc
 	}
 	doc.Instance, doc.Warnings = journal.Instance, append(doc.Warnings, journal.Setup.Warnings...)
-	doc.Facts = journal.Progress.Facts
+	doc.Facts, doc.Values = journal.Progress.Facts, map[string]dispatch.Value{}
+	for name, given := range journal.Progress.Values {
+		if given.From != "" {
+			doc.Values[name] = dispatch.Value{Text: given.Text, From: string(given.From)}
+		}
+	}
 	if run := journal.Last; run != nil {
 		doc.Result, doc.Boot, doc.Source, doc.Error = run.Result, run.Boot, run.Source, run.Error
 		doc.Started, doc.Finished = run.Started, run.Finished
@@ -190,6 +198,7 @@ func (doc *statusDocument) print(c *console) {
 	for _, name := range slices.Sorted(maps.Keys(doc.Facts)) {
 		fmt.Fprintln(p, safetext.Escape(fmt.Sprintf("  %-19s%s", name, doc.Facts[name])))
 	}
+	p.Values(doc.Values)
 	if len(doc.Steps) > 0 {
 		p.Section("Steps")
 	}

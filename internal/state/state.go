@@ -20,6 +20,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 // The formats of the state. An agent that knows no journal must not take a
@@ -107,6 +108,12 @@ type Progress struct {
 	Complete  bool     `json:"complete,omitempty"`  // only per-boot actions are left
 	// Facts are those that the bundle was accepted with.
 	Facts map[string]string `json:"facts,omitzero"`
+	// Values holds each value that the bundle declares or uses, as it was accepted.
+	// ValuesPart is a digest of the MIME part with values that it came with.
+	Values     map[string]vars.Given `json:"values,omitempty"`
+	ValuesPart string                `json:"values_part,omitempty"`
+	// Given holds the values that have come by --var or in a MIME part. They carry over to the next bundle.
+	Given map[string]vars.Given `json:"given,omitempty"`
 	// Due names the actions that a later boot still has to run. It is nil if
 	// the agent that wrote the state kept no such list.
 	Due []string `json:"due,omitzero"`
@@ -222,11 +229,11 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 // StartBundle begins the boots of another bundle, or starts the same one over. Each action gets its tries
 // afresh, since the new bundle may bring what it lacked.
 func (s *State) StartBundle(digest string) {
-	facts := s.Progress.Facts
-	if digest != s.Progress.Bundle {
-		facts = nil
+	old := s.Progress
+	s.Progress = Progress{Bundle: digest, Given: old.Given, Remembered: old.Remembered || old.Bundle == ""}
+	if digest == old.Bundle {
+		s.Progress.Facts, s.Progress.Values, s.Progress.ValuesPart = old.Facts, old.Values, old.ValuesPart
 	}
-	s.Progress = Progress{Bundle: digest, Facts: facts, Remembered: s.Progress.Remembered || s.Progress.Bundle == ""}
 	for key, record := range s.Steps {
 		if record.Result != Done {
 			record.Tries, record.RanToEnd = 0, false

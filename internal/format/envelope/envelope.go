@@ -54,6 +54,8 @@ type Result struct {
 	Data   []byte
 	Layers []string // outermost first
 	Sealed bool     // it was encrypted
+	// Values are those of a MIME part beside the bundle's, or nil. Nobody has signed them.
+	Values map[string]string
 }
 
 // Unwrap removes the layers around a bundle. A bundle that needs no decoding
@@ -85,7 +87,10 @@ func Unwrap(data []byte, opt Options) (*Result, error) {
 	} else if res.Data, err = u.collect(r, data); err != nil {
 		return nil, err
 	}
-	res.Data = trimPadding(res.Data)
+	if u.values.err != nil {
+		return nil, u.values.err
+	}
+	res.Data, res.Values = trimPadding(res.Data), u.values.values
 	return res, nil
 }
 
@@ -133,6 +138,7 @@ type pass struct {
 	sealed    bool
 	certain   int  // how many layers there are, up to the last one that had a magic number
 	inMessage bool // a MIME part was taken for the bundle
+	values    valuesPart
 
 	skips, skipped int // layers that only drop leading bytes, and how many
 	zstdLayers     int
@@ -216,10 +222,12 @@ func (u *unwrapper) collect(r io.Reader, data []byte) ([]byte, error) {
 	// What was kept goes back to the system first, so the two do not add up.
 	debug.FreeOSMemory()
 	out := make([]byte, onePassSize+rest)
+	values := u.values // The second pass ends with the bundle, and this part may come after it.
 	r, err := u.open(data)
 	if err == nil {
 		_, err = io.ReadFull(r, out)
 	}
+	u.values = values
 	return out, err
 }
 

@@ -11,6 +11,8 @@ import (
 	"mime/quotedprintable"
 	"net/textproto"
 	"strings"
+
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 const (
@@ -50,7 +52,7 @@ func openMIME(u *unwrapper, r *bufio.Reader) (io.Reader, error) {
 	header, err := textproto.NewReader(lines).ReadMIMEHeader()
 	mentionsBundle := bytes.Contains(bytes.ToLower(head), []byte(mediaType)) ||
 		bytes.Contains(head, []byte("\n\n"+magic)) || bytes.Contains(head, []byte("\n\r\n"+magic))
-	m := &message{labelled: hasBundleType(head)}
+	m := &message{labelled: hasBundleType(head), values: &u.values}
 	if err == nil {
 		_, _ = r.Discard(len(head) - src.Len() - lines.Buffered())
 		if m.bundle, err = m.enter(header, r); m.bundle == nil && err == nil {
@@ -73,6 +75,7 @@ type message struct {
 	open   []*multipart.Reader // outermost first
 	parts  int
 	bundle io.Reader
+	values *valuesPart
 	// labelled is set once a part is known to have the bundle's own type. The
 	// other parts are then ignored, whatever they hold.
 	labelled bool
@@ -137,6 +140,10 @@ func (m *message) enter(header textproto.MIMEHeader, body io.Reader) (io.Reader,
 	// Base64 needs no such step: it is recognised as the next layer.
 	if strings.EqualFold(header.Get("Content-Transfer-Encoding"), "quoted-printable") {
 		body = quotedprintable.NewReader(body)
+	}
+	if kind == vars.PartType {
+		m.values.read(header, body)
+		return nil, nil
 	}
 	if kind == mediaType {
 		m.labelled = true

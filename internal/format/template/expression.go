@@ -1,6 +1,7 @@
 package template
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"strings"
@@ -9,7 +10,7 @@ import (
 // A node is an expression, or a part of one.
 type node struct {
 	kind    nodeKind
-	name    string // of the fact, variable, operator or function
+	name    string // of the fact, value, variable, operator or function
 	literal value
 	apply   func(call) value
 	args    []*node
@@ -18,6 +19,7 @@ type node struct {
 	lookup   bool // the value may be missing, which is an error unless it is optional
 	optional bool
 	part     bool // the value is checked by the rule for facts
+	cuts     bool // the call may cut a text at a place that a fact decides
 }
 
 type nodeKind int
@@ -25,6 +27,7 @@ type nodeKind int
 const (
 	literalNode nodeKind = iota
 	factNode
+	valueNode
 	variableNode
 	callNode    // evaluates all of args, and passes them to apply
 	logicalNode // "and" or "or"
@@ -33,11 +36,15 @@ const (
 
 // An origin says where a value may come from.
 type origin struct {
-	fact bool // it may hold some of a fact
-	cut  bool // that may be only a part, or a changed one, and is not checked yet
+	fact  bool   // it may hold some of a fact, or of one of the machine's values
+	value bool   // it may be the latter
+	input string // the key of the first such fact or value
+	cut   bool   // that may be only a part, or a changed one, and is not checked yet
 }
 
-func (o origin) or(other origin) origin { return origin{o.fact || other.fact, o.cut || other.cut} }
+func (o origin) or(other origin) origin {
+	return origin{o.fact || other.fact, o.value || other.value, cmp.Or(o.input, other.input), o.cut || other.cut}
+}
 
 // checked makes a node's value fit to go into the output, and returns the node.
 func (n *node) checked() *node {
@@ -120,17 +127,29 @@ func (p *parser) comparison() *node {
 	left := p.sum()
 	switch {
 	case p.accept("not", "in"):
-		return not(operation("in", contains, left, p.sum()))
+		return not(p.membership(left, p.sum()))
 	case p.accept("in"):
-		return operation("in", contains, left, p.sum())
+		return p.membership(left, p.sum())
 	case p.accept("!="):
-		return not(operation("==", equals, left, p.sum()))
+		return not(p.relation("==", equals, left, p.sum()))
 	case p.accept("=="):
-		return operation("==", equals, left, p.sum())
+		return p.relation("==", equals, left, p.sum())
 	case among("< > <= >=", p.peek(0)):
-		return operation(p.take(), compare, left, p.sum())
+		return p.relation(p.take(), compare, left, p.sum())
 	}
 	return left
+}
+
+func (p *parser) relation(operator string, apply func(call) value, left, right *node) *node {
+	p.noteTest(left, right, "", "")
+	p.noteTest(right, left, "", "")
+	return operation(operator, apply, left, right)
+}
+
+func (p *parser) membership(part, whole *node) *node {
+	p.noteTest(part, whole, "", "")
+	p.noteTest(whole, part, "a", "1")
+	return operation("in", contains, part, whole)
 }
 
 func (p *parser) unary() *node {
@@ -190,7 +209,7 @@ func (p *parser) primary() *node {
 	case isVariable:
 		return p.lookup(&node{kind: variableNode, name: token, origin: from})
 	case isName(token):
-		return p.fact(token)
+		return p.input(token)
 	}
 	return p.fail(notJinja)
 }
@@ -259,7 +278,9 @@ func (p *parser) index(subject *node) *node {
 		n = operation("slice", slice, append(n.args, bound())...)
 	}
 	p.expect("]")
-	n.fact, n.cut = subject.fact, subject.fact
+	p.noteTest(n.args[1], subject, "", "")
+	n.origin = subject.origin
+	n.cut, n.cuts = subject.fact, subject.fact && n.name == "slice"
 	return p.lookup(n)
 }
 

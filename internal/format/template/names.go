@@ -8,6 +8,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/text/facts"
 	"github.com/textaragent/textar-agent/internal/text/suggest"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 // call reads the arguments of a filter, a method or a function, if a bracket has
@@ -34,7 +35,16 @@ func (p *parser) call(kind string, known map[string]function, name string, subje
 			subject.checked()
 		}
 		n.args = slices.Insert(n.args, 0, subject)
-		n.fact, n.cut = n.fact || subject.fact, subject.cut || f.cuts && subject.fact
+		n.origin = subject.or(n.origin)
+		n.cut, n.cuts = subject.cut || f.cuts && subject.fact, f.cuts && n.fact
+	}
+	switch name {
+	case "startswith":
+		p.noteTest(subject, n.args[1], "", "1")
+	case "endswith":
+		p.noteTest(subject, n.args[1], "a", "")
+	case "get":
+		p.noteTest(n.args[1], subject, "", "")
 	}
 	return p.lookup(n)
 }
@@ -52,20 +62,26 @@ func (p *parser) test(subject *node) *node {
 	if !among(tests, name) {
 		return p.unknown("test", name, strings.Fields(tests))
 	}
+	if subject.input != "" && among("defined undefined", name) {
+		p.noteTested(subject.input, "")
+	}
 	return operation(name, passes, subject)
 }
 
-// fact reads a dotted name as far as it takes to name a fact.
-func (p *parser) fact(path string) *node {
+// input reads a dotted name as far as it takes to name a fact or a value.
+func (p *parser) input(path string) *node {
 	known := spellings()
 	for known[path] == "" {
+		if name, isValue := valueName(path); isValue {
+			return p.value(Use{Name: name, Line: p.current.line, Declared: strings.HasPrefix(path, valuePrefix)})
+		}
 		switch key := p.peek(1); {
 		case isName(key) && p.peek(2) != "(" && p.accept(".", key):
 			path += "." + key
 		case isString(key) && p.accept("[", key, "]"):
 			path += "." + strings.ReplaceAll(key[1:len(key)-1], "-", "_")
 		default:
-			var names []string
+			names := []string{Key("NAME")}
 			for _, name := range facts.Names() {
 				names = append(names, "v1."+name)
 			}
@@ -76,7 +92,33 @@ func (p *parser) fact(path string) *node {
 	if !slices.Contains(p.facts, name) {
 		p.facts = append(p.facts, name)
 	}
-	return p.lookup(&node{kind: factNode, name: name, origin: origin{fact: true}})
+	return p.lookup(&node{kind: factNode, name: name, origin: origin{fact: true, input: name}})
+}
+
+// valueName returns the value that a dotted name stands for, if it stands for one.
+// Under cloud-init, OpenStack's properties are in meta, and EC2's tags in tags.instance.
+func valueName(path string) (name string, isValue bool) {
+	parent, key, _ := strings.CutLast(path, ".")
+	switch parent {
+	case "ds.meta_data":
+		isValue = !among("meta tags placement", key)
+	case "vars", "ds.meta_data.meta", "ds.meta_data.tags.instance":
+		isValue = true
+	}
+	name = vars.NameOf(key)
+	return name, isValue && vars.ValidName(name)
+}
+
+func (p *parser) value(use Use) *node {
+	named := slices.ContainsFunc(p.values, func(u Use) bool { return u.Name == use.Name && u.Declared == use.Declared })
+	switch {
+	case named:
+	case len(p.values) == vars.MaxCount:
+		return p.fail("the template names over %d values; use fewer", vars.MaxCount)
+	default:
+		p.values = append(p.values, use)
+	}
+	return p.lookup(&node{kind: valueNode, name: use.Name, origin: origin{fact: true, value: true, input: Key(use.Name)}})
 }
 
 // spellings returns the fact behind each of the names that cloud-init offers.

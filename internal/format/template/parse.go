@@ -21,12 +21,15 @@ type parser struct {
 	current   piece    // the piece that is being read
 	tokens    []string // what is left of it
 	variables map[string]origin
+	assigned  map[string]*node // what each variable was last set to
 	facts     []string
+	values    []Use
+	tested    map[string][]string
 	err       *Error
 }
 
 func parse(pieces []piece) (*Template, *Error) {
-	p := &parser{pieces: pieces, variables: map[string]origin{}}
+	p := &parser{pieces: pieces, variables: map[string]origin{}, assigned: map[string]*node{}, tested: map[string][]string{}}
 	steps, end := p.block()
 	if end != "" {
 		p.misplaced(end)
@@ -34,7 +37,7 @@ func parse(pieces []piece) (*Template, *Error) {
 	if p.err != nil {
 		return nil, p.err
 	}
-	return &Template{Facts: p.facts, steps: steps}, nil
+	return &Template{Facts: p.facts, Values: p.values, Tested: p.tested, steps: steps}, nil
 }
 
 // fail notes an error in the current piece, and returns a node to go on with.
@@ -142,7 +145,7 @@ func (p *parser) loop(s *step) {
 // not be taken, a variable may also hold any of its earlier values.
 func (p *parser) declare(from *node, names ...string) {
 	for _, name := range names {
-		p.variables[name] = p.variables[name].or(from.origin)
+		p.variables[name], p.assigned[name] = p.variables[name].or(from.origin), from
 	}
 }
 

@@ -2,9 +2,11 @@ package template
 
 import (
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/text/facts"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 const (
@@ -18,15 +20,17 @@ const (
 // nothing more, so most of its methods need not check for one.
 type renderer struct {
 	template  *Template
-	facts     map[string]string
+	input     Input
 	variables map[string]value
 	replaced  []binding // what each assignment replaced, for the end of its scope
 
-	line     int
-	work     int64
-	readFact bool
-	out      Rendered
-	err      *Error
+	line int
+	work int64
+	out  Rendered
+	err  *Error
+	// tagGuesses is for the current tag. variableGuesses is for all the statements so
+	// far, since any of them may have decided what a variable holds.
+	tagGuesses, variableGuesses guesses
 }
 
 type binding struct {
@@ -34,9 +38,9 @@ type binding struct {
 	value value
 }
 
-// Render renders the template. A missing fact is an error only where it is used.
-func (t *Template) Render(values map[string]string) (*Rendered, *Error) {
-	r := &renderer{template: t, facts: values, variables: map[string]value{}}
+// Render renders the template. A missing fact or value is an error only where it is used.
+func (t *Template) Render(input Input) (*Rendered, *Error) {
+	r := &renderer{template: t, input: input, variables: map[string]value{}, out: Rendered{GuessedLines: map[int]bool{}}}
 	r.run(t.steps)
 	if r.err != nil {
 		return nil, r.err
@@ -49,7 +53,7 @@ func (t *Template) Render(values map[string]string) (*Rendered, *Error) {
 func (r *renderer) fail(format string, args ...any) value {
 	if r.err == nil {
 		r.err = errorf(r.line, format, args...)
-		r.err.ByValue = r.readFact
+		r.err.ByGuess = r.tagGuesses.some
 	}
 	return undefined{}
 }
@@ -95,7 +99,7 @@ func (r *renderer) weigh(v value) bool {
 
 // enter moves to a piece, spends its size, and reports whether to go on.
 func (r *renderer) enter(p piece) bool {
-	r.line = p.line
+	r.line, r.tagGuesses = p.line, guesses{}
 	for _, token := range p.tokens {
 		r.spend(1, itemWork+len(token))
 	}
@@ -112,11 +116,14 @@ func (r *renderer) run(steps []step) {
 			r.write(s.text, 1)
 		case s.kind == output:
 			r.write(textOf(r.eval(s.value)), 0)
+			if r.tagGuesses.ofValue {
+				r.out.GuessedLines[s.line] = true
+			}
 		case s.tokens[0] == "set":
-			r.set(s.names[0], r.eval(s.value))
+			r.set(s.names[0], r.evalForStatement(s.value))
 		case s.tokens[0] == "for":
 			r.loop(s)
-		case isTrue(r.eval(s.condition)): // an if or an elif
+		case isTrue(r.evalForStatement(s.condition)): // an if or an elif
 			r.run(s.body)
 		default:
 			r.run(s.otherwise)
@@ -186,7 +193,7 @@ func (r *renderer) loop(s step) {
 
 // loopItems returns the items of a for that meet its condition.
 func (r *renderer) loopItems(s step) (kept list) {
-	v := r.eval(s.value)
+	v := r.evalForStatement(s.value)
 	items, isList := v.(list)
 	if m, isMapping := v.(mapping); isMapping {
 		items = listOf(m.keys)
@@ -197,7 +204,7 @@ func (r *renderer) loopItems(s step) (kept list) {
 	r.scoped(func() {
 		for i := 0; i < len(items) && r.enter(s.piece); i++ {
 			r.set(s.names[0], items[i])
-			if isTrue(r.eval(s.condition)) {
+			if isTrue(r.evalForStatement(s.condition)) {
 				kept = append(kept, items[i])
 			}
 		}
@@ -222,17 +229,23 @@ func loopVariable(items list, turn int) mapping {
 	return mapping{keys: []string{"length"}, items: loop}
 }
 
+func (r *renderer) evalForStatement(n *node) value {
+	v := r.eval(n)
+	r.variableGuesses.note(r.tagGuesses.some, r.tagGuesses.ofValue)
+	return v
+}
+
 // eval returns a node's value, once it has passed the checks that the parser asked for.
 func (r *renderer) eval(n *node) value {
 	v := r.compute(n)
 	if n.lookup && !n.optional && v == (undefined{}) {
 		r.fail("a variable, an item or an attribute is not there; correct the tag, or use the filter default")
 	}
-	if n.lookup && n.kind != factNode {
+	if n.lookup && n.kind != factNode && n.kind != valueNode {
 		r.weigh(v)
 	}
-	if r.err == nil && n.part && !safePart(v) {
-		r.blameFact("a part of a fact is not safe in a template; like the whole, it has to be %s", facts.Rule)
+	if r.err == nil && n.part && !safePart(v, n.origin) {
+		r.blameFact("a part of %s is not safe in a template; like the whole, it has to be %s", n.input, n.rule())
 	}
 	if r.err != nil {
 		return undefined{}
@@ -246,7 +259,10 @@ func (r *renderer) compute(n *node) value {
 		return n.literal
 	case factNode:
 		return r.fact(n.name, n.optional)
+	case valueNode:
+		return r.value(n.name, n.optional)
 	case variableNode:
+		r.tagGuesses.note(r.variableGuesses.some, r.variableGuesses.ofValue)
 		return r.get(n.name)
 	case logicalNode:
 		if left := r.eval(n.args[0]); isTrue(left) == (n.name == "or") {
@@ -266,40 +282,63 @@ func (r *renderer) compute(n *node) value {
 	if r.err != nil {
 		return undefined{}
 	}
-	return n.apply(c)
+	result := n.apply(c)
+	if r.err == nil && n.cuts && r.weigh(c.args[0]) && opensGap(c, result) {
+		r.blameFact("with this %s, the tag cuts a whole word out of a text, which is not safe in a path or a command", n.input)
+	}
+	return result
 }
 
 func (r *renderer) fact(name string, optional bool) value {
-	text, given := r.facts[name]
+	text, given := r.input.Facts[name]
+	r.tagGuesses.note(r.input.Guessed[name], false)
 	switch {
 	case !given && !optional:
-		missing := slices.DeleteFunc(slices.Clone(r.template.Facts), func(name string) bool { return r.facts[name] != "" })
+		missing := slices.DeleteFunc(slices.Clone(r.template.Facts), func(name string) bool { return r.input.Facts[name] != "" })
 		r.blameFact("no value is known for %s; in a dry run give --fact %s=VALUE, and where a platform may lack it use the filter default",
 			strings.Join(missing, ", "), name)
 	case !given:
-		if !slices.Contains(r.out.Defaulted, name) {
-			r.out.Defaulted = append(r.out.Defaulted, name)
-		}
+		r.noteDefaulted(name)
 	case !facts.Valid(text):
 		r.blameFact("the value of %s is not safe in a template; a fact is %s", name, facts.Rule)
 	default:
-		r.readFact = true
 		r.spend(1, len(text))
 		return text
 	}
 	return undefined{}
 }
 
-// safePart checks what was cut from a fact, or changed in one, before it goes into
-// the output. It has to keep the rule too. Otherwise the "a:" of "a:-b" would
-// make a key of YAML, and an empty part would take a segment out of a path.
-func safePart(v value) bool {
-	switch v := v.(type) {
-	case list: // join would make an empty text of an empty list
-		return len(v) > 0 && !slices.ContainsFunc(v, func(item value) bool { return !safePart(item) })
-	case string: // other characters are the template's own, put in by replace
-		words := strings.FieldsFunc(v, func(r rune) bool { return !facts.OnlyFactCharacters(string(r)) })
-		return len(words) > 0 && !slices.ContainsFunc(words, func(word string) bool { return !facts.Valid(word) })
+// value returns one of the machine's values. Its declaration has checked it.
+func (r *renderer) value(name string, optional bool) value {
+	v, given := r.input.Values[name]
+	r.tagGuesses.note(r.input.Guessed[Key(name)], true)
+	r.spend(1, len(v.Text))
+	switch {
+	case !given && !optional:
+		r.blameFact("no value is given for %s; give it by --var %[1]s=VALUE, in a %s part of the user-data, or in the platform's meta-data or tags",
+			name, vars.PartType)
+		return undefined{}
+	case !given:
+		r.noteDefaulted(Key(name))
+		return undefined{}
+	case v.Type == vars.Bool:
+		return v.Text == "true"
+	case v.Type == vars.Int:
+		n, _ := strconv.ParseInt(v.Text, 10, 64) // It is in its standard form.
+		return n
 	}
-	return true
+	return v.Text
+}
+
+func (r *renderer) noteDefaulted(key string) {
+	if !slices.Contains(r.out.Defaulted, key) {
+		r.out.Defaulted = append(r.out.Defaulted, key)
+	}
+}
+
+// guesses says whether something depends on an example, and whether on one of a value.
+type guesses struct{ some, ofValue bool }
+
+func (g *guesses) note(guessed, ofValue bool) {
+	g.some, g.ofValue = g.some || guessed, g.ofValue || guessed && ofValue
 }

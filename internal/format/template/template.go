@@ -1,5 +1,5 @@
 // Package template renders the Jinja templates that cloud-init users write,
-// with facts as their only input.
+// with a machine's facts and values as their only input.
 //
 // A template is scanned into pieces, parsed into a tree, and evaluated. Parsing
 // refuses every name that it does not know, which leaves a template nothing to
@@ -14,6 +14,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 // MaxSize bounds a template, and what it renders.
@@ -25,8 +26,8 @@ type Error struct {
 	Message string
 	// Fact is set if the template is in order, and a fact is to blame.
 	Fact bool
-	// ByValue is set if other facts might have rendered without the error.
-	ByValue bool
+	// ByGuess is set if the error may be due to something in [Input.Guessed].
+	ByGuess bool
 }
 
 func (e *Error) Error() string { return fmt.Sprintf("line %d: %s", e.Line, e.Message) }
@@ -47,8 +48,35 @@ func Is(text io.Reader) bool {
 type Template struct {
 	// Facts lists the facts that it names, each once.
 	Facts []string
+	// Values lists the values that it names, each once for either way to spell it.
+	Values []Use
+	// Tested holds the texts that it compares a fact or a value with, by [Key].
+	// An empty one stands for a test of whether that is defined.
+	Tested map[string][]string
 
 	steps []step
+}
+
+// A Use is the first place where a template names a value.
+type Use struct {
+	Name string
+	Line int
+	// Declared is set for vars.NAME, which needs a declaration. ds.meta_data.NAME does not.
+	Declared bool
+}
+
+// valuePrefix starts the name of a declared value in a template.
+const valuePrefix = "vars."
+
+// Key returns what a value is called among facts, which go by their bare names.
+func Key(name string) string { return valuePrefix + name }
+
+// Input is what a template is rendered with.
+type Input struct {
+	Facts  map[string]string
+	Values map[string]vars.Value
+	// Guessed holds the facts and the values that are only examples, by [Key].
+	Guessed map[string]bool
 }
 
 // Parse reads a text for which [Is] holds. It checks every name, in whichever
@@ -70,6 +98,8 @@ type Rendered struct {
 	Text []byte
 	// Lines holds the template's line for each line of Text.
 	Lines []int
-	// Defaulted lists the facts that were missing where the template allows for that.
+	// Defaulted lists the facts and values that were missing where the template allows for that, by [Key].
 	Defaulted []string
+	// GuessedLines holds the template's lines that may have printed a value which is only an example.
+	GuessedLines map[int]bool
 }

@@ -21,7 +21,7 @@ func render(body string, values map[string]string) (*Rendered, *Error) {
 	if err != nil {
 		return nil, err
 	}
-	return t.Render(values)
+	return t.Render(Input{Facts: values})
 }
 
 // examples are rendered with every fact but the public address.

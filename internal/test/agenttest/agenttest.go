@@ -5,6 +5,7 @@ package agenttest
 
 import (
 	"bytes"
+	"fmt"
 	"testing"
 
 	"github.com/textaragent/textar-agent/dispatch"
@@ -39,4 +40,10 @@ func Bundle(t testing.TB, entries ...Entry) []byte {
 		t.Fatal(err)
 	}
 	return b.Bytes()
+}
+
+// WithValues returns user-data that has a bundle, and a MIME part with values after it.
+func WithValues(bundle []byte, values string) []byte {
+	return fmt.Appendf(nil, "Content-Type: multipart/mixed; boundary=next\n\n--next\nContent-Type: application/x-textar\n\n%s\n"+
+		"--next\nContent-Type: text/x-textar-values\n\n%s\n--next--\n", bundle, values)
 }

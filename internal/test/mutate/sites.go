@@ -37,6 +37,8 @@ var deciders = strings.Fields(`
 	dispatch.settleFacts dispatch.checkAge dispatch.noteByHand dispatch.newSchedule dispatch.runJobStep boot.ranks boot.nothingIsDue
 	verify.newKeyGroups signing.Reuse
 	policy.with policy.tightenedBy policy.later policy.InRoot dispatch.countUnlimited dispatch.planRotation dispatch.judgeRotation
+	dispatch.takeValues dispatch.find dispatch.onRecord dispatch.holdsFor dispatch.declarationFor dispatch.readUses dispatch.resolve
+	vars.Check vars.padColons template.opensGap
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
 	layout.checkPolicies layout.checkPolicy policy.wayToRoot policy.fileWarnings policy.worldWritable
 	network.limit network.allowed setup.beliefOf software.privateIfSecret software.hasToken

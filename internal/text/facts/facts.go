@@ -29,6 +29,7 @@ const (
 	Distro        = "distro"
 	DistroRelease = "distro_release"
 	DistroVersion = "distro_version"
+	Machine       = "machine" // the processor's architecture, as uname gives it
 )
 
 // Rule describes the values that [Valid] accepts.
@@ -39,7 +40,7 @@ func Examples() map[string]string {
 	return map[string]string{
 		InstanceID: "i-0123456789", Hostname: "web-1.example.org", LocalHostname: "web-1", Platform: "ec2", CloudName: "aws",
 		Region: "eu-west-1", Zone: "eu-west-1a", LocalIPv4: "192.0.2.10", PublicIPv4: "198.51.100.10", IPv6: "2001:db8::10",
-		Distro: "debian", DistroRelease: "trixie", DistroVersion: "13",
+		Distro: "debian", DistroRelease: "trixie", DistroVersion: "13", Machine: "x86_64",
 	}
 }
 
@@ -47,7 +48,7 @@ func Examples() map[string]string {
 func Names() []string {
 	return []string{
 		InstanceID, Hostname, LocalHostname, Platform, CloudName, Region, Zone,
-		LocalIPv4, PublicIPv4, IPv6, Distro, DistroRelease, DistroVersion,
+		LocalIPv4, PublicIPv4, IPv6, Distro, DistroRelease, DistroVersion, Machine,
 	}
 }
 

@@ -70,6 +70,7 @@ func (b *Boot) Run(ctx context.Context) (Plans, error) {
 	earlier := takeOver(s.store.root)
 	s.warnings.keep(earlier.Warnings...)
 	s.sources.description, s.sources.described = earlier.Description, earlier.Described
+	s.sources.values = earlier.Values
 	if earlier.Answers.Search == nil && earlier.Answers.Identify == nil { // the search may be long, and `status` should show it
 		s.store.beginRun(ctx)
 	}
@@ -163,6 +164,7 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 		_, err = s.runJobs(ctx, d, o)
 	}
 	next.Description, next.Described, next.Warnings = s.sources.description, s.sources.described, s.warnings.all()
+	next.Values = s.sources.values
 	return errors.Join(err, next.leave(s.store.root))
 }
 

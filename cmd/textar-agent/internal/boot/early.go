@@ -34,6 +34,7 @@ func (s *session) decideEarly(ctx context.Context, answers *instance.Answers) (d
 		if s.mayBeClone() || before.NetworkDue(s.sources.live) {
 			// A seed may hold the network, so the wait for its drive does not count against earlyWait.
 			s.Machine.Platform(ctx, s.Agent.Policy.Boot.Sources)
+			s.sources.mayBringUpCards = true
 			defer s.openTemporaryNetwork()()
 		}
 	}

@@ -14,6 +14,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
 	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 )
 
 const (
@@ -33,7 +34,9 @@ type handover struct {
 	// Description holds the Described parts of the platform's data.
 	Description setup.Description
 	Described   source.Parts
-	Warnings    []string
+	// Values holds the platform's answer for each name that it was asked for.
+	Values   map[string]vars.Given
+	Warnings []string
 }
 
 func bundleFile(dir string, answer int) string {

@@ -115,7 +115,7 @@ func (s *session) run(ctx context.Context, d instance.Decision, record state.Boo
 		Source: record.SourceName, InstanceID: record.Instance, SameMachine: d.SameMachine, Through: o.through,
 		Accepted: record.Accepted, Claims: dispatch.Claims(record.Claims),
 		NoBundle: data == nil, NoState: data == nil && s.store.readOnly, Failure: o.failure, Warnings: s.warnings.all,
-		Facts: machine.Facts, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown,
+		Facts: machine.Facts, Values: s.platformValues, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown,
 	}
 	if o.staged != "" && o.staged == record.Bundle {
 		agent.Boot.From = dispatch.Early

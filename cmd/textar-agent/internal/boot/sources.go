@@ -15,6 +15,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/state"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 	"github.com/textaragent/textar-agent/policy"
 )
 
@@ -34,6 +35,10 @@ type sources struct {
 	description setup.Description
 	described   source.Parts
 	describeErr error
+	// values holds the platform's answer for each name that it was asked for.
+	values map[string]vars.Given
+	// mayBringUpCards says that a temporary network may be used before the real one is up.
+	mayBringUpCards bool
 }
 
 func answerOf(src source.Source) *instance.Answer {

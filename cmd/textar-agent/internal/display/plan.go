@@ -25,6 +25,7 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 	if HasBundle(plan) {
 		p.Heading(plan)
 	}
+	p.Values(plan.Values)
 	p.stage(plan, dispatch.Network, "Network stage")
 	p.stage(plan, dispatch.Early, "Early stage")
 	p.stage(plan, dispatch.Files, "Files stage")

@@ -70,6 +70,10 @@ type Source interface {
 	// Describe fetches the wanted parts of what the platform says about the
 	// machine. What goes wrong is in the result's Warnings.
 	Describe(ctx context.Context, want Parts) Instance
+	// HasValues reports whether the platform has meta-data or tags that its users can set.
+	HasValues() bool
+	// Values fetches those that have the given names. They are not checked.
+	Values(ctx context.Context, names []string) (map[string]string, error)
 }
 
 // found implements Source. Its ref is that of src, with a number added if two sources share one.
@@ -94,6 +98,16 @@ func (f *found) Describe(ctx context.Context, want Parts) Instance {
 		f.src.Describe(ctx, d)
 	}
 	return d.Instance
+}
+
+func (f *found) HasValues() bool { return f.src.Values != nil }
+
+func (f *found) Values(ctx context.Context, names []string) (map[string]string, error) {
+	values := provider.NewValues(names)
+	if err := f.src.Values(ctx, values); err != nil {
+		return nil, err
+	}
+	return values.Found, nil
 }
 
 func (m *Machine) shared() *provider.Machine { return (*provider.Machine)(m) }

@@ -9,6 +9,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
@@ -52,6 +53,12 @@ func (c *Checker) UserData(ctx context.Context, name string, data []byte) ([]Fin
 		return []Finding{{File: name, Severity: Error, Message: "the bundle is sealed, and no key that was given opens it; name its secret key with --identity"}}, nil
 	} else if err != nil {
 		return []Finding{{File: name, Severity: Error, Message: err.Error()}}, nil //nolint:nilerr // it is a finding
+	}
+	if opened.Values != nil {
+		withPart := *c
+		withPart.Vars = opened.Values
+		maps.Copy(withPart.Vars, c.Vars)
+		c = &withPart
 	}
 	b, err := textar.Parse(opened.Data, c.Policy.Limits.Entries)
 	if first, _, _ := bytes.Cut(opened.Data, []byte("\n")); err == nil && bytes.HasSuffix(first, []byte("\r")) && isSigned(b) {

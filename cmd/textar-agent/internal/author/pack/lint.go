@@ -4,16 +4,20 @@ import (
 	"bytes"
 	"fmt"
 	"io"
+	"regexp"
 	"strings"
+	"sync"
 
+	"github.com/textaragent/textar-agent/internal/format/template"
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
 	"github.com/textaragent/textar-agent/internal/text/suggest"
 	"github.com/textaragent/textar-agent/textar"
 )
 
 // Lint finds the entries that the agent would accept, but that will hardly do
-// what their author meant: a type that does not suit the content, or a script
-// with Windows line ends that is installed as a file. Lines are the bundle's.
+// what their author meant: a type that does not suit the content, a script with
+// Windows line ends that is installed as a file, or a template that is never
+// rendered. Lines are the bundle's.
 func Lint(b *textar.Bundle) []textar.Warning {
 	var warnings []textar.Warning
 	head := make([]byte, 4096)
@@ -27,6 +31,9 @@ func Lint(b *textar.Bundle) []textar.Warning {
 			message = lintProgram(e, head[:n])
 		case e.Type.IsMIME() && !e.Type.IsSignature():
 			message = lintType(e, head[:n])
+		}
+		if message == "" {
+			message = lintTemplate(e, head[:n])
 		}
 		if message != "" {
 			warnings = append(warnings, textar.Warning{Line: e.Line, Name: e.Name, Msg: message})
@@ -65,6 +72,26 @@ func lintType(e *textar.Entry, head []byte) string {
 	case marked == typeCloudConfig && isType(e.Type, typeNetwork):
 	default:
 		return fmt.Sprintf("it has the type %s, but looks like %s; did you mean that?", e.Type.MediaType(), marked)
+	}
+	return ""
+}
+
+// templateTag matches a tag of Jinja's that names a fact or a value. Other tools' tags,
+// such as Docker's {{.Name}}, do not match.
+var templateTag = sync.OnceValue(func() *regexp.Regexp {
+	return regexp.MustCompile(`\{[{%](?:[^{}\n]*[^\w.$}\n])?(?:v1|vars|ds\.meta_data)(?:\.\w|\[)`)
+})
+
+func lintTemplate(e *textar.Entry, head []byte) string {
+	marked := template.Is(bytes.NewReader(head))
+	rendered := isScript(e.Type) || isType(e.Type, typeCloudConfig) || isType(e.Type, typeNetwork)
+	isUnit := isType(e.Type, typeUnit)
+	switch {
+	case rendered && !marked && templateTag().Match(e.Bytes()):
+		return "it has a template's tag with a fact or a value, which stays as it is; make its very first line ## template: jinja"
+	// A plain file may be a template of cloud-init's own, for /etc/cloud/templates.
+	case isUnit && (marked || templateTag().Match(e.Bytes())), e.Type == textar.TypeFile && marked && templateTag().Match(head):
+		return "it looks like a template, but a unit or a plain file is never rendered; write it with write_files in a cloud-config that is a template"
 	}
 	return ""
 }

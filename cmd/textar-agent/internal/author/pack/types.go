@@ -10,6 +10,7 @@ import (
 
 	"github.com/textaragent/textar-agent/internal/format/archive"
 	"github.com/textaragent/textar-agent/internal/text/savedtext"
+	"github.com/textaragent/textar-agent/internal/text/vars"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
 )
@@ -22,6 +23,7 @@ const (
 	typeUnit        textar.Type = "application/x-systemd-unit"
 	typeMetastore   textar.Type = "text/x-metastore"
 	typeKeys        textar.Type = policy.RotationType
+	typeVars        textar.Type = vars.EntryType
 )
 
 // A KnownType is a MIME type that a built-in handler takes.
@@ -42,6 +44,7 @@ func KnownTypes() []KnownType {
 		{typeBoothook, "a script, run early at every boot", "first line #cloud-boothook"},
 		{typeUnit, "a systemd unit or drop-in", "the name: web.service, ssh.service.d/*.conf"},
 		{typeNetwork, "a network-config", "the name network-config*, or its keys"},
+		{typeVars, "what the machine's values may be", "first line #textar-vars, or the name vars.yaml"},
 		{typeMetastore, "modes and owners that metastore saved", "its first bytes"},
 		{typeKeys, "new keys for the machine", "first line #textar-keys"},
 		{typeScript + "-per-instance", "a script, run once for each instance", ""},
@@ -108,12 +111,20 @@ func detectType(name string, content []byte) (textar.Type, error) {
 		}
 	}
 	switch {
+	case slices.Contains([]string{"vars.yaml", "vars.yml"}, base):
+		return typeVars, nil
 	case isNetworkConfig(content):
 		return typeNetwork, nil
 	case isYAMLName(base) && path.Ext(base) != "" && hasAny(base, "cloud-config", "cloud-init", "user-data", "userdata"):
 		return typeCloudConfig, nil
 	}
 	return "", unknownType()
+}
+
+// IsDeclarations reports whether a file would be packed as the declarations of values.
+func IsDeclarations(name string, content []byte) bool {
+	t, _ := detectType(absolute(name), content)
+	return t == typeVars
 }
 
 // markedType returns the type that the content's first line announces, if any.
@@ -127,6 +138,8 @@ func markedType(content []byte) textar.Type {
 		return typeBoothook
 	case marker == "#textar-keys":
 		return typeKeys
+	case marker == "#textar-vars":
+		return typeVars
 	case strings.HasPrefix(line, "#!"):
 		return typeScript
 	case strings.HasPrefix(line, "MeTaSt00r3"):

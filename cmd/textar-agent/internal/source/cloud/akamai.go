@@ -25,6 +25,9 @@ func Akamai() Platform {
 		},
 		userData: base64At("/v1/user-data"),
 		describe: describeAkamai,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			return tagsInJSON(ctx, s.readJSON, "/v1/instance", v)
+		},
 	}
 }
 

@@ -22,6 +22,9 @@ func Alibaba() Platform {
 		id:       idAt(ec2Meta + "instance-id"),
 		userData: dataAt("/latest/user-data"),
 		describe: describeAlibaba,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			return v.ReadFolder(ctx, s.read, ec2Tags)
+		},
 	}
 }
 

@@ -32,6 +32,7 @@ func Azure() Platform {
 		id:          func(ctx context.Context, s *service) (string, error) { return s.m.OwnID(ctx) },
 		userData:    base64At("/metadata/instance/compute/userData?api-version=2021-01-01&format=text"),
 		describe:    describeAzure,
+		values:      azureValues,
 		find:        findAzure,
 		report:      reportToAzure,
 	}
@@ -86,6 +87,30 @@ func describeAzure(ctx context.Context, s *service, d *provider.Description) {
 		addAzureCard(s, &b, c)
 	}
 	b.build(d)
+}
+
+// azureValues reads the VM's tags. Azure Stack has only their older form, "a:1;b:2",
+// in which a value that holds a semicolon cannot be told from two tags.
+func azureValues(ctx context.Context, s *service, v *provider.Values) error {
+	var doc struct {
+		Compute struct {
+			Tags     string
+			TagsList []struct{ Name, Value string }
+		}
+	}
+	data, err := s.readAzure(ctx, "/metadata/instance", provider.MetaLimit)
+	if err == nil {
+		err = provider.DecodeJSON("/metadata/instance", data, &doc)
+	}
+	if doc.Compute.TagsList == nil {
+		v.AddTags(strings.Split(doc.Compute.Tags, ";"))
+	}
+	tags := map[string]string{}
+	for _, tag := range doc.Compute.TagsList {
+		tags[tag.Name] = tag.Value
+	}
+	v.Add(tags)
+	return err
 }
 
 // addAzureCard leaves the first address of each family to DHCP.

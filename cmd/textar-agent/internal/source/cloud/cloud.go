@@ -34,6 +34,8 @@ type Platform struct {
 	id       query[string]
 	userData query[[]byte]
 	describe func(context.Context, *service, *provider.Description)
+	// values is set if the platform has meta-data or tags that its users can set.
+	values func(context.Context, *service, *provider.Values) error
 	// find, if set, returns the platform's sources in place of the service alone.
 	find func(context.Context, *service) []provider.Source
 	// report is set for a platform that waits to hear how the boot went.
@@ -102,6 +104,17 @@ func base64At(path string) query[[]byte] {
 	return func(ctx context.Context, s *service) ([]byte, error) {
 		return s.decodeBase64(s.read(ctx, path, encodedSize(s.m.MaxSize)))
 	}
+}
+
+// tagsInJSON reads values from the list "tags" of a document.
+func tagsInJSON(ctx context.Context, read provider.ReadFunc, path string, v *provider.Values) error {
+	var doc struct{ Tags []string }
+	data, err := read(ctx, path, provider.MetaLimit)
+	if err == nil {
+		err = provider.DecodeJSON(path, data, &doc)
+	}
+	v.AddTags(doc.Tags)
+	return err
 }
 
 // regionOf returns the region of a zone, which is the text before its last hyphen.

@@ -11,6 +11,8 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 )
 
+const dropletDocument = "/metadata/v1.json"
+
 // DigitalOcean calls a machine a droplet.
 func DigitalOcean() Platform {
 	return Platform{
@@ -20,6 +22,9 @@ func DigitalOcean() Platform {
 		id:       dropletID,
 		userData: dataAt("/metadata/v1/user-data"),
 		describe: describeDroplet,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			return tagsInJSON(ctx, s.read, dropletDocument, v)
+		},
 	}
 }
 
@@ -54,7 +59,7 @@ func describeDroplet(ctx context.Context, s *service, d *provider.Description) {
 		Interfaces       json.RawMessage
 		DNS              struct{ Nameservers []string }
 	}
-	if !d.Document(ctx, d.Want, s.read, "/metadata/v1.json", &doc) {
+	if !d.Document(ctx, d.Want, s.read, dropletDocument, &doc) {
 		return
 	}
 	d.SetHostname(doc.Hostname)

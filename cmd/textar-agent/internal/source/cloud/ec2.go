@@ -16,7 +16,11 @@ import (
 	"github.com/textaragent/textar-agent/internal/text/yamldoc"
 )
 
-const ec2Meta = "/latest/meta-data/"
+const (
+	ec2Meta = "/latest/meta-data/"
+	// ec2Tags is there only if the instance allows tags in its metadata.
+	ec2Tags = ec2Meta + "tags/instance/"
+)
 
 // EC2 is Amazon's cloud, whose layout some others copy.
 func EC2() Platform {
@@ -30,6 +34,7 @@ func EC2() Platform {
 		id:       idAt(ec2Meta + "instance-id"),
 		userData: dataAt("/latest/user-data"),
 		describe: describeEC2,
+		values:   ec2Values,
 	}
 }
 
@@ -61,6 +66,14 @@ func describeEC2(ctx context.Context, s *service, d *provider.Description) {
 	if d.Wants(provider.Network) {
 		ec2Network(ctx, s, d)
 	}
+}
+
+// ec2Values reads the tags, and then the files that templates for cloud-init often use.
+func ec2Values(ctx context.Context, s *service, v *provider.Values) error {
+	if err := v.ReadFolder(ctx, s.read, ec2Tags); err != nil {
+		return err
+	}
+	return v.ReadFiles(ctx, s.read, ec2Meta, []string{"ami-id", "instance-type", "mac", "public-hostname"})
 }
 
 // addEC2Keys follows a listing whose lines are "0=name" or, on Alibaba, "name/".

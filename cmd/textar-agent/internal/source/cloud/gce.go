@@ -30,6 +30,12 @@ func GCE() Platform {
 		id:       idAt(gceInstance + "id"),
 		userData: gceUserData,
 		describe: describeGCE,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			if err := v.ReadFolder(ctx, s.read, gceInstance+"attributes/"); err != nil {
+				return err
+			}
+			return v.ReadFolder(ctx, s.read, gceProject+"attributes/")
+		},
 	}
 }
 

@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"slices"
+	"strings"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/provider"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source/seed"
@@ -27,6 +28,7 @@ func LXD() Platform {
 			return provider.OrNone(s.lxdSetting(ctx, "user-data", s.m.MaxSize))
 		},
 		describe: describeLXD,
+		values:   lxdValues,
 		find:     findLXD,
 		report:   reportToLXD,
 	}
@@ -94,6 +96,28 @@ func lxdID(ctx context.Context, s *service) (string, error) {
 		return "", err
 	}
 	return provider.CleanID(meta.ID)
+}
+
+// lxdValues reads the instance's user.* settings, and then its meta-data.
+func lxdValues(ctx context.Context, s *service, v *provider.Values) error {
+	const prefix = "/1.0/config/user."
+	var paths, keys []string
+	data, err := s.read(ctx, "/1.0/config", provider.MetaLimit)
+	if err == nil {
+		err = provider.DecodeJSON("/1.0/config", data, &paths)
+	}
+	for _, path := range paths {
+		if key, ok := strings.CutPrefix(path, prefix); ok {
+			keys = append(keys, key)
+		}
+	}
+	if err == nil {
+		err = v.ReadFiles(ctx, s.read, prefix, keys)
+	}
+	if err != nil {
+		return err
+	}
+	return v.ReadYAML(ctx, s.read, "/1.0/meta-data")
 }
 
 func describeLXD(ctx context.Context, s *service, d *provider.Description) {

@@ -21,6 +21,9 @@ func Oracle() Platform {
 		id:        idAt(oracleInstance + "id"),
 		userData:  base64At(oracleInstance + "metadata/user_data"),
 		describe:  describeOracle,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			return v.ReadJSON(ctx, s.read, oracleInstance, "metadata", "freeformTags")
+		},
 	}
 }
 

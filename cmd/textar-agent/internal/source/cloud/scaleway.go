@@ -23,6 +23,9 @@ func Scaleway() Platform {
 		id:        idInJSON(scalewayDocument, "id"),
 		userData:  dataAt("/user_data/cloud-init"),
 		describe:  describeScaleway,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			return tagsInJSON(ctx, s.read, scalewayDocument, v)
+		},
 		report: func(ctx context.Context, s *service, _ error) error {
 			// It asks only whether the machine has booted, which a failed one has too.
 			return s.patch(ctx, "/state", `{"state_detail":"booted"}`)

@@ -88,12 +88,16 @@ func (s *service) at(endpoints ...string) {
 
 // source returns the source that asks the service.
 func (s *service) source() provider.Source {
-	return provider.Source{
+	src := provider.Source{
 		Ref: s.spec.Name, Detail: fetch.Redact(s.spec.Endpoint), Network: s.dialer.Connect == nil, Needs: s.dialer.Needs,
 		InstanceID: func(ctx context.Context) (string, error) { return s.id(ctx, s) },
 		UserData:   func(ctx context.Context) ([]byte, error) { return s.userData(ctx, s) },
 		Describe:   func(ctx context.Context, d *provider.Description) { s.describe(ctx, s, d) },
 	}
+	if s.values != nil {
+		src.Values = func(ctx context.Context, v *provider.Values) error { return s.values(ctx, s, v) }
+	}
+	return src
 }
 
 // read is a [provider.ReadFunc].

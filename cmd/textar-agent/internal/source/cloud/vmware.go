@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"os/exec"
 	"slices"
 	"strings"
@@ -30,7 +31,10 @@ func VMware() Platform {
 			return s.withinLimit(s.decodedGuestInfo(ctx, "userdata", s.m.MaxSize))
 		},
 		describe: describeGuestInfo,
-		find:     findVMware,
+		values: func(ctx context.Context, s *service, v *provider.Values) error {
+			return v.ReadYAML(ctx, s.decodedGuestInfo, "metadata")
+		},
+		find: findVMware,
 	}
 }
 
@@ -187,6 +191,13 @@ func ovfSource(ctx context.Context, s *service, place, detail string, read provi
 		Ref: ref, Detail: detail,
 		InstanceID: func(context.Context) (string, error) { return s.m.IDOrOwn(properties["instance-id"]) },
 		UserData:   func(context.Context) ([]byte, error) { return s.decodeBase64([]byte(properties["user-data"]), nil) },
+		Values: func(_ context.Context, v *provider.Values) error {
+			// An appliance lists each of its properties, and leaves empty those that nobody has set.
+			set := maps.Clone(properties)
+			maps.DeleteFunc(set, func(_, value string) bool { return value == "" })
+			v.Add(set)
+			return nil
+		},
 		Describe: func(ctx context.Context, d *provider.Description) {
 			d.SetHostname(properties["local-hostname"])
 			d.SetHostname(properties["hostname"])

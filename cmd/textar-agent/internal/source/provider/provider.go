@@ -35,6 +35,8 @@ type Source struct {
 	UserData    func(context.Context) ([]byte, error)
 	// Describe is nil if the source says nothing about the machine.
 	Describe func(context.Context, *Description)
+	// Values is nil if the platform has no meta-data or tags that its users can set.
+	Values func(context.Context, *Values) error
 	// DescribesOverNetwork is set if Describe needs the network though UserData does not.
 	DescribesOverNetwork bool
 }
@@ -49,6 +51,7 @@ func Broken(ref, detail string, err error) []Source {
 		InstanceID: func(context.Context) (string, error) { return "", err },
 		UserData:   func(context.Context) ([]byte, error) { return nil, err },
 		Describe:   func(_ context.Context, d *Description) { d.Warn("%v", err) },
+		Values:     func(context.Context, *Values) error { return err },
 	}}
 }
 

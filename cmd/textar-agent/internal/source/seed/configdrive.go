@@ -34,6 +34,10 @@ func OpenStack(src provider.Source, read provider.ReadFunc, maxSize int64) provi
 		return provider.OrNone(read(ctx, "/openstack/latest/user_data", maxSize))
 	}
 	src.Describe = func(ctx context.Context, d *provider.Description) { describeOpenStack(ctx, read, d) }
+	src.Values = func(ctx context.Context, v *provider.Values) error {
+		// A server's properties are in meta. Its name and uuid, and Metal3's own keys, are beside that.
+		return v.ReadJSON(ctx, read, OpenStackMeta, "meta", "")
+	}
 	return src
 }
 

@@ -100,6 +100,7 @@ func (n noCloud) follow(from string) []provider.Source {
 
 func (n noCloud) found() []provider.Source {
 	n.InstanceID, n.UserData, n.Describe = n.instanceID, n.userData, n.describe
+	n.Values = n.values
 	return []provider.Source{n.Source}
 }
 
@@ -171,6 +172,16 @@ func (n noCloud) describe(ctx context.Context, d *provider.Description) {
 		return
 	}
 	readSeed(ctx, d, n.read)
+}
+
+// values reads the keys of meta-data. The local seed goes first, as for a description.
+func (n noCloud) values(ctx context.Context, v *provider.Values) error {
+	if n.pointer != nil {
+		if err := v.ReadYAML(ctx, n.pointer, "meta-data"); err != nil {
+			return err
+		}
+	}
+	return v.ReadYAML(ctx, n.read, "meta-data")
 }
 
 // readSeed adds what a seed says to what is known already.

@@ -29,6 +29,9 @@ type Search struct {
 	scanErr error
 }
 
+// cloudInitData is what cloud-init knows of the machine, without the secrets.
+const cloudInitData = "/run/cloud-init/instance-data.json"
+
 // FindCloudInit finds what cloud-init fetched in this boot, on any platform it knows.
 func FindCloudInit(_ context.Context, s *Search, spec policy.Source) []provider.Source {
 	id := s.Text("/run/cloud-init/.instance-id")
@@ -47,6 +50,9 @@ func FindCloudInit(_ context.Context, s *Search, spec policy.Source) []provider.
 			return provider.OrNone(s.ReadFile(ctx, "/var/lib/cloud/instance/user-data.txt", s.MaxSize))
 		},
 		Describe: s.describeCloudInit,
+		Values: func(ctx context.Context, v *provider.Values) error {
+			return v.ReadJSON(ctx, s.ReadFile, cloudInitData, "ds.meta_data.meta", "ds.meta_data.tags.instance", "ds.meta_data")
+		},
 	}}
 }
 
@@ -62,7 +68,7 @@ func (s *Search) describeCloudInit(ctx context.Context, d *provider.Description)
 			Region   string
 		}
 	}
-	if d.Document(ctx, provider.Hostname|provider.SSHKeys|provider.Facts, s.ReadFile, "/run/cloud-init/instance-data.json", &doc) {
+	if d.Document(ctx, provider.Hostname|provider.SSHKeys|provider.Facts, s.ReadFile, cloudInitData, &doc) {
 		d.SetHostname(doc.V1.Hostname)
 		d.AddKeys(doc.V1.Keys...)
 		d.SetPlace(doc.V1.Region, doc.V1.Zone)
