@@ -33,6 +33,53 @@ echo 'root:*:1::::::' >root/etc/shadow
 echo root:x:0: >root/etc/group
 `
 
+func TestFleetExample(t *testing.T) {
+	testenv.NeedTool(t, "tofu")
+	dir := t.TempDir()
+	if err := os.CopyFS(dir, os.DirFS("../../docs/examples")); err != nil {
+		t.Fatal(err)
+	}
+	commands := codeBlocks(t, "docs/examples/README.md", "sh")[1]
+	pack, _, _ := strings.Cut(commands, "\n")
+	out := inShell(t, dir, `export CHECKPOINT_DISABLE=1
+textar-agent keygen --no-passphrase -o ops
+{ textar-agent policy init ops.pub; echo 'platform: {facts: true}'; } >policy.yaml
+`+commands+`rm fleet/fleet.textar
+`+pack+`
+tofu -chdir=fleet plan -detailed-exitcode
+for role in server agent; do
+	mkdir -p $role/var/lib/cloud/seed/nocloud
+	cp $role.user-data $role/var/lib/cloud/seed/nocloud/user-data
+	echo "instance-id: $role" >$role/var/lib/cloud/seed/nocloud/meta-data
+	{ cat policy.yaml; echo 'boot: {sources: [nocloud], host_keys: keep}'; } >boot.yaml
+	textar-agent boot --policy boot.yaml --root $role --scripts skip
+done
+echo '# changed' >>fleet/user-data.yaml
+`+pack+`
+tofu -chdir=fleet plan -no-color`)
+	if !strings.Contains(out, "No changes.") || !strings.Contains(out, "2 to add, 0 to change, 2 to destroy") {
+		t.Errorf("only another bundle should replace the machines:\n%s", out)
+	}
+	for role, want := range map[string]string{"server": "site=ams1\nlisten=6443\n", "agent": "site=ams1\nserver=192.0.2.10\n"} {
+		if got, err := os.ReadFile(filepath.Join(dir, role, "etc/fleet/node.conf")); string(got) != want {
+			t.Errorf("the %s has %q, %v", role, got, err)
+		}
+	}
+}
+
+func TestTheExampleOfValuesInTheManual(t *testing.T) {
+	dir, files := t.TempDir(), codeBlocks(t, "docs/templates.md", "yaml")
+	for i, name := range []string{"vars.yaml", "user-data.yaml"} {
+		if err := os.WriteFile(filepath.Join(dir, name), []byte(files[i]), 0o644); err != nil {
+			t.Fatal(err)
+		}
+	}
+	out := inShell(t, dir, "textar-agent keygen --no-passphrase -o ops\ntextar-agent policy init ops.pub >policy.yaml\n"+codeBlocks(t, "docs/templates.md", "sh")[0])
+	if !strings.Contains(out, "192.0.2.10 (--var)") || !strings.Contains(out, "agent (default)") {
+		t.Errorf("got\n%s", out)
+	}
+}
+
 func TestExamples(t *testing.T) {
 	testenv.NeedRoot(t)
 	testenv.NeedTool(t, "dash", "useradd", "ldd")

@@ -29,6 +29,7 @@ type mockOpenStack struct {
 	mu                  sync.Mutex
 	userData, key       string
 	mac, networkType    string
+	address             string // the server's property of that name
 	requestsForUserData int
 }
 
@@ -37,7 +38,7 @@ func (o *mockOpenStack) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer o.mu.Unlock()
 	switch strings.TrimPrefix(r.URL.Path, "/openstack/latest/") {
 	case "meta_data.json":
-		fmt.Fprintf(w, `{"uuid": "i-cloud", "hostname": "cloud1.novalocal", "public_keys": {"k": %q}}`, o.key)
+		fmt.Fprintf(w, `{"uuid": "i-cloud", "hostname": "cloud1.novalocal", "public_keys": {"k": %q}, "meta": {"address": %q}}`, o.key, o.address)
 	case "network_data.json":
 		fmt.Fprintf(w, `{"links": [{"id": "tap", "type": "ovs", "ethernet_mac_address": %q}],
 			"networks": [{"id": "n", "link": "tap", "type": %q}]}`, o.mac, o.networkType)
