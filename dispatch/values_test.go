@@ -130,6 +130,22 @@ func TestOtherValuesApplyTheSameBundleAgain(t *testing.T) {
 	r.want("role", "edited")
 }
 
+func TestADefaultIsOnlyItsOwnBundles(t *testing.T) {
+	r := newRig(t, believeFacts)
+	r.tags(nil)
+	r.apply(r.fleetBundle(roles))
+	r.Boot = nil
+	r.apply(r.fleetBundle("role: {default: other}"))
+	r.want("role", "other")
+
+	r.tags(nil)
+	r.Force = true
+	r.Vars = map[string]string{"role": "agent"}
+	if got := r.apply(r.fleetBundle(roles)).Values["role"]; got.From != "--var" {
+		t.Errorf("got %v", got)
+	}
+}
+
 func TestABadOrMissingValueRefusesTheBundle(t *testing.T) {
 	r := newRig(t, believeFacts)
 	bundle := r.fleetBundle(roles + "\njoin: {type: ip}")

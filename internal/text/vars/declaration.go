@@ -54,7 +54,7 @@ type Declaration struct {
 func (d *Declaration) Check(text string) (Value, error) {
 	text, ok := d.standardForm(text)
 	switch {
-	case !ok, len(text) > MaxLength:
+	case !ok:
 	case d.OneOf != nil && !slices.Contains(d.OneOf, text):
 	case d.whole != nil && !d.whole.MatchString(text):
 	default:

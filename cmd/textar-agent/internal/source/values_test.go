@@ -65,6 +65,12 @@ func TestValuesOfEachCloud(t *testing.T) {
 	})
 }
 
+func TestValuesOfVMware(t *testing.T) {
+	wantValues(t, only(t, vmwareGuest(t, tree{"metadata": inBase64("node-role: server\nport: 0443\n"), "metadata.encoding": "base64"})))
+	properties := tree{"instance-id": "i-1", "node-role": "server", "port": "0443", "absent": ""}
+	wantValues(t, only(t, vmwareGuest(t, tree{"ovfEnv": ovfEnvironment(properties)})))
+}
+
 func TestValuesOfOtherShapes(t *testing.T) {
 	m := newMachine(t, tree{
 		"/run/cloud-init/.instance-id":       "i-1",
