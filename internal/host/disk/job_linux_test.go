@@ -108,6 +108,28 @@ func TestAnInterruptedMkfsIsFinished(t *testing.T) {
 	}
 }
 
+func TestAGPTThatLacksItsMBRIsFinishedOnlyIfItIsOurs(t *testing.T) {
+	f := newFake(t, diskTools...)
+	f.attach("vdb", 16*mib)
+	const loseMBR = "dd if=/dev/zero of=vdb bs=512 count=1 conv=notrunc"
+	f.intercept = func(c proc.Tool) (bool, error) {
+		if c.Args[0] != "sfdisk" || c.Stdout != nil {
+			return false, nil
+		}
+		f.must(proc.RunTool(t.Context(), c))
+		f.sh(loseMBR)
+		return true, errors.New("power cut")
+	}
+	s := Setup{Table{Device: "/dev/vdb", Type: GPT, Layout: []Share{{Percent: 100}}}}
+	wantError(t, f.apply(s), "power cut")
+	f.intercept = nil
+	f.must(f.apply(s))
+	f.sh("sfdisk --verify vdb | grep 'No errors'; " + loseMBR)
+
+	f.reread("vdb")
+	f.refuses(s, "is not blank")
+}
+
 func TestTheBootSectorOfNTFSIsNoPartitionTable(t *testing.T) {
 	f := newFake(t, "wipefs", "mkfs.ext4", "mkfs.ntfs")
 	f.attach("vdb", 16*mib)

@@ -83,6 +83,12 @@ func (m *Machine) probeOne(ctx context.Context, b block, id string, uses map[blo
 		if flag[0] != 0 {
 			d.signatures, d.unfinished = nil, true
 		}
+	case len(d.signatures) == 1 && d.signatures[0].Type == GPT && d.mark != "":
+		// sfdisk writes a GPT's two headers first, and the MBR that makes the kernel read them last.
+		start := make([]byte, clearedFirst)
+		if _, err = f.ReadAt(start, 0); err == nil && isZero(start) {
+			d.signatures, d.unfinished = nil, true
+		}
 	}
 	return d, err
 }
