@@ -9,16 +9,11 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
-	"os"
 	"path/filepath"
-	"strings"
 	"time"
 )
 
-const (
-	bootName     = "boot.json"
-	bundlePrefix = "bundle-"
-)
+const bootName = "boot.json"
 
 // Boot is the record of the bundle that boots run.
 type Boot struct {
@@ -39,6 +34,26 @@ type Boot struct {
 	Network bool `json:"network,omitempty"`
 	// Claims are the bundle's. They hold even at a boot that cannot run it.
 	Claims Claims `json:"claims,omitzero"`
+
+	// Offered is the last user-data of Source that the machine has dealt with, and OfferedDate
+	// is its bundle's date. After an update from elsewhere or a rollback, that is not Bundle.
+	Offered     Offer     `json:"offered,omitzero"`
+	OfferedDate time.Time `json:"offered_date,omitzero"`
+	// From names where an update found the bundle.
+	From string `json:"from,omitempty"`
+	// Updated is set if the bundle came as an update, and is when that began. Prune is then
+	// as the update was asked for, and Previous is the record that it replaced, if there was one.
+	Updated  time.Time `json:"updated,omitzero"`
+	Prune    bool      `json:"prune,omitempty"`
+	Previous *Boot     `json:"previous,omitempty"`
+}
+
+// attachments returns the names of the files that the record needs.
+func (b *Boot) attachments() []string {
+	if b == nil {
+		return nil
+	}
+	return append(b.Previous.attachments(), bundlePrefix+b.Bundle)
 }
 
 // Digest returns the name by which the state knows some bytes.
@@ -65,16 +80,8 @@ func readBoot(dir string) (*Boot, error) {
 }
 
 // ReadBundle returns the stored bundle, as it was received.
-func (b *Boot) ReadBundle(dir string) (data []byte, err error) {
-	name := bundlePrefix + b.Bundle
-	withState(dir, func(dir string) { data, err = os.ReadFile(filepath.Join(dir, name)) })
-	if err == nil && Digest(data) != b.Bundle {
-		err = errors.New("its content has changed")
-	}
-	if err != nil {
-		return nil, damaged(filepath.Join(dir, name), err)
-	}
-	return data, nil
+func (b *Boot) ReadBundle(dir string) ([]byte, error) {
+	return readAttachment(dir, bundlePrefix, b.Bundle)
 }
 
 // SaveBoot replaces the boot record and, unless bundle is nil, the stored
@@ -96,7 +103,7 @@ func (r *replica) saveBoot(b *Boot, bundle []byte) error {
 	if err := writeJSON(r, bootName, b); err != nil {
 		return err
 	}
-	return r.removeAll(isBundleName, bundlePrefix+b.Bundle)
+	return r.removeAll(isBundleName, b.attachments()...)
 }
 
 // removeStrayBundles removes what a crash in saveBoot has left, as a bundle may hold secrets.
@@ -106,11 +113,7 @@ func (r *replica) removeStrayBundles() error {
 	if err != nil || json.Unmarshal(data, &b) != nil || !isBundleName(bundlePrefix+b.Bundle) {
 		return err // whoever mends a damaged record may need them
 	}
-	return r.removeAll(isBundleName, bundlePrefix+b.Bundle)
-}
-
-func isBundleName(name string) bool {
-	return strings.HasPrefix(name, bundlePrefix) && len(name) == len(bundlePrefix)+2*sha256.Size
+	return r.removeAll(isBundleName, b.attachments()...)
 }
 
 // ForgetBoot removes the boot record and the stored bundle.
@@ -119,7 +122,7 @@ func (d *Dir) ForgetBoot() error { return d.each((*replica).forgetBoot) }
 func (r *replica) forgetBoot() error {
 	err := r.root.Remove(bootName)
 	if err == nil || errors.Is(err, fs.ErrNotExist) {
-		err = r.removeAll(isBundleName, "")
+		err = r.removeAll(isBundleName)
 	}
 	if err != nil {
 		return fmt.Errorf("remove the stored bundle from %s: %w", r.path, err)

@@ -150,11 +150,11 @@ func (d *Dir) Clean() error {
 		if err := r.forgetBoot(); err != nil {
 			return err
 		}
-		for _, name := range []string{stateName, oldStateName, tempName, LogName, oldLogName, formattingName} {
+		for _, name := range []string{stateName, oldStateName, tempName, LogName, oldLogName, formattingName, updateLockName} {
 			if err := r.root.Remove(name); err != nil && !errors.Is(err, fs.ErrNotExist) {
 				return fmt.Errorf("clean %s: %w", r.path, err)
 			}
 		}
-		return errors.Join(r.removeAll(isJournalName, ""), r.dir.Sync())
+		return errors.Join(r.removeAll(isJournalName), r.removeAll(isOfState), r.dir.Sync())
 	})
 }

@@ -34,6 +34,9 @@ type Change struct {
 	JobRecords map[string]string `json:"job_records,omitempty"`
 	// Memory is added to [State.Memory].
 	Memory map[string]string `json:"memory,omitempty"`
+	// Made is what a transaction is about to make, and Kept holds what it is about to replace.
+	Made Assets `json:"made,omitempty"`
+	Kept *Kept  `json:"kept,omitempty"`
 }
 
 // A Journal keeps the state on the disk up to date during one run.
@@ -85,11 +88,16 @@ func (j *Journal) Flush() error {
 // still leave enough to record them.
 func (j *Journal) Reserve() error { return j.dir.each((*replica).reserve) }
 
-// End saves the whole state, and removes the journal and any stray bundle.
+// End saves the whole state, and removes the journal and each attachment that nothing names.
 func (j *Journal) End() error {
 	j.begun, j.pending = false, nil
 	_ = j.dir.each((*replica).removeStrayBundles) // nothing reads them
-	return j.dir.Save(j.state)
+	j.state.Made.fold(j.dir)
+	if err := j.dir.Save(j.state); err != nil {
+		return err
+	}
+	j.dir.Tidy(j.state)
+	return nil
 }
 
 func checksum(changes []byte) []byte { return fmt.Appendf(nil, "%08x", crc32.ChecksumIEEE(changes)) }
@@ -112,6 +120,10 @@ func (s *State) apply(c Change) {
 	if c.Committed != "" {
 		s.Progress.Committed = append(s.Progress.Committed, c.Committed)
 	}
+	if c.Kept != nil {
+		s.Update.keep(*c.Kept)
+	}
+	s.Made.Add(c.Made)
 	s.Setup.Record(c.JobRecords)
 	if s.Memory == nil && len(c.Memory) > 0 {
 		s.Memory = map[string]string{}

@@ -200,27 +200,27 @@ func (r *replica) takeOver() error {
 	return r.forgetBoot()
 }
 
-// copyBoot brings over the boot record and its bundle, if there are any.
+// copyBoot brings over the attachments and the boot record, if there are any.
 func copyBoot(from, to *replica) error {
-	entries, _ := fs.ReadDir(from.root.FS(), ".") // none, if it was removed
+	names, _ := from.list() // none, if it was removed
+	for _, name := range names {
+		// An attachment is named by its digest, so one that is there needs no copy.
+		if _, err := to.root.Lstat(name); err == nil || !isBundleName(name) && !isOfState(name) {
+			continue
+		}
+		data, err := from.root.ReadFile(name)
+		if err == nil {
+			err = to.writeFile(name, data)
+		}
+		if err != nil {
+			return err
+		}
+	}
 	record, err := from.root.ReadFile(bootName)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	} else if err != nil {
 		return fmt.Errorf("read the state in %s: %w", from.path, err)
-	}
-	for _, e := range entries {
-		// A bundle is named by its digest, so one that is there needs no copy.
-		if _, err := to.root.Lstat(e.Name()); err == nil || !isBundleName(e.Name()) {
-			continue
-		}
-		bundle, err := from.root.ReadFile(e.Name())
-		if err == nil {
-			err = to.writeFile(e.Name(), bundle)
-		}
-		if err != nil {
-			return err
-		}
 	}
 	return to.writeFile(bootName, record)
 }

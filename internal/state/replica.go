@@ -77,25 +77,29 @@ func lockReplica(ctx context.Context, path string, waiting func()) (*replica, er
 	if err != nil {
 		return nil, err
 	}
-	for {
-		err := unix.Flock(int(r.dir.Fd()), unix.LOCK_EX|unix.LOCK_NB)
-		if err == nil {
-			return r, nil
-		}
-		if errors.Is(err, unix.EWOULDBLOCK) {
-			if waiting != nil {
-				waiting()
-				waiting = nil
-			}
-			select {
-			case <-time.After(20 * time.Millisecond):
-				continue
-			case <-ctx.Done():
-				err = context.Cause(ctx)
-			}
-		}
+	if err := flock(ctx, r.dir, waiting); err != nil {
 		r.close()
 		return nil, fmt.Errorf("wait for the state directory %s: %w", path, err)
+	}
+	return r, nil
+}
+
+// flock waits for the lock on a file. If it has to wait, it calls waiting, unless that is nil.
+func flock(ctx context.Context, f *os.File, waiting func()) error {
+	for {
+		err := unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+		if !errors.Is(err, unix.EWOULDBLOCK) {
+			return err
+		}
+		if waiting != nil {
+			waiting()
+			waiting = nil
+		}
+		select {
+		case <-time.After(20 * time.Millisecond):
+		case <-ctx.Done():
+			return context.Cause(ctx)
+		}
 	}
 }
 
@@ -195,15 +199,4 @@ func (r *replica) replace(name string, data []byte) error {
 		return err
 	}
 	return r.dir.Sync()
-}
-
-// removeAll removes the files of one kind, except for one.
-func (r *replica) removeAll(ofKind func(name string) bool, except string) error {
-	entries, err := fs.ReadDir(r.root.FS(), ".")
-	for _, e := range entries {
-		if name := e.Name(); err == nil && name != except && ofKind(name) {
-			err = r.root.Remove(name)
-		}
-	}
-	return err
 }

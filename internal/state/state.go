@@ -58,6 +58,14 @@ type State struct {
 	Memory map[string]string `json:"memory,omitempty"`
 	// Progress is how far the boots have come with the stored bundle.
 	Progress Progress `json:"progress,omitzero"`
+	// Made is what bundles have made, and Update is the last update, if it can be taken back.
+	Made   Made    `json:"made,omitzero"`
+	Update *Update `json:"update,omitempty"`
+	// History is what became of each bundle. Attempt is the last try at an update, if that came to nothing.
+	History History `json:"history,omitempty"`
+	Attempt *Event  `json:"attempt,omitempty"`
+	// Seen is the last answer of the sources of updates that needs no second look.
+	Seen Offer `json:"seen,omitzero"`
 	// Staging and Scratch are the last run's temporary directories.
 	Staging []Staging `json:"staging,omitempty"`
 	Scratch []string  `json:"scratch,omitempty"`
@@ -121,6 +129,12 @@ type Progress struct {
 	DueIsExact bool `json:"due_is_exact,omitempty"`
 	// Remembered is not set while [State.Memory] may lack what the boots of an older agent have done.
 	Remembered bool `json:"remembered,omitempty"`
+	// Recorded is not set if an older agent began the bundle, and so [State.Made] lacks what it made.
+	Recorded bool `json:"recorded,omitempty"`
+	// Restored says that a rollback has brought the bundle back, so that later dates do not count
+	// against it. Returning is set until it has set right what the update's actions changed.
+	Restored  bool `json:"restored,omitempty"`
+	Returning bool `json:"returning,omitempty"`
 }
 
 // MainTransaction is the name of a bundle's main transaction in [Progress.Committed].
@@ -220,8 +234,10 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 	}
 	if !sameMachine {
 		s.Dates, s.Unlimited, s.Superseded, s.ClaimedByHand = map[string]time.Time{}, false, "", Claims{}
-		s.Memory = nil
+		s.Memory, s.Made, s.History = nil, Made{}, nil
 	}
+	s.ForgetUpdate()
+	s.Attempt, s.Seen = nil, Offer{}
 	s.Instance, s.Progress = id, Progress{}
 	maps.DeleteFunc(s.Steps, func(_ string, r Record) bool { return !r.Lasting && r.Instance != id })
 }
@@ -230,9 +246,10 @@ func (s *State) BecomeInstance(id string, sameMachine bool) {
 // afresh, since the new bundle may bring what it lacked.
 func (s *State) StartBundle(digest string) {
 	old := s.Progress
-	s.Progress = Progress{Bundle: digest, Given: old.Given, Remembered: old.Remembered || old.Bundle == ""}
+	s.Progress = Progress{Bundle: digest, Given: old.Given, Recorded: true, Remembered: old.Remembered || old.Bundle == ""}
 	if digest == old.Bundle {
 		s.Progress.Facts, s.Progress.Values, s.Progress.ValuesPart = old.Facts, old.Values, old.ValuesPart
+		s.Progress.Restored = old.Restored
 	}
 	for key, record := range s.Steps {
 		if record.Result != Done {

@@ -53,6 +53,11 @@ type File struct {
 	// and writes its content, so the policy's rules for paths do not apply. No other file
 	// may change it, or be another name for it.
 	Rotation bool
+	// Exact marks a file of the agent's own making, such as one that a rollback puts back.
+	// It has just the attributes that are given, and the policy's rules do not apply to it.
+	Exact bool
+	// Edited is set by the layout once Edit has made the content.
+	Edited bool
 }
 
 // LinkEnd returns the name that a link points at, going by the text alone.
@@ -88,6 +93,9 @@ func IsMalformed(err error) bool { return errors.As(err, new(malformedError)) }
 func check(pol *policy.Policy, f *File) error {
 	if !beneathRoot(f.Path) {
 		return malformedError{errNotBeneathRoot}
+	}
+	if f.Exact {
+		return nil
 	}
 	if f.Kind < rootfs.Regular || f.Kind > rootfs.Absent || f.Edit != nil && f.Kind != rootfs.Regular {
 		return malformedf("its handler is at fault: the file has a wrong Kind")

@@ -67,6 +67,10 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 	default:
 		return fmt.Errorf("it clashes with %s at line %d, as both land at %s; remove one", earlier.Path, earlier.Source.Line(), later.real)
 	}
+	// An edit of a file that the bundle has written leaves it wholly the bundle's.
+	if earlier.Kind == rootfs.Regular && (edited || later.Kind == rootfs.Metadata) {
+		merged.Edited = earlier.Edited
+	}
 	earlier.File, earlier.transaction, earlier.via = &merged, later.transaction, append(earlier.via, later.via...)
 	return nil
 }

@@ -60,7 +60,7 @@ func (o owners) fill(n *node) error {
 		c.Link = &target.change
 		return n.Source.Grant().Path(target.real)
 	case rootfs.Regular:
-		c.Content = n.Content
+		c.Content, c.Anew = n.Content, c.Anew || n.Exact
 	case rootfs.Symlink:
 		c.Target = n.Target
 	}

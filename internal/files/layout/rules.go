@@ -21,6 +21,9 @@ func (l *Layout) checkLanding(n *node) error {
 	if n.change.Place.Parent() == nil {
 		return errors.New("it leads to the root itself; use another path")
 	}
+	if n.Exact {
+		return nil
+	}
 	if n.real != n.Path && !n.Rotation {
 		if err := checkPath(l.policy, n.Source, n.real); err != nil {
 			return fmt.Errorf("it lands at %s: %w", n.real, err)
@@ -76,7 +79,7 @@ func (l *Layout) checkVia(n *node) error {
 // which it may have from the file that it replaces.
 func (l *Layout) checkSettled(n *node) error {
 	c := &n.change
-	if n.Rotation {
+	if n.Rotation || n.Exact {
 		return nil
 	}
 	if err := l.guard.check(c); err != nil || c.Kind == rootfs.Absent {
@@ -139,7 +142,7 @@ func (l *Layout) noteRisks(n *node, c *rootfs.Change) {
 		l.warn(Finding{File: n.File, Transaction: n.transaction, Err: c.Obstacle, Obstacle: true})
 	}
 	was := c.Place.Mode & rootfs.ModeBits
-	if c.Op != rootfs.Update || !c.Place.IsDir() {
+	if c.Op != rootfs.Update || !c.Place.IsDir() || n.Exact {
 		return
 	}
 	if was&^c.Mode&fs.ModeSticky != 0 {

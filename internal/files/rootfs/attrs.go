@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"strings"
 	"time"
 	"unsafe"
@@ -80,6 +81,27 @@ func listXattrs(fd int, buf []byte) (map[string]string, error) {
 		}
 	}
 	return xattrs, nil
+}
+
+// Xattrs returns the extended attributes of the file or the directory at p, as a [Change]
+// takes them to make it so again. An ACL that it lacks is there, and empty.
+func (t *Tree) Xattrs(p *Place) (map[string]string, error) {
+	fd, err := t.open(p)
+	if err != nil {
+		return nil, err
+	}
+	defer unix.Close(fd)
+	xattrs := map[string]string{accessACL: ""}
+	if p.IsDir() {
+		xattrs[defaultACL] = ""
+	}
+	if t.xattrBuffer == nil {
+		t.xattrBuffer = make([]byte, 64<<10)
+	}
+	has, err := listXattrs(fd, t.xattrBuffer)
+	delete(has, "security.evm") // it vouches for one inode
+	maps.Copy(xattrs, has)
+	return xattrs, err
 }
 
 func removeXattr(fd int, name string) error {

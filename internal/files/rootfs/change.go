@@ -45,7 +45,7 @@ type Change struct {
 	Content Content // Regular; nil is empty
 	Target  string  // Symlink
 	Link    *Change // Hardlink: the Regular change that it names
-	// Anew, for a plan, says that what is at the place will be gone by then.
+	// Anew takes no attribute from what is at the place. In a plan, that may be gone by then.
 	Anew bool
 
 	// Attrs is what was asked for. [NewBatch] fills in the mode, owner and group that

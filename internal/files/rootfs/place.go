@@ -3,6 +3,7 @@
 package rootfs
 
 import (
+	"cmp"
 	"io/fs"
 	"slices"
 	"strings"
@@ -79,6 +80,15 @@ func (p *Place) existing() *Place {
 		p = p.parent
 	}
 	return p
+}
+
+// Filesystem returns the device number of the filesystem that holds p, and its topmost directory in the root.
+func (p *Place) Filesystem() (device uint64, top *Place) {
+	top = cmp.Or(p.parent, p).existing()
+	for top.parent != nil && top.parent.dev == top.dev {
+		top = top.parent
+	}
+	return top.dev, top
 }
 
 // shared reports whether others than its owner and root may add to a directory.

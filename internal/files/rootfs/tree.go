@@ -26,6 +26,8 @@ type Tree struct {
 	cursor
 	top    *Place
 	places int
+
+	xattrBuffer []byte
 }
 
 // Tree returns a fresh view of the root.
