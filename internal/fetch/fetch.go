@@ -18,6 +18,9 @@ import (
 // ErrTooLarge means that the body is longer than Options.MaxSize.
 var ErrTooLarge = errors.New("the content is larger than the size limit")
 
+// ErrCutShort means that the reply ended before its body did.
+var ErrCutShort = errors.New("the reply was cut short")
+
 const (
 	defaultStall = 30 * time.Second
 	maxRedirects = 10
@@ -44,6 +47,11 @@ type Options struct {
 	Backoff func(n int) time.Duration
 	// RetryStatus lists statuses to retry besides 408, 429 and 5xx.
 	RetryStatus []int
+
+	// Downloaded is told the version of a body that has arrived whole, or "" if the server gives none.
+	// Given as Version to a later download of the same URL, it spares that an unchanged body.
+	Downloaded func(version string)
+	Version    string
 
 	// Method is GET when empty.
 	Method string
@@ -129,20 +137,28 @@ func try(parent context.Context, client *http.Client, url string, opt Options) (
 	}
 	req.Header.Set("User-Agent", cmp.Or(req.Header.Get("User-Agent"), "textar-agent"))
 	req.Host = cmp.Or(req.Header.Get("Host"), req.Host) // net/http ignores the header itself
+	conditional := askIfChanged(req, url, opt.Version)
 	resp, err := client.Do(req)
 	if err != nil {
 		return nil, scrub(err)
 	}
 	defer resp.Body.Close()
+	if conditional && resp.StatusCode == http.StatusNotModified {
+		return nil, ErrNotModified
+	}
 	if resp.StatusCode != http.StatusOK && resp.StatusCode != http.StatusNoContent {
 		return nil, &StatusError{Code: resp.StatusCode, retryAfter: retryAfter(resp.Header, time.Now())}
 	}
-	return readBody(resp, opt.MaxSize, func(done int64) {
+	body, err = readBody(resp, opt.MaxSize, func(done int64) {
 		watchdog.Reset(stall)
 		if opt.Progress != nil {
 			opt.Progress(done, resp.ContentLength)
 		}
 	})
+	if err == nil && opt.Downloaded != nil {
+		opt.Downloaded(versionOf(url, resp.Header))
+	}
+	return body, err
 }
 
 func readBody(resp *http.Response, limit int64, arrived func(done int64)) ([]byte, error) {
@@ -171,7 +187,7 @@ func readBody(resp *http.Response, limit int64, arrived func(done int64)) ([]byt
 		case err == io.EOF:
 			return body, nil
 		case err != nil:
-			return nil, fmt.Errorf("the reply was cut short after %d bytes: %w", len(body), scrub(err))
+			return nil, fmt.Errorf("%w after %d bytes: %w", ErrCutShort, len(body), scrub(err))
 		}
 	}
 }

@@ -100,7 +100,7 @@ func hasFwCfgDevice(m *provider.Machine) bool {
 func urlSource(s *seed.Search, src provider.Source, url string) []provider.Source {
 	src.Network, src.InstanceID = true, s.OwnID
 	src.UserData = func(ctx context.Context) ([]byte, error) {
-		data, err := s.Get(ctx, url, fetch.Options{MaxSize: s.MaxSize})
+		data, err := s.Get(ctx, url, fetch.Options{MaxSize: s.MaxSize, Version: s.Version, Downloaded: s.Downloaded})
 		if fetch.Status(err) == http.StatusNotFound {
 			// Unlike a cloud's 404, this one is often a typing mistake.
 			s.Logf("no user-data: %v", err)

@@ -182,7 +182,7 @@ func (d Dialer) through(ctx context.Context, link Link, address string) (net.Con
 
 // Get downloads with the machine's settings. A final 404 is fs.ErrNotExist.
 func (m *Machine) Get(ctx context.Context, url string, opt fetch.Options) ([]byte, error) {
-	opt.Backoff = m.Backoff
+	opt.Backoff, opt.Tries = m.Backoff, cmp.Or(opt.Tries, m.Tries)
 	opt.Stall = cmp.Or(m.Stall, opt.Stall)
 	if opt.Dial == nil {
 		opt.Dial = m.Dial

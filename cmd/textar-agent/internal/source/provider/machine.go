@@ -46,6 +46,11 @@ type Machine struct {
 
 	// NoWait leaves out the drives that udev has yet to add.
 	NoWait bool
+	// Tries limits how often a service is asked. Zero leaves that to the context.
+	Tries int
+	// Version and Downloaded are as in fetch.Options, for user-data at a URL.
+	Version    string
+	Downloaded func(version string)
 
 	// Dial, Backoff and Stall replace the defaults of the same fetch.Options.
 	Dial    fetch.DialFunc
