@@ -7,6 +7,8 @@ import (
 	"io"
 	"io/fs"
 	"slices"
+
+	"github.com/bmatcuk/doublestar/v4"
 )
 
 // Phase names the stage of a run in which an action happens.
@@ -51,6 +53,11 @@ type Action struct {
 	// Drifted says that what a once-only action brought about no longer holds,
 	// as when its entry's files have to be written again. It then runs again.
 	Drifted bool
+	// WhenChanged is a glob of paths relative to the root, as in a policy. A once-only action
+	// of the [Late] stage runs again whenever a run changes a path that matches.
+	WhenChanged string
+	// Reboots says that the machine may go down soon after the action.
+	Reboots bool
 	// Summary says what it does, for the plan: "install 3 packages". It must
 	// hold nothing secret.
 	Summary   string
@@ -104,6 +111,8 @@ func (a *Action) validate() error {
 		return errors.New("has a wrong Phase")
 	case a.Frequency != PerInstance && a.Frequency != PerBoot && a.Frequency != PerOnce:
 		return errors.New("has a wrong Frequency")
+	case a.WhenChanged != "" && (a.Phase != Late || a.Files != nil || !doublestar.ValidatePattern(a.WhenChanged)):
+		return errors.New("has a wrong WhenChanged")
 	}
 	return nil
 }

@@ -92,6 +92,20 @@ type Boot struct {
 	// Claims are taken as the bundle's, along with those that it makes in this run.
 	Claims Claims
 
+	// Up says that the machine has started already, and the run is that of a command.
+	Up bool
+	// Updated is set for a bundle that has come as an update, and is the same at each of its
+	// runs. Until one of them ends well, they keep what they replace, and list what earlier
+	// bundles made and this one lacks. With Prune they remove that.
+	Updated time.Time
+	Prune   bool
+	// Afresh, with a new Updated, has [Agent.Plan] compare the root with an accepted
+	// bundle, even if a newer one has been applied since.
+	Afresh bool
+	// Undo, with NoBundle, puts back what the last update has replaced. [Agent.Force] lets it
+	// overwrite what has changed since. The earlier bundle's next run finishes the rollback.
+	Undo bool
+
 	// NoBundle runs only the agent's Jobs, and ignores the user-data. With NoState,
 	// such a run writes no state, and goes on if it cannot read any.
 	NoBundle, NoState bool
@@ -146,8 +160,8 @@ func (a *Agent) open() (*target, error) {
 		return nil, fmt.Errorf("dispatch: unknown Scripts %q", t.scripts)
 	case a.Boot != nil && (a.Boot.first().order() < 0 || a.Boot.last().order() < 0):
 		return nil, errors.New("dispatch: unknown phase in Boot.From or Boot.Through")
-	case a.boot().NoState && !a.boot().NoBundle:
-		return nil, errors.New("dispatch: Boot.NoState needs Boot.NoBundle")
+	case (a.boot().NoState || a.boot().Undo) && !a.boot().NoBundle:
+		return nil, errors.New("dispatch: Boot.NoState and Boot.Undo need Boot.NoBundle")
 	}
 	var err error
 	if t.root, err = rootfs.Open(a.Root); err != nil {

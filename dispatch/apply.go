@@ -32,6 +32,21 @@ func (a *Agent) Plan(ctx context.Context, name string, userData []byte) (*Plan, 
 	return work.plan, err
 }
 
+// Verify is [Verify] with the keys that are in force in the root, and as of [Boot.Accepted]
+// if that is set. The verdict is nil only if the root or those keys cannot be read.
+func (a *Agent) Verify(name string, userData []byte) (*Verdict, error) {
+	t, err := a.open()
+	if err != nil {
+		return nil, err
+	}
+	defer t.root.Close()
+	bundle, err := t.admit(name, userData)
+	if err != nil {
+		return nil, err
+	}
+	return bundle.verdict()
+}
+
 // Apply plans as [Agent.Plan] does and, if there are no [Problems], carries the
 // plan out. The plan then says how each step went, whatever the error. When ctx
 // ends, the running action is killed, and files are all written or none are.
@@ -114,6 +129,10 @@ type agenda struct {
 	body []byte
 	// recorded says that planning has changed the records of a job.
 	recorded bool
+	// begins says that a boot or an update starts the bundle, and does not go on with it.
+	begins bool
+	// made is the record of assets, once it has been read.
+	made state.Assets
 }
 
 // idle reports whether the first part of a boot has nothing to do, and so need write nothing.
@@ -135,7 +154,9 @@ func (t *target) prepare(ctx context.Context, bundle *admission, dryRun bool) (a
 		p.planSteps(ctx) // ask the handlers and the jobs, and see what is due
 		p.settleAppends()
 		p.planFiles() // find where each file lands, and whether it may
+		p.planTriggers()
 		p.checkRollback()
+		p.checkUpdate()
 		p.checkCommands()
 		p.checkSELinux()
 		p.askPlugins(ctx)
@@ -195,7 +216,7 @@ func (r *run) runBundleStep(ctx context.Context, s *step) {
 // survives reports whether the run goes on after a step has failed.
 func (r *run) survives(ctx context.Context, s *step, err error) bool {
 	_, unrecorded := errors.AsType[journalError](err)
-	return r.agent.Policy.Handlers.ContinueOnError && !s.isMain() && !unrecorded && ctx.Err() == nil && !errors.Is(err, ErrRebooting)
+	return (r.agent.Policy.Handlers.ContinueOnError || r.boot.Undo) && !s.isMain() && !unrecorded && ctx.Err() == nil && !errors.Is(err, ErrRebooting)
 }
 
 func (r *run) runStep(ctx context.Context, s *step) error {

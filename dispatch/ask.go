@@ -75,7 +75,7 @@ func (r *router) newRequest(o *origin) *Request {
 	req := r.request
 	req.Entry, req.MediaType, req.Dir, req.DefaultUser = o.entry, o.entry.Type.MediaType(), ".", r.policy.Handlers.DefaultUser
 	req.origin, req.found, req.soFar, req.policy, req.Platform = o, r.found, &r.soFar, r.policy, r.policy.Platform
-	req.whole = req.soFar
+	req.whole, req.Undone = req.soFar, o.undoes
 	return &req
 }
 
@@ -126,6 +126,7 @@ func (r *router) call(ctx context.Context, handler Handler, req *Request, parts 
 		return Effects{} // the bundle is refused, and half an entry would only add false problems
 	}
 	r.claims.add(effects.Claims)
+	r.assets = append(r.assets, effects.Assets...)
 
 	part := func(i int) int { return max(0, min(i, len(parts)-1)) }
 	turn := 0
@@ -142,6 +143,7 @@ func (r *router) call(ctx context.Context, handler Handler, req *Request, parts 
 			r.found.fail(o, a.Line, true, fmt.Errorf("its handler is at fault: the action %q %w", a.ID, err))
 			continue
 		}
+		a.Drifted = a.Drifted || o.undoes // the same thing may be pruned twice in a machine's life
 		// Other facts make it another script, but a script that runs once ever stays the same one.
 		if o.rendered != nil && a.Input == nil && a.Command != nil && a.Frequency != PerOnce {
 			a.Input = append([]byte(o.entry.Type+"\x00"), o.rendered.Text...)

@@ -62,6 +62,10 @@ type Request struct {
 	NoRoot bool
 	// LaterBoot is true when an earlier boot has written the bundle's files, which are not written again.
 	LaterBoot bool
+	// Updating is true in an update, and in its rollback.
+	Updating bool
+	// Undone is true if the request is for pruning or for a rollback, and not for an entry.
+	Undone bool
 	// DefaultUser is the policy's handlers.default_user.
 	DefaultUser string
 	// Parts holds a request for each entry that this call plans, in bundle order.
@@ -266,6 +270,8 @@ type Effects struct {
 	Nested []Nested
 	// Claims name the policy's jobs that the entry takes over.
 	Claims Claims
+	// Assets lists what the entry makes besides whole files, even if the root has it already.
+	Assets []Asset
 	// Warnings are shown with the plan.
 	Warnings []string
 	// Positions holds the place of each warning that has one, by its text.

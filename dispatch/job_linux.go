@@ -8,9 +8,6 @@ import (
 	"slices"
 
 	"github.com/textaragent/textar-agent/internal/state"
-	"github.com/textaragent/textar-agent/policy"
-	"github.com/textaragent/textar-agent/textar"
-	"github.com/textaragent/textar-agent/verify"
 )
 
 // planJobs adds the steps of the policy's jobs, each on top of the steps before it.
@@ -29,8 +26,8 @@ func (p *planner) planJobs(ctx context.Context, r *router) {
 	}
 	slices.SortStableFunc(jobs, func(a, b *plannedJob) int { return place(a.Phase, a) - place(b.Phase, b) })
 	for _, job := range jobs {
-		o := &origin{entry: &textar.Entry{Header: textar.Header{Name: job.Name}}, job: job}
-		o.grant, _ = policy.Unverified().Authorize(&verify.Result{}, o.entry) // that policy allows any entry
+		o := ownOrigin(job.Name)
+		o.job = job
 		req := r.newRequest(o)
 		p.showStepsUpTo(place(job.Phase, job), req)
 		var err error

@@ -6,6 +6,7 @@ import (
 	"github.com/textaragent/textar-agent/internal/format/template"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/textar"
+	"github.com/textaragent/textar-agent/verify"
 )
 
 // An origin is an authorised entry, as the source of files and actions.
@@ -23,6 +24,21 @@ type origin struct {
 	values *valueSet
 	// job is set if the entry only stands for one of the policy's jobs.
 	job *plannedJob
+	// undoes is set if it only stands for pruning or for a rollback.
+	undoes bool
+}
+
+// ownOrigin returns an origin that stands for the agent itself, and so needs no signer.
+func ownOrigin(name string) *origin {
+	o := &origin{entry: &textar.Entry{Header: textar.Header{Name: name}}}
+	o.grant, _ = policy.Unverified().Authorize(&verify.Result{}, o.entry) // that policy allows any entry
+	return o
+}
+
+func undoOrigin(name string) *origin {
+	o := ownOrigin(name)
+	o.undoes = true
+	return o
 }
 
 // IsJob reports whether the policy is the source, and not the bundle.

@@ -140,7 +140,7 @@ func (r *run) recheckCreates(s *step) (problems error) {
 
 func (a *Agent) withTimeout(ctx context.Context, phase Phase) (context.Context, context.CancelFunc) {
 	limit, rule := a.Policy.Handlers.Timeout, "the policy's handlers.timeout"
-	if a.Boot != nil && phase.order() < Late.order() && limit > earlyAtBoot {
+	if a.Boot != nil && !a.Boot.Up && phase.order() < Late.order() && limit > earlyAtBoot {
 		limit, rule = earlyAtBoot, "the limit for an early action at boot"
 	}
 	return context.WithTimeoutCause(ctx, limit, fmt.Errorf("timed out after %v (%s)", limit, rule))

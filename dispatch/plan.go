@@ -23,6 +23,8 @@ type Plan struct {
 	Skipped []Note `json:"skipped"`
 	// Values holds the machine's values that the bundle takes, by name.
 	Values map[string]Value `json:"values,omitempty"`
+	// Leftovers is set for an update.
+	Leftovers []Leftover `json:"leftovers,omitempty"`
 	// Claims name the policy's jobs that the bundle takes over.
 	Claims Claims `json:"claims,omitzero"`
 	// Logins is nil unless the bundle touches accounts or sshd.
@@ -115,6 +117,8 @@ type Step struct {
 	Summary   string    `json:"summary"`
 	Phase     Phase     `json:"phase"`
 	Frequency Frequency `json:"frequency"`
+	// Transaction says that all it does is to write some of the plan's files.
+	Transaction bool `json:"transaction,omitempty"`
 	// Script is the text of a script that it runs, if [Agent.Diff] is set.
 	// NoScript says why that is left out, in whole or in part.
 	Script   string `json:"script,omitempty"`

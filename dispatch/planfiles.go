@@ -88,6 +88,7 @@ func (p *planner) judge(l *layout.Layout, steps []*step, first int, willExist fu
 	for c := range l.Changes() {
 		if s := owners[c.Transaction]; s.index >= first {
 			f := d.describe(c)
+			p.replaced += c.Replaces()
 			f.Job = s.job() != nil
 			f.Phase, f.Step, f.Deferred = s.Phase, s.ID, !s.isMain() && s.Phase.order() >= Files.order()
 			p.plan.Files = append(p.plan.Files, f)

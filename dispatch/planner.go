@@ -38,29 +38,30 @@ type planner struct {
 	viewed int
 	// laterErrors holds the errors that handlers report once the files are written.
 	laterErrors *findings
+
+	// beginsUpdate says that this is an update's first run, and replaced counts the bytes that it would keep.
+	beginsUpdate bool
+	replaced     int64
+	// restored holds the paths that a rollback has just put back.
+	restored []string
 }
 
 func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 	boot := t.agent.boot()
 	saved.BecomeInstance(boot.InstanceID, boot.SameMachine)
-	if t.agent.Boot != nil && bundle.archive != nil {
-		if saved.Progress.Bundle != bundle.digest || t.agent.Force {
-			saved.StartBundle(bundle.digest)
-		}
-		if t.agent.Force {
-			saved.Superseded = ""
-		}
-	}
-	var values *valueFinder
-	if bundle.archive != nil {
-		values = takeValues(t.agent, bundle, saved)
-	}
-	return &planner{
-		values: values, agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found,
+	p := &planner{
+		agent: t.agent, boot: boot, target: t, bundle: bundle, found: bundle.found,
 		agenda:      agenda{state: saved, plan: &Plan{Root: t.root.Path(), Files: []PlannedFile{}, Skipped: []Note{}}},
-		schedule:    newSchedule(t.agent, bundle, saved),
 		laterErrors: &findings{bundle: bundle.found.bundle},
 	}
+	if t.agent.Boot != nil && bundle.archive != nil {
+		p.enterBundle()
+	}
+	if bundle.archive != nil {
+		p.values = takeValues(t.agent, bundle, saved)
+	}
+	p.schedule = newSchedule(t.agent, bundle, saved)
+	return p
 }
 
 // planSteps asks the handlers, the jobs and the watchers what is to be done, and
@@ -78,6 +79,7 @@ func (p *planner) planSteps(ctx context.Context) {
 	r.request.LaterBoot, r.request.memory = !main.pending(), func(name string) string { return p.state.Memory[name] }
 	r.request.discreet = p.bundle.sealed || p.agent.Boot != nil
 	r.request.memoryHasGaps = p.agent.Boot != nil && !p.state.Progress.Remembered
+	r.request.Updating = p.boot.Undo || p.boot.updating(p.state) && !p.boot.Afresh
 	r.addFile = func(f *layout.File) {
 		main.files = append(main.files, f)
 		p.main.Add(f)
@@ -86,6 +88,9 @@ func (p *planner) planSteps(ctx context.Context) {
 		r.addFile, r.handlerErrors = func(*layout.File) {}, p.laterErrors
 	}
 	r.claims.add(p.boot.Claims)
+	if p.beginsUpdate && !p.state.Update.Before.Progress.Recorded {
+		p.noteOlderAgentsWork(ctx, r.request)
+	}
 	if p.bundle.archive != nil {
 		r.facts = p.settleFacts(ctx)
 		r.values = p.values.newSet(p.bundle, p.target.facts)
@@ -95,6 +100,11 @@ func (p *planner) planSteps(ctx context.Context) {
 	}
 	if main.pending() {
 		p.planRotation(r.add)
+	}
+	if p.boot.Undo {
+		p.planUndo(ctx, r)
+	} else if p.bundle.archive != nil {
+		p.planAssets(ctx, r)
 	}
 	p.takeActions(r)
 	p.planJobs(ctx, r)
@@ -163,7 +173,7 @@ func (p *planner) conclude(ctx context.Context) (agenda, error) {
 		return agenda{}, err
 	}
 	p.dropFailedJobs()
-	if p.boot.NoBundle {
+	if p.boot.NoBundle && !p.boot.Undo {
 		p.steps = slices.DeleteFunc(p.steps, (*step).isMain)
 		p.sortSteps()
 	}

@@ -14,6 +14,7 @@ type Registry struct {
 	handlers map[string]Handler
 	traits   map[string]Traits
 	watchers []watcher
+	pruners  map[string]Pruner
 	helpers  map[string]func(instanceID string) []byte
 }
 

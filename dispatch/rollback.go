@@ -55,6 +55,9 @@ func (a *admission) checkAge(saved *state.State, atBoot bool) error {
 	if atBoot && saved.Superseded != "" && saved.Superseded == saved.Progress.Bundle {
 		return errors.New("another bundle has been applied by hand since this one, which makes it a rollback; pack it with a later --date, or use --force")
 	}
+	if atBoot && saved.Progress.Restored {
+		return nil // the later dates are those of the update that was taken back
+	}
 	dates, last := a.dates(), saved.Dates
 	if _, shared := dates[sharedSlot]; atBoot && !shared && len(a.signers) > 0 {
 		dates[sharedSlot] = dates[a.slot(a.signers[0])]
@@ -79,7 +82,15 @@ func (a *admission) checkAge(saved *state.State, atBoot bool) error {
 // checkRollback refuses an older bundle. One that a boot has accepted before is
 // not refused; the schedule leaves out what is left of it.
 func (p *planner) checkRollback() {
-	if p.agent.Force || !p.boot.Accepted.IsZero() || p.boot.NoBundle {
+	if p.boot.NoBundle {
+		return
+	}
+	if newest := p.state.Dates[sharedSlot]; p.agent.Force && p.bundle.date.Before(newest) {
+		message := fmt.Sprintf("--force takes the machine back from a bundle %s to this one, %s, whose files and secrets then return",
+			state.Dated(newest), state.Dated(p.bundle.date))
+		p.found.addWarning(Note{Entry: "boot", Message: message, Job: true})
+	}
+	if p.agent.Force || !p.boot.Accepted.IsZero() {
 		return
 	}
 	if err := p.bundle.checkAge(p.state, p.agent.Boot != nil); err != nil {
@@ -104,6 +115,9 @@ func (t *target) noteByHand(work agenda) {
 		work.state.Superseded = ""
 	default:
 		work.state.Superseded = last
+		if work.state.Update.IsOpen() { // taking it back at a later boot would undo this bundle too
+			work.state.Update.Stage = state.Closed
+		}
 	}
 }
 

@@ -29,6 +29,7 @@ type router struct {
 
 	actions []entryAction
 	claims  Claims
+	assets  []Asset
 	skipped []Note
 	soFar   soFar
 	// afterwards holds the calls of handlers that wait for the last entry.
@@ -102,8 +103,13 @@ func (r *router) route(ctx context.Context, bundle *admission) {
 }
 
 func (r *router) add(f *layout.File) {
-	r.soFar.files = append(r.soFar.files, f)
 	r.claims.addPath(f.Path)
+	r.addOwn(f)
+}
+
+// addOwn adds a file that no entry has asked for, and that so makes no claim.
+func (r *router) addOwn(f *layout.File) {
+	r.soFar.files = append(r.soFar.files, f)
 	r.addFile(f)
 }
 
@@ -223,6 +229,7 @@ func (r *router) unhandled(o *origin, cause, remedy string) {
 func (a *entryAction) describe() Step {
 	o := a.origin
 	s := Step{ID: a.ID, Entry: o.Label(), Line: o.Line(), Type: o.entry.Type.MediaType(), Summary: a.Summary, Phase: a.Phase, Frequency: a.Frequency, Job: o.IsJob()}
+	s.Transaction = a.Files != nil
 	if o.outer == nil {
 		s.Line = o.bundleLine(a.Line)
 	}

@@ -46,7 +46,8 @@ func newRun(t *target, work agenda, dir *state.Dir) *run {
 	if r.agent.Boot != nil {
 		source = r.boot.Source
 	}
-	r.state.BeginRun(r.agent.Boot != nil, source)
+	r.state.BeginRun(r.agent.Boot != nil && !r.boot.Up, source)
+	r.beginEvent(source)
 	r.state.Last.Signers = r.plan.Signers
 	for _, s := range r.steps {
 		r.state.Last.Steps = append(r.state.Last.Steps, s.forStatus())
@@ -70,7 +71,14 @@ func (r *run) finish(ctx context.Context, err error) error {
 	}
 	whole := r.boot.last() == Final
 	if whole && err == nil && r.agent.Boot != nil && !r.boot.NoBundle && !slices.ContainsFunc(r.steps, func(s *step) bool { return s.report.Status == Skipped }) {
-		r.state.Progress.Complete, r.state.Progress.Remembered = true, true
+		r.state.Progress.Complete, r.state.Progress.Remembered, r.state.Progress.Returning = true, true, false
+		r.closeUpdate(ctx)
+	}
+	if r.boot.Undo && r.filesWritten {
+		r.state.Update.Stage = state.Undone
+	}
+	if !r.boot.NoBundle && (whole || err != nil) {
+		r.endEvent(ctx, err)
 	}
 	err = errors.Join(r.boot.Failure, err)
 	// After its first part the boot is still running, and its next run finishes it.
@@ -97,14 +105,20 @@ func (r *run) result(ctx context.Context, err error) state.Result {
 	switch {
 	case refused && !errors.Is(r.boot.Failure, envelope.ErrKeyUnavailable):
 		return state.Refused
-	case errors.Is(err, ErrRebooting) || err != nil && ctx.Err() != nil:
-		return state.Interrupted
-	case err != nil:
-		return state.Failed
-	case r.boot.NoBundle:
+	case err == nil && r.boot.NoBundle && !r.boot.Undo:
 		return state.NothingToDo
 	}
-	return state.Done
+	return resultOf(ctx, err)
+}
+
+func resultOf(ctx context.Context, err error) state.Result {
+	switch {
+	case err == nil:
+		return state.Done
+	case errors.Is(err, ErrRebooting) || ctx.Err() != nil:
+		return state.Interrupted
+	}
+	return state.Failed
 }
 
 // waitForNetwork lets a boot come online. Only the first call waits.

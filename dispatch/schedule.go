@@ -29,7 +29,7 @@ type schedule struct {
 
 func newSchedule(agent *Agent, bundle *admission, saved *state.State) *schedule {
 	c := &schedule{agent: agent, state: saved, found: bundle.found, seen: map[string]int{}}
-	if boot := agent.boot(); !boot.Accepted.IsZero() && bundle.archive != nil && !agent.Force {
+	if boot := agent.boot(); !boot.Accepted.IsZero() && bundle.archive != nil && !agent.Force && !boot.Afresh {
 		c.superseded = bundle.checkAge(saved, true) != nil
 	}
 	return c
@@ -42,7 +42,7 @@ func (c *schedule) committed(key string) bool {
 
 // writesFiles reports whether this run has the main transaction to do.
 func (c *schedule) writesFiles() bool {
-	return !c.committed(state.MainTransaction) && !c.superseded && !c.agent.boot().NoBundle
+	return c.agent.boot().Undo || !c.committed(state.MainTransaction) && !c.superseded && !c.agent.boot().NoBundle
 }
 
 // decide gives a step its status.
@@ -58,7 +58,7 @@ func (c *schedule) decide(s *step) {
 		delete(c.state.Steps, s.key)
 	}
 	record := c.state.Steps[s.key]
-	if record.Input != s.input || c.agent.Force {
+	if record.Input != s.input || c.agent.Force || c.agent.boot().Undo {
 		record = state.Record{}
 	}
 	s.report.Status = c.statusOf(s, record)
@@ -78,12 +78,14 @@ func (c *schedule) statusOf(s *step, record state.Record) Status {
 	boot, atBoot := c.agent.boot(), c.agent.Boot != nil
 	perBoot := s.Frequency == PerBoot && !s.isTransaction()
 	switch {
+	case boot.Undo:
+		return Pending
 	case boot.NoBundle, s.isTransaction() && c.committed(s.key), perBoot && s.Phase.order() < boot.first().order():
 		return AlreadyDone
 	case perBoot, s.isTransaction():
 	case record.Result == state.Interrupted && atBoot:
 		return Interrupted
-	case record.Result == state.Done, atBoot && c.state.Progress.Complete:
+	case record.Result == state.Done, atBoot && c.state.Progress.Complete && !c.isSetRight(s):
 		return AlreadyDone
 	}
 	// The per-boot actions of a superseded bundle go on, unless it never got as far as its files.
@@ -95,6 +97,13 @@ func (c *schedule) statusOf(s *step, record state.Record) Status {
 		return Skipped
 	}
 	return Pending
+}
+
+// isSetRight reports whether a finished bundle's step is judged anew after a rollback. That
+// goes for one which puts something in a state, such as an account or a unit, and for one
+// which follows a file. Nothing is installed again, and the machine is not powered off.
+func (c *schedule) isSetRight(s *step) bool {
+	return c.state.Progress.Returning && (s.WhenChanged != "" || s.Run != nil && s.Input != nil && !s.Installs && s.Phase != Final)
 }
 
 var errSuperseded = errors.New("a newer bundle has been applied since")

@@ -65,6 +65,10 @@ func (r *run) commit(ctx context.Context, s *step, l *layout.Layout, progress fu
 		}
 		return nil // a job goes on without the journal
 	}
+	if err := r.keep(ctx, l); err != nil {
+		return r.commitError(nil, err)
+	}
+	r.noteFiles(s, l)
 	if err := r.commitError(l.Commit(ctx, rootfs.Hooks{Staging: staging, Progress: progress})); err != nil {
 		return err
 	}

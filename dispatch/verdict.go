@@ -49,12 +49,15 @@ type Signature struct {
 // and entries.skip. Messages call the bundle name. The verdict is never nil, and the
 // error is its Problems.
 func Verify(pol *policy.Policy, name string, userData []byte) (*Verdict, error) {
-	a := admit(pol, name, userData, time.Time{})
+	return admit(pol, name, userData, time.Time{}).verdict()
+}
+
+func (a *admission) verdict() (*Verdict, error) {
 	for e, grant := range a.authorised() {
 		var err error
 		switch e.Type {
 		case textar.TypeSkip:
-			err = pol.CheckSkip()
+			err = a.policy.CheckSkip()
 		case textar.TypeFile, textar.TypeDir:
 			err = grant.Path(e.Name)
 		case textar.TypeSymlink:

@@ -29,8 +29,14 @@ type Entry struct {
 // Bundle returns an unsigned bundle of the entries.
 func Bundle(t testing.TB, entries ...Entry) []byte {
 	t.Helper()
+	return BundleWith(t, textar.Control{}, entries...)
+}
+
+// BundleWith is [Bundle] with a control line, as for a date.
+func BundleWith(t testing.TB, control textar.Control, entries ...Entry) []byte {
+	t.Helper()
 	var b bytes.Buffer
-	w := textar.NewWriter(&b, textar.Control{})
+	w := textar.NewWriter(&b, control)
 	for _, e := range entries {
 		if err := w.WriteEntry(&e.Header, []byte(e.Content)); err != nil {
 			t.Fatal(err)
