@@ -81,6 +81,16 @@ func (m Manager) ResetFailed(ctx context.Context, unit string) error {
 	})
 }
 
+// HasFailed reports whether a unit is in the failed state.
+func (m Manager) HasFailed(ctx context.Context, unit string) (failed bool, err error) {
+	err = m.call(ctx, "asking about "+unit, func(ctx context.Context, c *sd.Conn) error {
+		units, err := c.ListUnitsByPatternsContext(ctx, []string{"failed"}, []string{unit})
+		failed = len(units) > 0
+		return err
+	})
+	return failed, err
+}
+
 // patterns matches a unit, or a template's instances.
 func patterns(unit string) []string { return []string{strings.Replace(unit, "@.", "@*.", 1)} }
 

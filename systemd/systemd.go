@@ -26,6 +26,9 @@ import (
 // UnitName is the name of the agent's own unit.
 const UnitName = "textar-agent.service"
 
+// UpdateUnitName is the unit that the timer for updates starts.
+const UpdateUnitName = "textar-agent-update.service"
+
 // networkUnitName is the unit that it pulls in, to run before the network daemon.
 const networkUnitName = "textar-agent-network.service"
 

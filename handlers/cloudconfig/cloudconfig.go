@@ -25,6 +25,7 @@ import (
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/storage"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/system"
 	"github.com/textaragent/textar-agent/handlers/internal/cloudinitper"
+	"github.com/textaragent/textar-agent/handlers/internal/sshdreload"
 	"github.com/textaragent/textar-agent/handlers/internal/sshsocket"
 )
 
@@ -32,6 +33,9 @@ import (
 func Register(r *dispatch.Registry) {
 	cloudinitper.Register(r)
 	sshsocket.Register(r)
+	sshdreload.Register(r)
+	access.RegisterPruners(r)
+	r.Prune(dispatch.FileAsset, storage.KeepVolumeKeys)
 	r.Register("text/cloud-config", dispatch.HandlerFunc(plan))
 	r.Declare("text/cloud-config", dispatch.Traits{Template: true, Joint: true})
 }

@@ -42,7 +42,8 @@ func planPlain(_ context.Context, req *dispatch.Request) (effects dispatch.Effec
 	system := network.InspectPlanned(req.Root, req)
 	plan := system.PlanPlain(names, provision.Cards(req.Live))
 	// Only under such a policy does the agent have network files of its own that must give way.
-	if req.Platform.Network != policy.NetworkImage {
+	// A file that is pruned or put back takes no card from them.
+	if req.Platform.Network != policy.NetworkImage && !req.Undone {
 		effects.Files = givingWay(req, provision.NetworkFiles(plan))
 	}
 	if req.Live && system.Running() {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/internal/cloudinitper"
+	"github.com/textaragent/textar-agent/handlers/internal/whenchanged"
 )
 
 // Register adds the handlers of text/x-shellscript, its -per-instance,
@@ -29,9 +30,15 @@ func Register(r *dispatch.Registry) {
 
 func script(frequency dispatch.Frequency) dispatch.HandlerFunc {
 	return func(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
-		return dispatch.Effects{Actions: []dispatch.Action{{
-			ID: "script", Summary: "run the script", Frequency: frequency, Command: &dispatch.Command{Script: req.Entry},
-		}}}, nil
+		glob, err := whenchanged.Glob(req)
+		if err != nil {
+			return dispatch.Effects{}, err
+		}
+		a := dispatch.Action{ID: "script", Summary: "run the script", Frequency: frequency, WhenChanged: glob, Command: &dispatch.Command{Script: req.Entry}}
+		if glob != "" && frequency != dispatch.PerBoot {
+			a.Summary += ", and again whenever " + glob + " changes"
+		}
+		return dispatch.Effects{Actions: []dispatch.Action{a}}, nil
 	}
 }
 

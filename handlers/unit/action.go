@@ -34,6 +34,7 @@ type manager interface {
 	Restart(ctx context.Context, unit string) error
 	Stop(ctx context.Context, unit string) error
 	ResetFailed(ctx context.Context, unit string) error
+	HasFailed(ctx context.Context, unit string) (bool, error)
 	RunningSince(ctx context.Context, unit string) (time.Time, error)
 	Instances(ctx context.Context, template string) ([]string, error)
 }
@@ -47,6 +48,7 @@ type runner interface {
 func (p *planner) planAction() {
 	c := &p.change
 	c.leaveOut(systemd.UnitName)
+	c.leaveOut(systemd.UpdateUnitName)
 	if !p.req.Live && !p.req.NoRoot {
 		return
 	}

@@ -35,6 +35,10 @@ func (s *fakeSystem) Once(key string, f func() error) error {
 	return s.once[key]
 }
 
+func (s *fakeSystem) HasFailed(_ context.Context, unit string) (bool, error) {
+	return strings.HasPrefix(unit, "failed"), nil
+}
+
 func (s *fakeSystem) Reload(context.Context) error {
 	s.jobs = append(s.jobs, "reload")
 	return nil

@@ -6,6 +6,7 @@
 // content stands for a unit that is in the root or elsewhere in the bundle. The
 // type's parameters enable, start and mask take yes or no. Without them, a unit
 // with an [Install] section is enabled, and is started now if a boot would start it.
+// With when-changed, it is restarted whenever a run changes a path that matches.
 //
 // The links that `systemctl enable` would make are planned as files, so they
 // pass the policy, show in a dry run, and need no systemd in the root.
@@ -22,12 +23,18 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/internal/whenchanged"
 )
 
 const mediaType = "application/x-systemd-unit"
 
 // Register adds the handler for application/x-systemd-unit to r.
-func Register(r *dispatch.Registry) { r.Register(mediaType, dispatch.HandlerFunc(plan)) }
+// It also has r tell systemd of the units that are pruned or rolled back.
+func Register(r *dispatch.Registry) {
+	r.Register(mediaType, dispatch.HandlerFunc(plan))
+	r.Watch("units", func(name string) bool { return strings.HasPrefix(name, configDir+"/") }, dispatch.HandlerFunc(planUndone))
+	r.Prune(restartAsset, restartAgain)
+}
 
 // A planner plans one entry.
 type planner struct {
@@ -46,12 +53,20 @@ func plan(_ context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 	if err := p.readEntry(); err != nil {
 		return dispatch.Effects{}, req.Malformed(lineOf(err), "%v", err)
 	}
+	glob, err := whenchanged.Glob(req)
+	if err != nil {
+		return dispatch.Effects{}, err
+	}
+	if glob != "" && (p.subject.unit == "" || p.params.mask == yes) {
+		return dispatch.Effects{}, req.Malformed(0, "when-changed needs one unit that can run; add an empty entry that names it")
+	}
 	if err := p.plan(); lineOf(err) > 0 {
 		return dispatch.Effects{}, req.Malformed(lineOf(err), "%v", err)
 	} else if err != nil {
 		return dispatch.Effects{}, req.Refuse(0, "%v", err)
 	}
 	p.planAction()
+	p.planTrigger(glob)
 	return p.effects, nil
 }
 
@@ -129,8 +144,7 @@ func (p *planner) install() {
 		Path: p.subject.path, Content: e, Mode: e.Mode, HasMode: e.HasMode, Owner: e.Owner, Group: e.Group,
 		ACLPosix: e.ACLPosix, ACLNFSv4: e.ACLNFSv4, Xattrs: e.Xattrs,
 	})
-	// Restarting a mount, a slice or a target would take other units down with it.
-	if p.params.start != no && slices.Contains([]string{"service", "socket", "timer", "path"}, p.subject.kind) {
+	if p.params.start != no && slices.Contains(restartableKinds(), p.subject.kind) {
 		p.change.restart, p.change.file, p.change.differs = p.subject.unit, p.subject.path, p.replaces()
 	}
 }
@@ -289,12 +303,12 @@ func parseParams(given map[string]string) (params, error) {
 	var p params
 	choices := map[string]*choice{"enable": &p.enable, "start": &p.start, "mask": &p.mask}
 	for _, key := range slices.Sorted(maps.Keys(given)) {
-		if key == "charset" {
+		if key == "charset" || key == whenchanged.Parameter {
 			continue
 		}
 		c, known := choices[key]
 		if !known {
-			return p, fmt.Errorf("unknown parameter %q; a unit takes enable, start and mask", key)
+			return p, fmt.Errorf("unknown parameter %q; a unit takes enable, start, mask and when-changed", key)
 		}
 		switch strings.ToLower(given[key]) {
 		case "yes", "true", "on", "1":

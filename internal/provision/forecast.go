@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/internal/host/accounts"
 	"github.com/textaragent/textar-agent/internal/host/login"
 	"github.com/textaragent/textar-agent/internal/text/textedit"
 )
@@ -60,10 +61,24 @@ func (a Account) forecast(root *Root, pw *Password, db Accounts) []dispatch.File
 		files = append(files, ForecastMember(a.Name, cmp.Or(db.Groups[g].Name, g)))
 	}
 	if date, err := time.Parse(time.DateOnly, a.ExpireDate); err == nil {
-		days := strconv.FormatInt(date.Unix()/(24*60*60), 10)
-		files = append(files, forecastRecord("etc/shadow", freshShadow(a.Name), func(f []string) { f[shadowExpires] = days }))
+		files = append(files, ForecastExpiry(a.Name, strconv.FormatInt(date.Unix()/(24*60*60), 10)))
 	}
 	return files
+}
+
+// ForecastExpiry sets the day, counted from 1970, on which an account expires.
+func ForecastExpiry(name, day string) dispatch.File {
+	return forecastRecord("etc/shadow", freshShadow(name), func(f []string) { f[shadowExpires] = day })
+}
+
+// LockedExpiry is the day of expiry that locks an account, as passwd(1) advises.
+const LockedExpiry = "1"
+
+// IsLocked reports whether an account has the [LockedExpiry].
+func IsLocked(root *Root, name string) bool {
+	return slices.ContainsFunc(accounts.Records(root.Read("etc/shadow"), shadowExpires+1), func(f []string) bool {
+		return f[0] == name && f[shadowExpires] == LockedExpiry
+	})
 }
 
 func freshShadow(name string) string { return name + ":!:::::::" }
@@ -89,5 +104,12 @@ func ForecastMember(name, group string) dispatch.File {
 		if !slices.Contains(strings.Split(f[groupMembers], ","), name) {
 			f[groupMembers] = strings.TrimPrefix(f[groupMembers]+","+name, ",")
 		}
+	})
+}
+
+// ForecastLeaving takes a user out of a group.
+func ForecastLeaving(name, group string) dispatch.File {
+	return forecastRecord("etc/group", group+":x:"+login.NewID+":", func(f []string) {
+		f[groupMembers] = strings.Join(slices.DeleteFunc(strings.Split(f[groupMembers], ","), func(member string) bool { return member == name }), ",")
 	})
 }

@@ -131,9 +131,16 @@ func (c accountKeys) Plan(p *module.Plan) {
 		}
 	}
 	db := p.Root.Accounts()
-	if c.implied != nil && (db.WillHave(c.implied.Name) || !c.names(p, c.implied.Name)) {
+	switch {
+	case c.implied == nil:
+	case !c.names(p, c.implied.Name):
 		c.implied = nil
-	} else if c.implied != nil {
+	case db.WillHave(c.implied.Name):
+		// The document may have made it, and it must not be pruned while the document names it.
+		listAccount(p, c.implied, db)
+		p.Asset(dispatch.Asset{Kind: dispatch.FileAsset, Name: provision.SudoFile(c.implied.Name)})
+		c.implied = nil
+	default:
 		c.users, c.byName[c.implied.Name] = append([]*user{c.implied}, c.users...), c.implied
 	}
 	if i := slices.IndexFunc(c.users, func(u *user) bool { return c.creates(u.Name, db) && !u.NoHome }); i >= 0 {
@@ -143,6 +150,7 @@ func (c accountKeys) Plan(p *module.Plan) {
 	for _, u := range orderUsers(p, c.users, db) {
 		if u.Name != "" {
 			c.planUser(p, u, db)
+			listAccount(p, u, db)
 		}
 	}
 	authorize(p, c.rootKeysAt, provision.Account{Name: "root", UID: "0", Home: db.Users["root"].Home}, c.rootKeys)

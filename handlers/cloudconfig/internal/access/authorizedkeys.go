@@ -104,6 +104,7 @@ func authorize(p *module.Plan, at document.Value, a provision.Account, lines []k
 		if dropsOptions(replaced+p.Root.Read(file.Path[1:]), keys) {
 			p.Warn(at, "a key of %s is in %s already with other options, which these replace", a.Name, file.Path)
 		}
+		listKeys(p, file.Path[1:], p.Root.Read(file.Path[1:]), keys)
 		p.File(at, provision.KeyFiles(p.Root, a, file, func(old string) string { return setKeys(old, keys) })...)
 	})
 }

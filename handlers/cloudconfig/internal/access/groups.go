@@ -73,6 +73,7 @@ func addMembers(p *module.Plan, v document.Value, groups []group, r *userList, d
 		for _, member := range g.members {
 			name := member.name
 			r.expect(p, member.at, name, db)
+			listMembership(p, member.at, name, g.name, db)
 			pairs, shown = append(pairs, name, g.name), append(shown, name+" to "+g.name)
 			forecast = append(forecast, provision.ForecastMember(name, g.name))
 			drifted = drifted || r.creates(name, db) || !db.HasGroup(g.name)

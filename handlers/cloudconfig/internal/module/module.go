@@ -114,7 +114,7 @@ func Run(ctx context.Context, req *dispatch.Request, table []Module, top *shape.
 
 // result returns what has been planned, in the form that dispatch takes.
 func result(p *Plan) (dispatch.Effects, error) {
-	all := dispatch.Effects{Files: p.files, Actions: p.actions, Claims: p.Claims}
+	all := dispatch.Effects{Files: p.files, Actions: p.actions, Assets: p.assets, Claims: p.Claims}
 	if len(p.lastSteps) > 0 {
 		all.Afterwards = dispatch.HandlerFunc(func(ctx context.Context, req *dispatch.Request) (dispatch.Effects, error) {
 			last := newPlan(ctx, req, &document.Problems{}, p.Outside)

@@ -97,6 +97,7 @@ type effects struct {
 	stage     dispatch.Phase
 	files     []dispatch.File
 	actions   []dispatch.Action
+	assets    []dispatch.Asset
 	postponed [pointCount][]func()
 	lastSteps []func(*Plan)
 }
@@ -125,6 +126,9 @@ func (p *Plan) Act(v document.Value, a dispatch.Action) {
 	a.Part, a.Line, a.Phase = v.PartIndex(), v.Line, cmp.Or(a.Phase, p.stage)
 	p.actions = append(p.actions, a)
 }
+
+// Asset lists something that the document makes, for a later update to prune.
+func (p *Plan) Asset(a dispatch.Asset) { p.assets = append(p.assets, a) }
 
 // AfterPackages plans files as a transaction of their own, at this point of
 // the late stage. Each part's files make one.
