@@ -30,7 +30,7 @@ export VERSION SOURCE_DATE_EPOCH
 
 stage=$(mktemp -d)
 trap 'rm -rf "$stage"' EXIT
-cp -R packaging/. systemd/*.service "$stage"
+cp -R packaging/. systemd/*.service systemd/*.timer "$stage"
 mkdir "$stage/doc"
 cp -R README.md docs "$stage/doc"
 chmod -R u=rwX,go=rX "$stage/doc"

@@ -26,6 +26,8 @@ contents:
   - {dst: /etc/textar-agent, type: dir, file_info: {mode: 0755}}
   - {src: textar-agent.service, dst: /usr/lib/systemd/system/textar-agent.service, file_info: &text {mode: 0644}}
   - {src: textar-agent-network.service, dst: /usr/lib/systemd/system/textar-agent-network.service, file_info: *text}
+  - {src: textar-agent-update.service, dst: /usr/lib/systemd/system/textar-agent-update.service, file_info: *text}
+  - {src: textar-agent-update.timer, dst: /usr/lib/systemd/system/textar-agent-update.timer, file_info: *text}
   - {src: textar-agent.preset, dst: /usr/lib/systemd/system-preset/80-textar-agent.preset, file_info: *text}
   - {src: doc, dst: /usr/share/doc/textar-agent, type: tree}
   # Not under /usr/share/doc, which small images leave out.

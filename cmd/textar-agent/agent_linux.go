@@ -18,6 +18,7 @@ import (
 func addAgentCommands(root *cobra.Command, c *console) {
 	makeApplyCommand(root, c)
 	root.AddCommand(bootCommand(c), statusCommand(c), cleanCommand(c))
+	root.AddCommand(updateCommand(c), diffCommand(c), rollbackCommand(c), historyCommand(c))
 }
 
 // placeFlags say which root and state a command is about.
@@ -102,9 +103,13 @@ func (s stopSignal) Error() string {
 // untilStopped returns a context that ends when the process is told to stop, so
 // that it can end the running action and leave the files whole.
 func untilStopped(ctx context.Context) (context.Context, func()) {
+	return untilSignal(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+}
+
+func untilSignal(ctx context.Context, stops ...os.Signal) (context.Context, func()) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	signals := make(chan os.Signal, 1)
-	for _, s := range []os.Signal{syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP} {
+	for _, s := range stops {
 		if !signal.Ignored(s) { // as under nohup
 			signal.Notify(signals, s)
 		}

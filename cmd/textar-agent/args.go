@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -33,6 +34,25 @@ func takeOneBundle(cmd *cobra.Command) {
 	}
 	cmd.ValidArgsFunction = func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
 		return nil, cobra.ShellCompDirectiveDefault
+	}
+}
+
+// yieldToFile lets a bundle keep a name that has since become a command's, where it is the only argument.
+func yieldToFile(c *console, root *cobra.Command, args []string) {
+	for _, cmd := range root.Commands() {
+		word := cmd.Name()
+		if !slices.Contains([]string{"update", "diff", "rollback", "history"}, word) || !slices.Contains(args, word) {
+			continue
+		}
+		if info, err := os.Stat(word); err != nil || info.IsDir() {
+			continue
+		}
+		// Parsing sets the flags, so it is tried on a copy.
+		if trial := rootCommand(c); trial.ParseFlags(args) == nil && slices.Equal(trial.Flags().Args(), []string{word}) {
+			c.notef("applying the file %s; for the command of that name, go to another directory", word)
+			root.RemoveCommand(cmd)
+			return
+		}
 	}
 }
 

@@ -17,6 +17,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
+	"github.com/textaragent/textar-agent/internal/host/proc"
 	"github.com/textaragent/textar-agent/policy"
 	"github.com/textaragent/textar-agent/systemd"
 )
@@ -66,12 +67,7 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		pol = policy.Unverified()
 		pol.Signatures.Require = policy.RequireBundle
 	}
-	b := &boot.Boot{
-		Agent:    f.agent(c, pol),
-		Machine:  &source.Machine{Root: root, Credentials: os.Getenv("CREDENTIALS_DIRECTORY"), MaxSize: pol.Limits.BundleSize, Log: c.notef},
-		Warn:     func(message string) { c.warnf("%s", message) },
-		Announce: func(message string) { c.notef("%s", message) },
-	}
+	b := f.newBoot(c, root, pol)
 	// An image may hold the agent and no policy, as long as no bundle comes.
 	switch {
 	case policyErr == nil:
@@ -115,6 +111,9 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 	var conclude func(*dispatch.Plan, error)
 	if systemd.Supervised() {
 		conclude = superviseBoot(b).conclude
+		if root == "/" {
+			b.Reboot = reboot
+		}
 	} else {
 		conclude = narrate(c, &b.Agent, f.json).conclude
 	}
@@ -125,6 +124,20 @@ func (f *runFlags) boot(ctx context.Context, c *console, networkStage bool) (p p
 		err = nil // the next boot goes on, and the unit has not failed
 	}
 	return p, err
+}
+
+func reboot(ctx context.Context) error {
+	_, err := proc.Output(ctx, "systemctl", "--no-block", "reboot")
+	return err
+}
+
+func (f *runFlags) newBoot(c *console, root string, pol *policy.Policy) *boot.Boot {
+	return &boot.Boot{
+		Agent:    f.agent(c, pol),
+		Machine:  &source.Machine{Root: root, Credentials: os.Getenv("CREDENTIALS_DIRECTORY"), MaxSize: pol.Limits.BundleSize, Log: c.notef},
+		Warn:     func(message string) { c.warnf("%s", message) },
+		Announce: func(message string) { c.notef("%s", message) },
+	}
 }
 
 // plansOf puts the first plan that a boot tried at the top, and the others beside it.

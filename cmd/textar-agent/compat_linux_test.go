@@ -16,7 +16,7 @@ func TestVersion1StillOpens(t *testing.T) {
 			"boot instance once runcmd plugin text 00 01 02 640 750",
 		},
 		"the report": {
-			`textar-agent status --state-dir state --root root | head -n 4`,
+			`textar-agent status --state-dir state --root root | grep -v ^SHA | head -n 4`,
 			"Result done Source nocloud /var/lib/cloud/seed/nocloud Instance fixture-1 Signed by ops, pgp",
 		},
 		"the stored bundle": {`mkdir root; agent root boot --state-dir state; ls root; cat root/log`, "log boot"},
@@ -25,6 +25,16 @@ func TestVersion1StillOpens(t *testing.T) {
 			`seed=root/var/lib/cloud/seed/nocloud; mkdir -p $seed; cp bundle.textar $seed/user-data; echo 'instance-id: 2' >$seed/meta-data
 			agent root boot --state-dir state; cat root/log`,
 			"boot instance runcmd plugin",
+		},
+		"an update lists what the release made, and prunes none of it": {
+			`agent root bundle.textar; textar-agent keygen --no-passphrase -o new; mkdir policy.d; echo 'keys: [{file: ../new.pub}]' >policy.d/new.yaml
+			sed -i 's/threshold: 2/threshold: 1/' policy.yaml
+			for day in 1 2; do
+				mkdir -p $day/srv; echo $day >$day/srv/new$day; textar-agent pack $day --date 2027-01-0$day --audience fixture -o $day.textar --key new.key
+				textar-agent update --prune $day.textar --policy policy.yaml --root root --state-dir state --json | grep -A2 -E '"name": "(etc/text|srv/new1)"' | cut -c1-40
+			done
+			cat root/etc/text; ls root/srv/new*`,
+			`"name": "etc/text", "pruned": false, "reason": "the agent that ran the "name": "srv/new1", "pruned": true } text root/srv/new2`,
 		},
 		"the date": {
 			`textar-agent keygen --no-passphrase -o new; textar-agent policy init new.pub >policy.yaml

@@ -18,6 +18,7 @@ const (
 	exitUsage     = 2 // bad usage or bad policy
 	exitMalformed = 3 // a bundle or an entry, or past a limit
 	exitRefused   = 4 // by signature, policy or what is in the root
+	exitDiffers   = 5 // the machine, from its bundle
 )
 
 // exitError gives an error its exit code.

@@ -22,6 +22,7 @@ func main() {
 // run carries out one command line and returns the exit code.
 func run(c *console, args []string) int {
 	root := rootCommand(c)
+	yieldToFile(c, root, args)
 	root.SetArgs(args)
 	root.SetIn(c.in)
 	root.SetOut(c.out)
@@ -58,7 +59,7 @@ func rootCommand(c *console) *cobra.Command {
 BUNDLE is a path, an http(s) URL, or - for standard input.
 
 Exit codes: 0 done or nothing to do; 1 failed; 2 bad usage or bad policy;
-3 malformed or too large; 4 refused.`,
+3 malformed or too large; 4 refused; 5 the machine differs from its bundle.`,
 		Example: `  textar-agent --dry-run web.textar
   textar-agent --policy policy.yaml --root /mnt/image web.textar`,
 		Version:       buildVersion(),

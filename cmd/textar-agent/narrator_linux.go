@@ -61,6 +61,7 @@ func (n *narrator) conclude(plan *dispatch.Plan, err error) {
 		return
 	}
 	n.out.Keys(plan.Keys)
+	n.out.Leftovers(plan, maxListed)
 	n.out.Logins(plan)
 	fmt.Fprintf(n.out, "%s %s.\n", n.out.Paint(display.Bold, "Done:"), display.Tally(plan, true))
 	n.out.Flush()

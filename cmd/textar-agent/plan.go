@@ -56,7 +56,9 @@ type runDocument struct {
 // plans is what a command planned. Any may be nil.
 type plans struct {
 	*dispatch.Plan
-	// Stored is for the bundle that a boot goes on with after refusing an update.
+	// Rollback is for taking back an update that has failed.
+	Rollback *dispatch.Plan `json:"rollback,omitempty"`
+	// Stored is for the bundle that the machine goes on with after refusing an update, or taking one back.
 	Stored *dispatch.Plan `json:"stored,omitempty"`
 	// NoBundle is for the policy's jobs, where a boot goes on with only those after refusing a bundle.
 	NoBundle *dispatch.Plan `json:"no_bundle,omitempty"`

@@ -36,6 +36,11 @@ type statusDocument struct {
 	Steps    []state.Step `json:"steps"`
 	Error    string       `json:"error,omitempty"`
 	Warnings []string     `json:"warnings"`
+	// Digest and Date are those of the stored bundle.
+	Digest string    `json:"sha256,omitempty"`
+	Date   time.Time `json:"date,omitzero"`
+	// Update is how the last try at an update has gone.
+	Update *state.Event `json:"update,omitempty"`
 	// Facts are those that the stored bundle was accepted with.
 	Facts map[string]string `json:"facts,omitempty"`
 	// Values are those that it declares or uses.
@@ -145,6 +150,10 @@ func readStatus(ctx context.Context, root *rootfs.Root, dir string) statusDocume
 			doc.Values[name] = dispatch.Value{Text: given.Text, From: string(given.From)}
 		}
 	}
+	doc.Digest, doc.Update = journal.Progress.Bundle, journal.LastUpdate()
+	if event := journal.History.Of(doc.Digest); event != nil {
+		doc.Date = event.Date
+	}
 	if run := journal.Last; run != nil {
 		doc.Result, doc.Boot, doc.Source, doc.Error = run.Result, run.Boot, run.Source, run.Error
 		doc.Started, doc.Finished = run.Started, run.Finished
@@ -176,6 +185,8 @@ func (doc *statusDocument) print(c *console) {
 	fmt.Fprintf(p, "%-11s%s\n", "Result", p.Paint(tint, safetext.Escape(string(doc.Result))))
 	field("Source", doc.Source)
 	field("Instance", doc.Instance)
+	field("SHA-256", doc.Digest)
+	field("Dated", formatTime(doc.Date))
 	field("Signed by", strings.Join(doc.Signers, ", "))
 	if !doc.Started.IsZero() {
 		field("Started", doc.Started.Format(time.RFC3339)+map[bool]string{true: ", at boot"}[doc.Boot])
@@ -185,6 +196,9 @@ func (doc *statusDocument) print(c *console) {
 	}
 	for line := range strings.Lines(doc.Error) {
 		field("Cause", strings.TrimSuffix(line, "\n"))
+	}
+	if u := doc.Update; u != nil {
+		field("Update", formatTime(u.Time)+", "+resultAndCause(*u))
 	}
 	for _, in := range doc.Unsigned {
 		field("Unsigned", in.What+" ("+in.Setting+")")

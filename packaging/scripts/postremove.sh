@@ -7,6 +7,7 @@ set -e
 case $1 in
 0 | remove | abort-install)
 	rm -f "${DPKG_ROOT:-}/etc/systemd/system/multi-user.target.wants/textar-agent.service"
+	rm -f "${DPKG_ROOT:-}/etc/systemd/system/timers.target.wants/textar-agent-update.timer"
 	if [ -z "${DPKG_ROOT:-}" ] && [ -d /run/systemd/system ]; then
 		systemctl daemon-reload || true
 	fi

@@ -10,6 +10,8 @@
 //
 // Under systemd a boot is two processes. [Boot.RunNetwork] goes before the network
 // daemon, and hands the sources' answers over to [Boot.Run].
+//
+// [Boot.Update] and [Boot.Rollback] change the bundle of a machine that is running, by the same means.
 package boot
 
 import (
@@ -21,6 +23,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/host/keysource"
+	"github.com/textaragent/textar-agent/internal/state"
 )
 
 // A Boot is one start of a machine.
@@ -35,6 +38,8 @@ type Boot struct {
 	// Postpone, if set, says that [Boot.RunNetwork] runs ahead of the network daemon and
 	// of logins. It is called if nothing is due before those, to put [Boot.Run] off.
 	Postpone func(context.Context) error
+	// Reboot, if set, restarts a machine that has booted with the files of an update which is then taken back.
+	Reboot func(context.Context) error
 	// NoPolicy, if set, says that the agent's policy only stands in for a missing one.
 	// It is the error if there turns out to be a bundle. BadPolicy is for a policy
 	// that is damaged. It is the error in any case, and no source is asked.
@@ -78,7 +83,13 @@ func (b *Boot) Run(ctx context.Context) (Plans, error) {
 	s.enter(ctx, d)
 
 	end := s.newEnding(d)
-	plans, err := s.runWhatIsDecided(ctx, d, runOptions{staged: earlier.Staged, ending: end})
+	var plans Plans
+	if !s.store.isBeingUndone() || s.NoPolicy != nil || s.BadPolicy != nil {
+		plans, err = s.runWhatIsDecided(ctx, d, runOptions{staged: earlier.Staged, ending: end})
+	}
+	if s.mustRevert(ctx, err) || err == nil && s.store.isBeingUndone() {
+		plans, err = s.revertAtBoot(ctx, err, runOptions{ending: end}, plans.Found == nil || plans.Stored != nil)
+	}
 	end.finish(ctx, err)
 	if !s.accepted {
 		s.store.failRun(ctx, d, err, s.warnings.all())
@@ -110,6 +121,9 @@ func (s *session) runWhatIsDecided(ctx context.Context, d instance.Decision, o r
 			return plans, err
 		}
 		o.failure = err
+		if isRefusal(err) {
+			s.noteRefusal(ctx, state.ByBoot, d.Source.Name, verdictIn(plans.Found), err)
+		}
 		if isRefusal(err) && d.Stored != nil {
 			s.warnings.add(d.Source.Name + ": the changed bundle is refused, so this boot goes on with the stored one")
 		}
@@ -138,7 +152,7 @@ func (b *Boot) RunNetwork(ctx context.Context) error {
 		return err
 	}
 	defer s.close()
-	if s.besideCloudInit || b.BadPolicy != nil {
+	if s.besideCloudInit || b.BadPolicy != nil || s.store.isBeingUndone() {
 		return nil
 	}
 	s.store.noticeHidden()

@@ -197,7 +197,7 @@ func TestUpdates(t *testing.T) {
 	if got := fmt.Sprint(m.warnings); !strings.Contains(got, "may not displace") {
 		t.Errorf("the warnings are %s", got)
 	}
-	if stored, _ := filepath.Glob(m.path(state.DefaultDir + "/bundle-*")); len(stored) != 1 {
+	if stored, _ := filepath.Glob(m.path(state.DefaultDir + "/bundle-*")); len(stored) != 2 { // one is for a rollback
 		t.Errorf("stored: %v", stored)
 	}
 }

@@ -23,11 +23,15 @@ var (
 	seedCount = flag.Uint64("history.count", 1000, "how many histories TestManyRandomHistories plays")
 )
 
-func TestRandomHistories(t *testing.T) { playSeeds(t, 0, 20) }
+func TestRandomHistories(t *testing.T) {
+	t.Run("of instances", func(t *testing.T) { playSeeds(t, 0, 20) })
+	t.Run("of updates", func(t *testing.T) { playChanges(t, 0, 20) })
+}
 
 func TestManyRandomHistories(t *testing.T) {
 	testenv.NeedLong(t)
-	playSeeds(t, *firstSeed, *seedCount)
+	t.Run("of instances", func(t *testing.T) { playSeeds(t, *firstSeed, *seedCount) })
+	t.Run("of updates", func(t *testing.T) { playChanges(t, *firstSeed, *seedCount/2) })
 }
 
 type eventKind int

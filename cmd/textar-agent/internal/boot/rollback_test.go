@@ -181,7 +181,7 @@ func TestNoWrapperOrNewIDBringsASupersededBundleBack(t *testing.T) {
 	m.boots(state.Done, "fileA bootA instanceA onceA")
 	m.byHand(m.signed(entry("file", "", "June\n")))
 	m.serve("1", append(m.bundle("A"), "\n\n"...))
-	m.boots(state.Refused, "June bootA")
+	m.boots(state.Done, "June bootA") // it is the stored bundle, and no other
 	m.serve("2", m.bundle("A"))
 	m.boots(state.Refused, "bootA")
 

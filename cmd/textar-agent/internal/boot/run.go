@@ -38,9 +38,22 @@ var errNoNetworkWork = errors.New("the bundle has nothing to do before the netwo
 
 // runFound runs a bundle from a source, and stores it once it is accepted.
 func (s *session) runFound(ctx context.Context, d instance.Decision, o *runOptions) (*dispatch.Plan, error) {
-	record := d.Found.Record
 	now := time.Now().UTC() // taken before the checks, so that the bundle has not expired as of this time
+	if d.Found.IsUpdate {
+		d.Found.Record.Updated, d.Found.Record.Prune = now, s.prune || s.Agent.Policy.Updates.Prune
+	}
+	record := d.Found.Record
+	if last := s.store.stored; d.Found.IsUpdate && last != nil {
+		record.Previous = new(*last)
+		record.Previous.Updated, record.Previous.Previous = time.Time{}, nil
+	}
 	accept := func(plan *dispatch.Plan) error {
+		if s.up && len(s.Agent.Vars) == 0 && s.store.isFinished(plan.Digest) && changesNothing(plan) {
+			return errNoChange
+		}
+		if record.Offered.Digest == d.Source.Digest {
+			record.OfferedDate = plan.Date
+		}
 		o.claims = &plan.Claims
 		if o.through == dispatch.Network && !hasNetworkStep(plan, func(s dispatch.Step) bool { return s.Status == dispatch.Pending }) {
 			return errNoNetworkWork
@@ -69,15 +82,24 @@ func hasNetworkStep(plan *dispatch.Plan, test func(dispatch.Step) bool) bool {
 // runStored runs the stored bundle, and brings its record up to date.
 func (s *session) runStored(ctx context.Context, d instance.Decision, o runOptions) (*dispatch.Plan, error) {
 	record := *d.Stored
-	data, err := record.ReadBundle(s.store.dir)
+	data, err := s.store.readBundle(record)
 	if err != nil {
 		return nil, err
 	}
-	return s.run(ctx, d, record, data, o, func(plan *dispatch.Plan) error {
+	plan, err := s.run(ctx, d, record, data, o, func(plan *dispatch.Plan) error {
 		record.Claims = state.Claims(plan.Claims) // an older agent stored none
 		return s.store.saveBundle(&record, nil)
 	})
+	if !s.accepted && plan != nil {
+		for _, problem := range plan.Problems { // the error holds the same ones
+			problem.Bundle = storedBundle
+		}
+	}
+	return plan, err
 }
+
+// storedBundle is what messages call it, where naming its source would put the blame there.
+const storedBundle = "the stored bundle"
 
 // runJobs runs the policy's jobs with no bundle. The claims of the machine's bundle still hold.
 func (s *session) runJobs(ctx context.Context, d instance.Decision, o runOptions) (*dispatch.Plan, error) {
@@ -112,15 +134,15 @@ func (s *session) run(ctx context.Context, d instance.Decision, record state.Boo
 	agent := s.Agent
 	agent.Jobs = machine.Jobs()
 	agent.Boot = &dispatch.Boot{
-		Source: record.SourceName, InstanceID: record.Instance, SameMachine: d.SameMachine, Through: o.through,
-		Accepted: record.Accepted, Claims: dispatch.Claims(record.Claims),
+		Source: cmp.Or(record.From, record.SourceName), InstanceID: record.Instance, SameMachine: d.SameMachine, Through: o.through,
+		Accepted: record.Accepted, Claims: dispatch.Claims(record.Claims), Up: s.up, Updated: record.Updated, Prune: record.Prune,
 		NoBundle: data == nil, NoState: data == nil && s.store.readOnly, Failure: o.failure, Warnings: s.warnings.all,
 		Facts: machine.Facts, Values: s.platformValues, Hostname: machine.Hostname, ShuttingDown: s.Hooks.ShuttingDown,
 	}
 	if o.staged != "" && o.staged == record.Bundle {
 		agent.Boot.From = dispatch.Early
 	}
-	name := record.SourceName
+	name := agent.Boot.Source
 	if data == nil {
 		name = ""
 	}
@@ -168,15 +190,14 @@ func (s *session) awaitNetwork(ctx context.Context, reconfigured bool) {
 func (s *session) ranks(found *instance.Found, stored *state.Boot) *instance.Ranks {
 	pol := s.Agent.Policy
 	ranks := &instance.Ranks{StoredIsLimited: stored != nil && stored.Limited}
-	anyLimited := slices.ContainsFunc(pol.Keys, policy.Key.Limited) // if not, verifying would be wasted
+	anyLimited := pol.Signatures.Rotation || slices.ContainsFunc(pol.Keys, policy.Key.Limited) // if not, verifying would be wasted
 	if anyLimited && found != nil {
-		verdict, _ := dispatch.Verify(pol, "", found.Data) // running it reports the problems
-		ranks.FoundIsLimited = verdict.Limited
+		ranks.FoundIsLimited = s.verdictOf(found.Data, time.Time{}).Limited // running it reports the problems
 	}
 	if anyLimited && stored != nil && !stored.Limited {
 		data, _ := stored.ReadBundle(s.store.dir) // running it reports the damage
-		verdict, err := dispatch.Verify(pol, "", data)
-		ranks.StoredIsLimited = err == nil && verdict.Limited
+		verdict := s.verdictOf(data, time.Time{})
+		ranks.StoredIsLimited = len(verdict.Problems) == 0 && verdict.Limited
 	}
 	return ranks
 }

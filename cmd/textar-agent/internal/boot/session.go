@@ -24,6 +24,11 @@ type session struct {
 	// accepted says that the agent has taken the last run that was tried, and so
 	// records its result.
 	accepted bool
+
+	// up says that the machine has booted, and that this is a command. prune is that command's flag.
+	up, prune bool
+	// unlock is set while this process has the turn to update the machine.
+	unlock func()
 }
 
 func (b *Boot) start(dryRun bool) (*session, error) {
@@ -33,10 +38,20 @@ func (b *Boot) start(dryRun bool) (*session, error) {
 	}
 	s := &session{Boot: b, store: store, warnings: &warnings{tell: b.Warn}, identity: b.Machine.Identity(), besideCloudInit: CloudInitActive(store.root.FS())}
 	s.sources = &sources{machine: b.Machine, policy: b.Agent.Policy, live: store.root.Live(), shortTimeout: b.ShortTimeout, warnings: s.warnings}
+	b.Machine.Downloaded = func(version string) { s.sources.version = version }
 	return s, nil
 }
 
-func (s *session) close() { s.store.root.Close() }
+func (s *session) close() {
+	if s.unlock != nil {
+		s.unlock()
+	}
+	s.store.root.Close()
+}
+
+func (s *session) known() instance.Known {
+	return instance.Known{Identity: s.identity, State: s.store.state, Stored: s.store.stored, ApplyUpdates: s.Agent.Policy.Boot.ApplyUpdates}
+}
 
 // decide puts the decision's questions to the sources, until it is made.
 func (s *session) decide(ctx context.Context, answers *instance.Answers) instance.Decision {
@@ -50,7 +65,7 @@ func (s *session) decide(ctx context.Context, answers *instance.Answers) instanc
 	if a := answers.Identify; a != nil && (s.store.stored == nil || a.Ref != s.store.stored.Source) {
 		answers.Identify, answers.Fetch = nil, nil
 	}
-	known := instance.Known{Identity: s.identity, State: s.store.state, Stored: s.store.stored, ApplyUpdates: s.Agent.Policy.Boot.ApplyUpdates}
+	known := s.known()
 	for {
 		d := instance.Decide(known, *answers)
 		switch d.Ask {
@@ -62,9 +77,21 @@ func (s *session) decide(ctx context.Context, answers *instance.Answers) instanc
 			answers.Identify = s.sources.identify(ctx, known.Stored, answers.Search)
 		case instance.Fetch:
 			answers.Fetch = s.sources.fetch(ctx, known.Stored, answers.Search)
-		case instance.Rank:
-			answers.Rank = s.ranks(d.Found, known.Stored)
+		default:
+			s.answerLocally(d, answers)
 		}
+	}
+}
+
+// answerLocally answers a question that is about bundles, and not for a source.
+func (s *session) answerLocally(d instance.Decision, answers *instance.Answers) {
+	switch d.Ask {
+	case instance.Compare:
+		answers.Compare = s.compare(d.Source.Bundle)
+	case instance.Recheck:
+		answers.StoredIsRefused = new(s.storedIsRefused())
+	default:
+		answers.Rank = s.ranks(d.Found, s.store.stored)
 	}
 }
 
@@ -76,6 +103,7 @@ func (s *session) enter(ctx context.Context, d instance.Decision) {
 		return
 	}
 	s.store.enter(ctx, d, s.identity)
+	s.store.resign(ctx, d)
 }
 
 // mayBeClone reports whether the state was written under another DMI UUID or machine id.
@@ -86,7 +114,7 @@ func (s *session) mayBeClone() bool {
 
 // machine returns what the policy's jobs go by.
 func (s *session) machine(d instance.Decision) setup.Machine {
-	m := setup.Machine{Policy: s.Agent.Policy, Identity: s.identity, Cleaned: s.store.cleaned, BesideCloudInit: s.besideCloudInit, BeforeDaemon: s.Postpone != nil}
+	m := setup.Machine{Policy: s.Agent.Policy, Identity: s.identity, Cleaned: s.store.cleaned, BesideCloudInit: s.besideCloudInit, BeforeDaemon: s.Postpone != nil, Up: s.up}
 	if s.store.isReadable() && s.BadPolicy == nil {
 		m.State = s.store.state
 		m.Provisioned = d.Stored != nil && !m.State.Setup.First && s.store.hasWritten(*d.Stored)

@@ -13,6 +13,7 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/source"
+	"github.com/textaragent/textar-agent/internal/fetch"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/text/vars"
@@ -29,6 +30,9 @@ type sources struct {
 	// early says that the machine's real network is not up yet.
 	early bool
 
+	// seen is the answer that a poll does not need again, and version that of the last download.
+	seen    state.Offer
+	version string
 	// own is the stored bundle's source, once it has been found.
 	own source.Source
 	// description holds the described parts of the platform's data, and describeErr is why it has no more.
@@ -85,6 +89,44 @@ func (s *sources) search(ctx context.Context) *instance.Answer {
 	return a
 }
 
+// pollTries is how often a poll asks a source that is down. The next poll is not far off.
+const pollTries = 3
+
+// poll returns the bundle of the first source of updates that has one. If a web server says that
+// its answer is still the one seen, the result has that Offer and no Bundle.
+func (s *sources) poll(ctx context.Context, seen state.Offer) *instance.Answer {
+	ctx, cancel := context.WithTimeout(ctx, s.policy.Boot.Timeout)
+	defer cancel()
+	listed := s.policy.Updates.Sources
+	if listed == nil {
+		listed = s.policy.Boot.Sources
+	}
+	machine := *s.machine
+	machine.NoWait, machine.Tries, machine.Version, s.seen = true, pollTries, seen.Version, seen
+	none := &instance.Answer{}
+	for src := range machine.Present(ctx, listed) {
+		a := s.userData(ctx, src)
+		switch {
+		case errors.Is(a.Err, source.ErrNotPresent):
+		case a.Err != nil:
+			a.Err = fmt.Errorf("%s: %w", a.Name, a.Err)
+			return a
+		case a.Digest != "":
+			return a
+		case a.Foreign != "" && s.policy.Updates.Sources != nil:
+			// Such a source is there for bundles alone, so this is a broken one.
+			a.Err = fmt.Errorf("%s: %w", a.Foreign, errNoBundle)
+			return a
+		default:
+			none = a
+		}
+	}
+	none.Warnings = []string{"no source has a bundle"}
+	return none
+}
+
+var errNoBundle = errors.New("it is not a bundle")
+
 // identify asks the stored bundle's source which instance this is, unless a search has just done so.
 func (s *sources) identify(ctx context.Context, stored *state.Boot, searched *instance.Answer) *instance.Answer {
 	if !s.machine.Lists(s.policy.Boot.Sources, stored.Source) {
@@ -118,7 +160,7 @@ func (s *sources) fetch(ctx context.Context, stored *state.Boot, searched *insta
 		return &instance.Answer{Err: err}
 	}
 	a := s.userData(ctx, s.own)
-	if state.Digest(a.Bundle) == stored.Bundle {
+	if a.Digest == stored.Bundle {
 		a.Bundle = nil
 	}
 	return a
@@ -138,8 +180,11 @@ func (s *sources) withShortTimeout(ctx context.Context) (context.Context, contex
 // userData returns an answer with a source's bundle, or with what else its user-data is.
 func (s *sources) userData(ctx context.Context, src source.Source) *instance.Answer {
 	a := answerOf(src)
+	s.version = ""
 	data, err := ask(ctx, s, src, src.UserData)
 	switch {
+	case errors.Is(err, fetch.ErrNotModified):
+		a.Offer = s.seen
 	case errors.Is(err, source.ErrTooLarge):
 		a.Err = fmt.Errorf("%w; raise limits.bundle_size in the policy", err)
 	case err != nil || len(data) == 0:
@@ -147,7 +192,7 @@ func (s *sources) userData(ctx context.Context, src source.Source) *instance.Ans
 	case envelope.Foreign(data, envelope.Options{MaxSize: s.policy.Limits.BundleSize, KeyFiles: s.policy.Decrypt}):
 		a.Foreign = a.Name + ": " + describeForeign(data)
 	default:
-		a.Bundle = data
+		a.Bundle, a.Offer = data, state.Offer{Digest: state.Digest(data), Version: s.version}
 	}
 	return a
 }

@@ -34,6 +34,8 @@ type store struct {
 	// state is nil if it cannot be read. stored is nil if no bundle is stored.
 	state  *state.State
 	stored *state.Boot
+	// resigned is the stored bundle under the signatures that this process has found for it.
+	resigned []byte
 	// cleaned says that no run was on record when the store was opened.
 	cleaned bool
 	// readErr is why the state or the stored bundle's record is not known. err is
@@ -117,6 +119,9 @@ func (s *store) amend(ctx context.Context, change func(*state.Dir, *state.State)
 	if s.state != nil && err == nil {
 		err = dir.Save(s.state)
 	}
+	if s.state != nil && err == nil {
+		dir.Tidy(s.state)
+	}
 	s.err, s.readOnly = cmp.Or(s.err, err), s.readOnly || err != nil
 }
 
@@ -183,6 +188,9 @@ func (s *store) saveBundle(record *state.Boot, data []byte) error {
 		return err
 	}
 	defer dir.Close()
+	if now, err := state.ReadBoot(s.dir); err == nil && now != nil && (s.stored == nil || now.Bundle != s.stored.Bundle) {
+		return errRival
+	}
 	if err := dir.SaveBoot(record, data); err != nil {
 		return err
 	}

@@ -26,11 +26,8 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 		p.Heading(plan)
 	}
 	p.Values(plan.Values)
-	p.stage(plan, dispatch.Network, "Network stage")
-	p.stage(plan, dispatch.Early, "Early stage")
-	p.stage(plan, dispatch.Files, "Files stage")
-	p.stage(plan, dispatch.Late, "Late stage")
-	p.stage(plan, dispatch.Final, "Final stage")
+	p.stages(plan)
+	p.Leftovers(plan, len(plan.Leftovers))
 	if len(plan.Skipped) > 0 {
 		p.Section("Skipped")
 		for _, n := range plan.Skipped {
@@ -47,6 +44,14 @@ func (p *Printer) plan(plan *dispatch.Plan) {
 		return
 	}
 	p.row([]span{column(Bold, "Dry run:", 0)}, span{text: Tally(plan, false) + "."}, span{text: "Nothing was changed.", whole: true})
+}
+
+func (p *Printer) stages(plan *dispatch.Plan) {
+	p.stage(plan, dispatch.Network, "Network stage")
+	p.stage(plan, dispatch.Early, "Early stage")
+	p.stage(plan, dispatch.Files, "Files stage")
+	p.stage(plan, dispatch.Late, "Late stage")
+	p.stage(plan, dispatch.Final, "Final stage")
 }
 
 // HasBundle reports whether a plan is of a bundle, and not only of the policy's jobs.

@@ -31,7 +31,8 @@ type Known struct {
 
 // A Decision says what a boot runs, and why.
 type Decision struct {
-	// Ask is what has to be found out first. Unless it is [Decided], only Found is set, for [Rank].
+	// Ask is what has to be found out first. Unless it is [Decided], only Found is set, for [Rank],
+	// and Source, for [Compare].
 	Ask Question
 
 	// Found is a bundle from a source, which is tried first.
@@ -39,6 +40,8 @@ type Decision struct {
 	// Stored is the stored bundle's record, if the machine keeps that bundle. It runs
 	// unless Found is accepted.
 	Stored *state.Boot
+	// Resigned is the stored bundle under other signatures, to be stored in its place.
+	Resigned []byte
 	// Source is the answer that the decision rests on.
 	Source Answer
 	// Instance is the instance's id, if a source has told it. New says that it is
@@ -61,6 +64,8 @@ type Decision struct {
 type Found struct {
 	Data   []byte
 	Record state.Boot
+	// IsUpdate says that it is for an instance that has begun, and so can be taken back.
+	IsUpdate bool
 }
 
 // Decide returns which bundle runs, or else the next question. Call it again with
@@ -73,7 +78,7 @@ func Decide(k Known, a Answers) Decision {
 		d = d.withStored(k, a)
 	}
 	if d.Ask != Decided {
-		return Decision{Ask: d.Ask}
+		return Decision{Ask: d.Ask, Source: d.Source}
 	}
 	if a.Search != nil {
 		d.Warnings = append(d.Warnings, a.Search.Warnings...)
@@ -132,39 +137,19 @@ func (d Decision) withStored(k Known, a Answers) Decision {
 	switch {
 	case own.Unlisted && found.Bundle != nil:
 		// The policy names another source now. That makes no other instance, whatever id it has.
-		return d.update(k, *found, true)
+		return d.update(k, *found, a.Compare, true)
 	case own.Err != nil:
 		d.warn("%s: going on as the same instance, since its id cannot be read: %v", stored.SourceName, own.Err)
 	case own.Absent, own.Unlisted, isOther(&own): // in the last case, a source before it still has the old id
-	case !k.ApplyUpdates && !own.Local:
-		return d.update(k, own, false)
+	case !k.ApplyUpdates && !own.Local && a.StoredIsRefused == nil:
+		return Decision{Ask: Recheck}
+	case !k.ApplyUpdates && !own.Local && !*a.StoredIsRefused: // if it is, the source may have new signatures for it
+		return d.update(k, own, nil, false)
 	case a.Fetch == nil:
 		return Decision{Ask: Fetch}
 	default:
-		own.Bundle, own.Err = a.Fetch.Bundle, a.Fetch.Err
-		return d.update(k, own, k.ApplyUpdates)
-	}
-	return d
-}
-
-// update deals with a source that vouches for the stored bundle's instance, and may have another bundle for it.
-func (d Decision) update(k Known, from Answer, allowed bool) Decision {
-	d.Source, d.Instance = from, d.Stored.Instance
-	if from.Err != nil && allowed {
-		d.warn("%s: going on with the stored bundle: %v", from.Name, from.Err)
-	}
-	switch {
-	case from.Bundle == nil || state.Digest(from.Bundle) == d.Stored.Bundle:
-		if from.Ref != d.Stored.Source {
-			d.Stored.Source, d.Stored.SourceName, d.Stored.SourceID = from.Ref, from.Name, from.Instance
-		}
-	case allowed:
-		d = d.offer(k, from, d.Instance)
-	default:
-		d.warn("%s: the user-data has changed, and is ignored, since the policy's boot.updates is not apply", from.Name)
-	}
-	if d.Stored.UUID != "" {
-		d.Stored.UUID = cmp.Or(k.Identity.UUID, d.Stored.UUID)
+		own.Bundle, own.Offer, own.Err = a.Fetch.Bundle, a.Fetch.Offer, a.Fetch.Err
+		return d.update(k, own, a.Compare, k.ApplyUpdates)
 	}
 	return d
 }
@@ -180,6 +165,10 @@ func (d Decision) newInstance(k Known, from Answer) Decision {
 	if k.Stored != nil && (kept || k.Identity.Is(k.Stored.UUID)) && (from.Bundle != nil || from.Err != nil) {
 		d.Stored = new(*k.Stored)
 		d.Stored.UUID = cmp.Or(k.Identity.UUID, k.Stored.UUID)
+		// The user-data of the first boot must not take the place of the updates since.
+		if k.Stored.From != "" && from.Bundle != nil && from.Digest == k.Stored.Offered.Digest && from.Digest != k.Stored.Bundle {
+			return d
+		}
 	} else if k.Stored != nil && from.Bundle == nil {
 		d.warn("%s: the instance id has changed and there is no bundle for the new one, so the stored bundle is dropped, with its per-boot actions and its claims", from.Name)
 	}
@@ -189,7 +178,7 @@ func (d Decision) newInstance(k Known, from Answer) Decision {
 // offer makes a source's bundle, if it has one, the first to try.
 func (d Decision) offer(k Known, from Answer, instance string) Decision {
 	if from.Bundle != nil {
-		d.Found = &Found{from.Bundle, state.Boot{Source: from.Ref, SourceName: from.Name, Instance: instance, UUID: k.Identity.UUID}}
+		d.Found = &Found{Data: from.Bundle, Record: state.Boot{Source: from.Ref, SourceName: from.Name, Instance: instance, UUID: k.Identity.UUID, Offered: from.Offer}}
 		if from.Instance != instance {
 			d.Found.Record.SourceID = from.Instance
 		}
@@ -214,16 +203,17 @@ func (d Decision) ranked(k Known, rank *Ranks) Decision {
 	if d.Found == nil || !rank.FoundIsLimited || !held {
 		return d
 	}
-	const why = "it rests on keys with paths or types, and may not displace one that unlimited keys signed"
 	if d.Stored != nil {
-		d.warn("%s: the changed bundle is ignored: %s", d.Source.Name, why)
+		d.warn("%s: the changed bundle is ignored: %s", d.Source.Name, outranked)
 	} else {
-		message := why + "; have an unlimited key sign it, or run 'textar-agent clean'"
+		message := outranked + "; have an unlimited key sign it, or run 'textar-agent clean'"
 		d.Err = errors.Join(d.Err, dispatch.Problems{{Note: dispatch.Note{Bundle: d.Source.Name, Message: message}}})
 	}
 	d.Found = nil
 	return d
 }
+
+const outranked = "it rests on keys with paths or types, and may not displace one that unlimited keys signed"
 
 func (d *Decision) warn(format string, args ...any) {
 	d.Warnings = append(d.Warnings, fmt.Sprintf(format, args...))

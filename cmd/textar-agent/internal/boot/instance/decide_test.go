@@ -3,6 +3,7 @@
 package instance
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -22,7 +23,7 @@ func decide(k Known, all Answers) string {
 	var given Answers
 	var words []string
 	d := Decide(k, given)
-	for ; d.Ask != Decided && len(words) < 5; d = Decide(k, given) {
+	for ; d.Ask != Decided && len(words) < 6; d = Decide(k, given) {
 		switch d.Ask {
 		case Search:
 			given.Search, words = all.Search, append(words, "search")
@@ -32,6 +33,10 @@ func decide(k Known, all Answers) string {
 			given.Fetch, words = all.Fetch, append(words, "fetch")
 		case Rank:
 			given.Rank, words = all.Rank, append(words, "rank")
+		case Compare:
+			given.Compare, words = cmp.Or(all.Compare, &Comparison{}), append(words, "compare")
+		default:
+			given.StoredIsRefused, words = cmp.Or(all.StoredIsRefused, new(false)), append(words, "recheck")
 		}
 	}
 	words = append(words, "=>")
@@ -48,6 +53,7 @@ func decide(k Known, all Answers) string {
 	if d.Stored != nil {
 		words = append(words, "stored:"+d.Stored.Source)
 	}
+	add(d.Resigned != nil, "resigned")
 	add(d.KeepsRank, "keeps-rank")
 	add(d.Warnings != nil, "warns")
 	add(d.Err != nil, "fails")
@@ -59,7 +65,7 @@ func TestDecide(t *testing.T) {
 	answer := func(ref, id, bundle string) *Answer {
 		a := &Answer{Ref: ref, Instance: id}
 		if bundle != "" {
-			a.Bundle = []byte(bundle)
+			a.Bundle, a.Digest = []byte(bundle), state.Digest([]byte(bundle))
 		}
 		return a
 	}
@@ -73,27 +79,31 @@ func TestDecide(t *testing.T) {
 		Answers
 		want string
 	}{
-		"no source":                   {noBundle: true, Answers: Answers{Search: &Answer{}}, want: "search =>"},
-		"a source that is down":       {noBundle: true, Answers: Answers{Search: &Answer{Err: down}}, want: "search => fails"},
-		"a first bundle":              {noBundle: true, Answers: Answers{Search: answer("a", "1", "new")}, want: "search => id:1 found:new"},
-		"another source, no bundle":   {noBundle: true, Answers: Answers{Search: answer("b", "2", "")}, want: "search => id:1"},
-		"a new id, no bundle":         {noBundle: true, Answers: Answers{Search: answer("a", "2", "")}, want: "search => new id:2"},
-		"a rank that was kept":        {noBundle: true, held: true, Answers: Answers{Search: answer("a", "2", "new"), Rank: limited}, want: "search rank => new id:2 fails"},
-		"that rank, on a clone":       {noBundle: true, held: true, uuid: elsewhere, Answers: Answers{Search: answer("a", "2", "new")}, want: "search => new id:2 found:new"},
-		"a later boot":                {Answers: Answers{Identify: answer("a", "1", "")}, want: "identify => id:1 stored:a"},
+		"no source":                 {noBundle: true, Answers: Answers{Search: &Answer{}}, want: "search =>"},
+		"a source that is down":     {noBundle: true, Answers: Answers{Search: &Answer{Err: down}}, want: "search => fails"},
+		"a first bundle":            {noBundle: true, Answers: Answers{Search: answer("a", "1", "new")}, want: "search => id:1 found:new"},
+		"another source, no bundle": {noBundle: true, Answers: Answers{Search: answer("b", "2", "")}, want: "search => id:1"},
+		"a new id, no bundle":       {noBundle: true, Answers: Answers{Search: answer("a", "2", "")}, want: "search => new id:2"},
+		"a rank that was kept":      {noBundle: true, held: true, Answers: Answers{Search: answer("a", "2", "new"), Rank: limited}, want: "search rank => new id:2 fails"},
+		"that rank, on a clone":     {noBundle: true, held: true, uuid: elsewhere, Answers: Answers{Search: answer("a", "2", "new")}, want: "search => new id:2 found:new"},
+		"a later boot":              {Answers: Answers{Identify: answer("a", "1", "")}, want: "identify recheck => id:1 stored:a"},
+		"new signatures": {
+			Answers: Answers{Identify: answer("a", "1", ""), StoredIsRefused: new(true), Fetch: answer("a", "", "new"), Compare: &Comparison{IsStored: true}},
+			want:    "identify recheck fetch compare => id:1 stored:a resigned",
+		},
 		"a source that is gone":       {updates: true, Answers: Answers{Identify: &Answer{Absent: true}}, want: "identify => stored:a"},
 		"an id that cannot be read":   {Answers: Answers{Identify: &Answer{Err: down}}, want: "identify => stored:a warns"},
 		"the same user-data":          {Answers: Answers{Identify: local, Fetch: answer("a", "", "old")}, want: "identify fetch => id:1 stored:a"},
-		"changed user-data, ignored":  {Answers: Answers{Identify: local, Fetch: answer("a", "", "new")}, want: "identify fetch => id:1 stored:a warns"},
-		"an update":                   {updates: true, Answers: Answers{Identify: local, Fetch: answer("a", "", "new"), Rank: unlimited}, want: "identify fetch rank => id:1 found:new stored:a"},
-		"an update of lower rank":     {updates: true, Answers: Answers{Identify: local, Fetch: answer("a", "", "new"), Rank: limited}, want: "identify fetch rank => id:1 stored:a warns"},
+		"changed user-data, ignored":  {Answers: Answers{Identify: local, Fetch: answer("a", "", "new")}, want: "identify fetch compare => id:1 stored:a warns"},
+		"an update":                   {updates: true, Answers: Answers{Identify: local, Fetch: answer("a", "", "new"), Rank: unlimited}, want: "identify fetch compare rank => id:1 found:new stored:a"},
+		"an update of lower rank":     {updates: true, Answers: Answers{Identify: local, Fetch: answer("a", "", "new"), Rank: limited}, want: "identify fetch compare rank => id:1 stored:a warns"},
 		"an update that is cut off":   {updates: true, Answers: Answers{Identify: local, Fetch: &Answer{Err: down}}, want: "identify fetch => id:1 stored:a warns"},
 		"a new id":                    {Answers: Answers{Identify: answer("a", "2", ""), Search: answer("a", "2", "new"), Rank: unlimited}, want: "identify search rank => new id:2 found:new stored:a"},
 		"a new id with no bundle":     {Answers: Answers{Identify: answer("a", "2", ""), Search: &Answer{}, Rank: unlimited}, want: "identify search rank => new id:2 keeps-rank warns"},
 		"a new id, then no answer":    {Answers: Answers{Identify: answer("a", "2", ""), Search: &Answer{Err: down}}, want: "identify search => new id:2 stored:a fails"},
 		"an earlier source's old id":  {updates: true, Answers: Answers{Identify: answer("a", "2", ""), Search: answer("b", "1", "new")}, want: "identify search => stored:a"},
 		"a clone":                     {uuid: elsewhere, Answers: Answers{Search: answer("b", "2", "new")}, want: "search => new id:2 found:new"},
-		"new hardware":                {uuid: elsewhere, Answers: Answers{Search: &Answer{Err: down}, Identify: answer("a", "1", "")}, want: "search identify => id:1 stored:a warns"},
+		"new hardware":                {uuid: elsewhere, Answers: Answers{Search: &Answer{Err: down}, Identify: answer("a", "1", "")}, want: "search identify recheck => id:1 stored:a warns"},
 		"another source, same bundle": {Answers: Answers{Identify: &Answer{Unlisted: true}, Search: answer("b", "9", "old")}, want: "identify search => id:1 stored:b"},
 		"another source, with none":   {updates: true, Answers: Answers{Identify: &Answer{Unlisted: true}, Search: answer("b", "9", "")}, want: "identify search => stored:a"},
 	} {

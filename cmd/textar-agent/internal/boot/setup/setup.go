@@ -43,6 +43,9 @@ type Machine struct {
 	BesideCloudInit bool
 	// BeforeDaemon says that systemd holds the network daemon back until this run has ended.
 	BeforeDaemon bool
+	// Up says that the machine has booted, and that the run is an update. What the policy
+	// does to a new machine then waits for a boot.
+	Up bool
 	// Describe asks the platform for some parts of its data. After an error, the result may still hold some.
 	Describe func(context.Context, source.Parts) (Description, error)
 }
@@ -73,12 +76,12 @@ func (m Machine) Jobs() []dispatch.Job {
 	const first, last = false, true
 	settings, ours, hasState := m.Policy.Boot, !m.BesideCloudInit, m.State != nil
 
-	add(hasState && ours && !m.Provisioned, "boot", dispatch.Network, first, m.planBeginning)
+	add(hasState && ours && !m.Provisioned && !m.Up, "boot", dispatch.Network, first, m.planBeginning)
 	add(hasState && m.NewBundle, hostnameJob, dispatch.Network, first, m.planImageHostname)
 	add(m.hostnameDue() && !m.Undecided, hostnameJob, dispatch.Network, first, m.planHostname)
 	add(hasState, "boot.network", dispatch.Network, first, m.planInheritedNetwork)
 	add(m.ManagesNetwork(), networkJob, dispatch.Network, last, m.planNetwork)
-	add(ours && settings.GrowRoot, GrowJob, dispatch.Early, first, planGrowth)
+	add(ours && settings.GrowRoot && !m.Up, GrowJob, dispatch.Early, first, planGrowth)
 	add(m.freshKeysDue(), hostKeysJob, dispatch.Early, first, m.planFreshKeys)
 	add(hasState && m.NewBundle, sshKeysJob, dispatch.Early, first, m.planKeyWithdrawal)
 	add(hasState && ours && m.Policy.Platform.SSHKeys, sshKeysJob, dispatch.Files, last, m.planSSHKeys)
@@ -106,7 +109,7 @@ func (m Machine) record(name string) string {
 // due. Once the machine is provisioned, that would overwrite the bundle's files and
 // surprise its users. So a later boot does such a job only if the first boot began it.
 func (m Machine) mayReplace(job string) bool {
-	return m.State != nil && !m.BesideCloudInit && m.record(job) == "" && (!m.Provisioned || m.record(state.BegunRecord(job)) != "")
+	return m.State != nil && !m.BesideCloudInit && !m.Up && m.record(job) == "" && (!m.Provisioned || m.record(state.BegunRecord(job)) != "")
 }
 
 // planBeginning records, for [Machine.mayReplace], the jobs that the instance's first boot has begun.
