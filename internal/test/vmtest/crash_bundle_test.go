@@ -172,7 +172,7 @@ func (g goal) inspect(t *testing.T, root string) (p progress, faults error) {
 	}
 	for name := range found {
 		inState, isState := strings.CutPrefix(name, state.DefaultDir+"/")
-		needed := slices.Contains([]string{"state.json", "boot.json", state.LogName}, inState) || record != nil && inState == "bundle-"+record.Bundle
+		needed := slices.Contains([]string{"state.json", "boot.json", state.LogName}, inState) || slices.Contains(attachments(s, record), inState)
 		if strings.Contains(name, "/.textar") || isState && !needed {
 			p.litter = append(p.litter, name)
 		}
@@ -205,4 +205,17 @@ func (g goal) inspectFinished(t *testing.T, root string, atCrash progress) error
 		}
 	}
 	return faults
+}
+
+// attachments names the stored bundle, and what is kept for a rollback.
+func attachments(s *state.State, record *state.Boot) (names []string) {
+	for ; record != nil; record = record.Previous {
+		names = append(names, "bundle-"+record.Bundle)
+	}
+	if s.Update != nil {
+		for _, kept := range s.Update.Kept {
+			names = append(names, kept.Name())
+		}
+	}
+	return names
 }
