@@ -56,8 +56,6 @@ type Action struct {
 	// WhenChanged is a glob of paths relative to the root, as in a policy. A once-only action
 	// of the [Late] stage runs again whenever a run changes a path that matches.
 	WhenChanged string
-	// Reboots says that the machine may go down soon after the action.
-	Reboots bool
 	// Summary says what it does, for the plan: "install 3 packages". It must
 	// hold nothing secret.
 	Summary   string
@@ -159,6 +157,7 @@ type Runner struct {
 	write    func(context.Context, []File) error
 	remember func(name, value string) error
 	warn     func(message string)
+	reboots  *bool
 }
 
 // Root returns a view of the root as [Request.Root] describes.
@@ -176,6 +175,9 @@ func (r *Runner) Warn(format string, args ...any) { r.warn(fmt.Sprintf(format, a
 // Remember puts a value in the state for [Request.Recall], and returns once it is on the disk.
 // A clone of the machine forgets it. All handlers share the names, and the value must not be secret.
 func (r *Runner) Remember(name, value string) error { return r.remember(name, value) }
+
+// WillReboot says that the action has asked for a reboot or a power-off, which may come only after the run.
+func (r *Runner) WillReboot() { *r.reboots = true }
 
 // Once calls f, unless an action of this run has called Once with the same
 // key. Either way it returns the error of the first call.

@@ -65,6 +65,9 @@ func (r *router) askWatchers(ctx context.Context, show func(*Request)) {
 		show(parts[0])
 		r.call(ctx, w.handler, parts[0], tasks)
 		for _, t := range tasks {
+			for _, f := range t.files {
+				f.Shared = true // pruning is planned before the watchers, and would take it for a leftover
+			}
 			r.release(t)
 		}
 	}

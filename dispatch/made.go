@@ -93,7 +93,7 @@ func (r *run) noteFiles(s *step, l *layout.Layout) {
 // isWhole reports whether a file or a link is wholly the bundle's, so that pruning may remove it.
 func isWhole(f *layout.File) bool {
 	isFile := f.Kind == rootfs.Regular || f.Kind == rootfs.Symlink || f.Kind == rootfs.Hardlink
-	return isFile && f.Edit == nil && !f.Edited && !f.Rotation
+	return isFile && f.Edit == nil && !f.Shared && !f.Rotation
 }
 
 // noteOlderAgentsWork puts on record what the last bundle asks for, if an agent that kept

@@ -104,6 +104,7 @@ func (r *run) execute(ctx context.Context, s *step) error {
 	}
 	err = s.Run(ctx, &Runner{
 		root: r.target.root.FS(), instance: e.instance, log: e.log, once: r.once, exec: e.exec, write: write, remember: r.remember, warn: warn,
+		reboots: &r.reboots,
 	})
 	if errors.Is(err, context.DeadlineExceeded) && ctx.Err() != nil {
 		return fmt.Errorf("%w: %w", context.Cause(ctx), err)

@@ -28,8 +28,8 @@ func (p *planner) planLeftovers(ctx context.Context, r *router) {
 		kind, name, _ := strings.Cut(key, " ")
 		record := made[key]
 		effects, err := p.judgeLeftover(r, o, Asset{Kind: kind, Name: name, Detail: record.Detail}, record.Origin)
-		// An image's file that a bundle has replaced is listed once, and is then the machine's own business.
-		if errors.Is(err, errGone) || kind == FileAsset && record.Origin != state.OfBundle {
+		// What the image had is listed once, and is then the machine's own business.
+		if errors.Is(err, errGone) || record.Origin == state.OfImage || kind == FileAsset && record.Origin == state.Unproven {
 			p.setMade(key, state.Asset{})
 		}
 		switch {
@@ -40,6 +40,8 @@ func (p *planner) planLeftovers(ctx context.Context, r *router) {
 			removals = append(removals, Leftover{Kind: kind, Name: name, Pruned: true})
 		default:
 			p.plan.Leftovers = append(p.plan.Leftovers, Leftover{Kind: kind, Name: name, Pruned: true})
+			record.Pruned = true
+			p.setMade(key, record)
 			r.take(ctx, o, effects)
 		}
 	}
@@ -127,6 +129,10 @@ func (p *planner) askPruner(r *router, o *origin, a Asset) (effects Effects, err
 		return effects, errGone
 	}
 	for _, f := range effects.Files {
+		// The asset may have moved into a file or a text of the bundle's own.
+		if a.Kind != FileAsset && slices.ContainsFunc(r.allFiles(), func(own *layout.File) bool { return own.Path == f.Path && (own.Edit == nil || own.Append != nil) }) {
+			return effects, fmt.Errorf("the bundle has its own text for %s", f.Path)
+		}
 		if !req.MayWrite(f.Path) || p.main.Guards(f.Path) {
 			return effects, fmt.Errorf("the policy keeps bundles from changing %s", f.Path)
 		}

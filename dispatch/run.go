@@ -34,6 +34,8 @@ type run struct {
 	// waited says that the run has waited for the network, and watchShutdown that
 	// it asks before each step whether the machine is shutting down.
 	waited, watchShutdown bool
+	// reboots says that an action has called [Runner.WillReboot].
+	reboots bool
 }
 
 func newRun(t *target, work agenda, dir *state.Dir) *run {

@@ -65,7 +65,7 @@ func (r *run) commit(ctx context.Context, s *step, l *layout.Layout, progress fu
 		}
 		return nil // a job goes on without the journal
 	}
-	if err := r.keep(ctx, l); err != nil {
+	if err := r.keep(ctx, s, l); err != nil {
 		return r.commitError(nil, err)
 	}
 	r.noteFiles(s, l)

@@ -22,7 +22,7 @@ import (
 // This file keeps what an update replaces, and plans to put it back.
 
 // keep saves what a transaction of an update is about to change.
-func (r *run) keep(ctx context.Context, l *layout.Layout) error {
+func (r *run) keep(ctx context.Context, s *step, l *layout.Layout) error {
 	if !r.boot.updating(r.state) {
 		return nil
 	}
@@ -35,7 +35,8 @@ func (r *run) keep(ctx context.Context, l *layout.Layout) error {
 		return err
 	}
 	for _, top := range slices.Sorted(maps.Keys(archives)) {
-		if err := r.keepArchive(ctx, top, archives[top]); err != nil {
+		kept := state.Kept{Digest: state.Digest(archives[top]), Step: s.key}
+		if err := r.keepArchive(ctx, kept, top, archives[top]); err != nil {
 			return fmt.Errorf("keep the files for a rollback: %w", err)
 		}
 	}
@@ -44,8 +45,7 @@ func (r *run) keep(ctx context.Context, l *layout.Layout) error {
 
 // keepArchive writes an archive to the state directory or, given the top of
 // another filesystem, to a private directory there.
-func (r *run) keepArchive(ctx context.Context, top string, archive []byte) error {
-	kept := state.Kept{Digest: state.Digest(archive)}
+func (r *run) keepArchive(ctx context.Context, kept state.Kept, top string, archive []byte) error {
 	if top == "" {
 		// A run that is cut short before the record is saved leaves an archive for the next one to remove.
 		if err := r.dir.Keep(kept, archive); err != nil {
@@ -133,7 +133,8 @@ func (p *planner) planUndo(ctx context.Context, r *router) {
 	for _, key := range slices.Sorted(maps.Keys(made)) {
 		kind, name, _ := strings.Cut(key, " ")
 		record := made[key]
-		if kind == FileAsset || before[key].Origin != "" || record.Origin != state.OfBundle && record.Origin != state.OfUpdate {
+		wasThere := before[key].Origin != "" && !before[key].Pruned
+		if kind == FileAsset || wasThere || record.Origin != state.OfBundle && record.Origin != state.OfUpdate {
 			continue
 		}
 		effects, err := p.askPruner(r, o, Asset{Kind: kind, Name: name, Detail: record.Detail})

@@ -109,8 +109,7 @@ func (r *run) closeUpdate(ctx context.Context) {
 
 func (r *run) rebootIsNear(ctx context.Context) bool {
 	_, err := fs.Stat(r.target.root.FS(), "run/systemd/shutdown/scheduled")
-	return err == nil || errors.Is(r.stopping(ctx), ErrRebooting) ||
-		slices.ContainsFunc(r.steps, func(s *step) bool { return s.Reboots && s.report.Status == Done })
+	return r.reboots || err == nil || errors.Is(r.stopping(ctx), ErrRebooting)
 }
 
 // beginEvent adds the bundle to the history, unless an earlier run has begun it.

@@ -15,7 +15,9 @@ package cloudconfig
 
 import (
 	"context"
+	"errors"
 	"maps"
+	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/handlers/cloudconfig/internal/access"
@@ -35,9 +37,20 @@ func Register(r *dispatch.Registry) {
 	sshsocket.Register(r)
 	sshdreload.Register(r)
 	access.RegisterPruners(r)
-	r.Prune(dispatch.FileAsset, storage.KeepVolumeKeys)
+	r.Prune(dispatch.FileAsset, keepKeys)
 	r.Register("text/cloud-config", dispatch.HandlerFunc(plan))
 	r.Declare("text/cloud-config", dispatch.Traits{Template: true, Joint: true})
+}
+
+// keepKeys is the pruner of files. It keeps those whose loss cannot be made good.
+func keepKeys(req *dispatch.Request, a dispatch.Asset) (none dispatch.Effects, _ error) {
+	switch {
+	case storage.IsVolumeKey(req.Root, a.Name):
+		return none, errors.New("it is the key of an encrypted volume")
+	case strings.HasPrefix(a.Name, "etc/ssh/ssh_host_"):
+		return none, errors.New("the machine is known by its SSH host keys")
+	}
+	return none, nil
 }
 
 // modules is the table. Within a stage, actions run in this order, and a module

@@ -77,7 +77,7 @@ func (s powerState) Plan(p *module.Plan) {
 		summary += ", if the condition holds"
 	}
 	p.Act(s.at, dispatch.Action{
-		ID: "power_state", Input: s.input, Summary: summary, Needs: args[:1], Reboots: true,
+		ID: "power_state", Input: s.input, Summary: summary, Needs: args[:1],
 		Run: provision.WithTools(func(t provision.Tools) error {
 			if s.condition != "" {
 				err := t.Exec(t.Ctx, dispatch.Command{Script: module.ShellScript(s.condition)})
@@ -89,6 +89,7 @@ func (s powerState) Plan(p *module.Plan) {
 					return err
 				}
 			}
+			t.WillReboot()
 			return t.Run(args...)
 		}),
 	})

@@ -28,6 +28,8 @@ type Asset struct {
 	Origin Origin `json:"origin,omitempty"`
 	// Detail is what it takes to tell later whether the thing has changed.
 	Detail string `json:"detail,omitempty"`
+	// Pruned says that an update has set out to remove it. It stays on record until it is seen to be gone.
+	Pruned bool `json:"pruned,omitempty"`
 }
 
 // Origin says who first made an asset.

@@ -46,6 +46,8 @@ func (u *Update) IsOpen() bool { return u != nil && (u.Stage == Applying || u.St
 // Kept is one archive of replaced files.
 type Kept struct {
 	Digest string `json:"sha256"`
+	// Step is the key of the step that has replaced them.
+	Step string `json:"step,omitempty"`
 	// Dir is the private directory that holds it, relative to the root. It is empty for the state directory.
 	Dir string `json:"dir,omitempty"`
 }
@@ -73,6 +75,9 @@ func (s *State) EndUndo() {
 	before := s.Update.Before
 	s.Progress, s.Made, s.Superseded = before.Progress, before.Made, before.Superseded
 	s.Progress.Restored, s.Progress.Returning = true, true
+	for _, kept := range s.Update.Kept {
+		delete(s.Steps, kept.Step) // an action whose files are gone is no longer done
+	}
 	s.ForgetUpdate()
 }
 

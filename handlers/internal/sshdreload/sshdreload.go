@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/textaragent/textar-agent/dispatch"
+	"github.com/textaragent/textar-agent/handlers/internal/sshsocket"
 	"github.com/textaragent/textar-agent/internal/host/sshd"
 	"github.com/textaragent/textar-agent/internal/provision"
 )
@@ -50,12 +51,17 @@ func reload(t provision.Tools) error {
 			))
 		}
 	}
-	if errs != nil || provision.SSHDUnit(t.Root()) == "" {
+	if errs != nil {
 		return errs
 	}
-	// sshd ends if it is told to read settings that are wrong.
-	if err := t.Run("sshd", "-t"); err != nil {
-		return fmt.Errorf("sshd rejects its settings, so it goes on with the old ones: %w", err)
+	// sshd ends if it is told to read settings that are wrong. The test needs a directory that only a running sshd has.
+	if provision.SSHDUnit(t.Root()) != "" {
+		if err := t.Run("sshd", "-t"); err != nil {
+			return fmt.Errorf("sshd rejects its settings, so it goes on with the old ones: %w", err)
+		}
+	}
+	if sshd.SocketEnabled(t.Root()) {
+		return sshsocket.Restart(t)
 	}
 	return provision.ReloadSSHD(t)
 }

@@ -44,13 +44,14 @@ func plan(_ context.Context, req *dispatch.Request) (effects dispatch.Effects, _
 	case req.Live:
 		effects.Actions = []dispatch.Action{{
 			ID: "ssh.socket", Input: listens, Part: from, Phase: dispatch.Files,
-			Summary: "restart ssh.socket on its new port, if it is listening", Run: provision.WithTools(restart),
+			Summary: "restart ssh.socket on its new port, if it is listening", Run: provision.WithTools(Restart),
 		}}
 	}
 	return effects, nil
 }
 
-func restart(t provision.Tools) error {
+// Restart has ssh.socket listen where sshd's settings now say, if it is listening.
+func Restart(t provision.Tools) error {
 	if t.Run("systemctl", "is-active", "--quiet", "ssh.socket") != nil {
 		return t.Ctx.Err()
 	}

@@ -56,8 +56,8 @@ type File struct {
 	// Exact marks a file of the agent's own making, such as one that a rollback puts back.
 	// It has just the attributes that are given, and the policy's rules do not apply to it.
 	Exact bool
-	// Edited is set by the layout once Edit has made the content.
-	Edited bool
+	// Shared says that the file is not wholly the bundle's. The layout sets it once Edit has made the content.
+	Shared bool
 }
 
 // LinkEnd returns the name that a link points at, going by the text alone.

@@ -69,7 +69,7 @@ func (l *Layout) merge(earlier, later *node, edited bool) error {
 	}
 	// An edit of a file that the bundle has written leaves it wholly the bundle's.
 	if earlier.Kind == rootfs.Regular && (edited || later.Kind == rootfs.Metadata) {
-		merged.Edited = earlier.Edited
+		merged.Shared = earlier.Shared
 	}
 	earlier.File, earlier.transaction, earlier.via = &merged, later.transaction, append(earlier.via, later.via...)
 	return nil

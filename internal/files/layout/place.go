@@ -100,7 +100,7 @@ func (l *Layout) edit(n, earlier *node) error {
 		return err
 	}
 	edited := *n.File
-	edited.Content, edited.Edit, edited.Edited = inMemory(data), nil, true
+	edited.Content, edited.Edit, edited.Shared = inMemory(data), nil, true
 	n.File = &edited
 	return nil
 }

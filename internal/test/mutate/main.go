@@ -37,11 +37,12 @@ import (
 
 // guarded lists the packages whose guards are switched off.
 const guarded = `policy verify dispatch internal/files/layout internal/files/rootfs internal/state
+	internal/text/vars internal/host/keysource
 	cmd/textar-agent/internal/boot cmd/textar-agent/internal/boot/instance cmd/textar-agent/internal/boot/setup`
 
 // suites lists the packages whose tests get to notice, the cheapest first. Of a
 // slow one, only the tests whose names hold what follows the colon are tried.
-const suites = `policy verify internal/state dispatch internal/files/rootfs
+const suites = `policy verify internal/text/vars internal/host/keysource internal/state dispatch internal/files/rootfs
 	cmd/textar-agent/internal/boot/instance cmd/textar-agent/internal/boot handlers/metastore internal/test/torture:Flush`
 
 // tooSlow takes minutes for each guard. TestRandomHistories is the same test with fewer seeds.

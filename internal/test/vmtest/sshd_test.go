@@ -5,6 +5,10 @@ package vmtest
 import (
 	"fmt"
 	"testing"
+	"time"
+
+	"github.com/textaragent/textar-agent/internal/test/agenttest"
+	"github.com/textaragent/textar-agent/textar"
 )
 
 // socketGenerator stands in for Ubuntu's, which derives ssh.socket from sshd_config.
@@ -47,4 +51,21 @@ func TestSSHDFollowsTheBundle(t *testing.T) {
 	apply(bundle(2223, false))
 	offers(2222, "refused")
 	offers(2223, "denied (publickey)")
+
+	// An update goes back to the usual port, and one with a mistake leaves sshd as it is.
+	update := func(day int, setting string) int {
+		control := textar.Control{CreationDate: time.Date(2020, 1, day, 0, 0, 0, 0, time.UTC)}
+		m.put("/run/bundle", sign(t, agenttest.BundleWith(t, control, entry("etc/ssh/sshd_config.d/port.conf", "file", setting+"\n"))))
+		_, status := m.Try("textar-agent update /run/bundle")
+		return status
+	}
+	if status := update(1, "# none"); status != 0 {
+		t.Errorf("the update exits with %d", status)
+	}
+	offers(22, "denied (publickey)")
+	if status := update(2, "Nonsense yes"); status != 1 {
+		t.Errorf("the mistake exits with %d", status)
+	}
+	m.Run("textar-agent rollback")
+	offers(22, "denied (publickey)")
 }

@@ -120,7 +120,8 @@ func TestLimitedKeysAndClonesPruneNothing(t *testing.T) {
 func TestPruningLeavesTheNetworkAndTheAgentsOwnFiles(t *testing.T) {
 	m := newStandalone(t)
 	m.template.Agent.Policy.Files.ProtectAgent = false
-	m.seed("1", m.release(1, entry("network", "text/x-network-config", networkWith(signedAddress(1))), entry("etc/textar-agent/note", "", "1")))
+	m.seed("1", m.release(1, entry("network", "text/x-network-config", networkWith(signedAddress(1))), entry("etc/textar-agent/note", "", "1"),
+		entry("etc/ssh/ssh_host_ed25519_key-cert.pub", "", "1")))
 	m.boots(state.Done, "")
 	m.template.Agent.Policy.Files.ProtectAgent = true
 	for _, l := range m.prune(m.release(2)).Leftovers {
@@ -198,6 +199,31 @@ func TestPruningAccess(t *testing.T) {
 	isIn()
 	m.prune(m.release(7))
 	isOut()
+	m.update(m.release(8, whole))
+	must(t, m.tryRollback())
+	isOut()
+}
+
+func TestAKeyThatMovesIntoTheBundlesOwnFileStays(t *testing.T) {
+	key := sshKey(t, 1)
+	for _, moved := range []agenttest.Entry{
+		entry("root/.ssh/authorized_keys", "", key+"\n"),
+		config("write_files: [{path: /root/.ssh/authorized_keys, append: true, defer: true, content: %s}]", key),
+	} {
+		m := withAccountTools(t)
+		m.seed("1", m.release(1, config("users: [{name: root, ssh_authorized_keys: [%s]}]", key)))
+		m.boots(state.Done, "")
+		hasLeftovers(t, m.prune(m.release(2, moved)), "account root: it was there", "key in root/.ssh/authorized_keys: the bundle has its own text")
+		m.has("root/.ssh/authorized_keys", key)
+	}
+}
+
+func TestPruningBesideAPlainNetworkFile(t *testing.T) {
+	m := newStandalone(t)
+	own := entry("etc/systemd/network/05-own.network", "", "[Match]\nName=eth0\n")
+	m.seed("1", m.release(1, own))
+	m.boots(state.Done, "")
+	hasLeftovers(t, m.prune(m.release(2, own)))
 }
 
 func TestAnAdministratorsLockStays(t *testing.T) {

@@ -205,32 +205,33 @@ func (s *session) compare(data []byte) *instance.Comparison {
 	if stored != nil {
 		accepted = stored.Accepted
 	}
-	verdict := s.verdictOf(data, accepted)
-	if verdict.Digest == "" {
-		return &instance.Comparison{}
+	c, verdict := &instance.Comparison{}, s.verdictOf(data, accepted)
+	if s.Agent.Policy.Platform.Facts {
+		c.HasValues = s.valuesBeside(data) != nil
 	}
-	// While an update has stored its bundle and not begun it, the progress is still the last one's.
-	begun := stored != nil && (stored.Updated.IsZero() || s.store.update() != nil)
-	if begun && verdict.Digest == saved.Progress.Bundle {
-		return &instance.Comparison{IsStored: len(verdict.Problems) == 0 && (stored.Limited || !verdict.Limited) && s.hasStoredValues(data)}
-	}
-	event := saved.History.Of(verdict.Digest)
-	return &instance.Comparison{TakenBack: event != nil && event.Result == state.TakenBack, Replaced: event != nil}
-}
-
-// hasStoredValues reports whether user-data has the same values beside its bundle as the stored
-// user-data. Other values make other files, and so are an update and no mere change of signatures.
-func (s *session) hasStoredValues(data []byte) bool {
-	pol := s.Agent.Policy
-	opt := envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt, FetchedKeys: keysource.Of(pol)}
-	stored, _ := s.store.stored.ReadBundle(s.store.dir) // if it is damaged, it has no values to keep
-	var values [2]map[string]string
-	for i, userData := range [][]byte{stored, data} {
-		if unwrapped, err := envelope.Unwrap(userData, opt); err == nil {
-			values[i] = unwrapped.Values
+	// Between storing a bundle and running it, the progress is still another's. So it is only a first test.
+	if stored != nil && verdict.Digest != "" && verdict.Digest == saved.Progress.Bundle {
+		old, _ := stored.ReadBundle(s.store.dir) // one that is damaged is like no other
+		if s.verdictOf(old, accepted).Digest == verdict.Digest {
+			// Other values make other files, and so are an update and no mere change of signatures.
+			c.IsStored = len(verdict.Problems) == 0 && (stored.Limited || !verdict.Limited) && maps.Equal(s.valuesBeside(old), s.valuesBeside(data))
+			return c
 		}
 	}
-	return maps.Equal(values[0], values[1])
+	if event := saved.History.Of(verdict.Digest); event != nil {
+		c.Replaced, c.TakenBack = true, event.Result == state.TakenBack
+	}
+	return c
+}
+
+// valuesBeside returns the values of the MIME part beside a bundle, if the user-data has one.
+func (s *session) valuesBeside(userData []byte) map[string]string {
+	pol := s.Agent.Policy
+	unwrapped, err := envelope.Unwrap(userData, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt, FetchedKeys: keysource.Of(pol)})
+	if err != nil {
+		return nil // running it reports that
+	}
+	return unwrapped.Values
 }
 
 // storedIsRefused reports whether the stored bundle's signatures no longer pass.

@@ -55,7 +55,7 @@ func (s *session) concludeUpdate(ctx context.Context, failure error) (undo, earl
 		return nil, nil, failure
 	}
 	undo, earlier, err := s.takeBack(ctx, failure)
-	if s.store.isBeingUndone() {
+	if s.store.hasOpenUpdate() || s.store.isBeingUndone() {
 		return undo, earlier, errors.Join(failure, fmt.Errorf("the update could not be taken back: %w", err))
 	}
 	return undo, earlier, errors.Join(failure, err, errors.New("the update was taken back"))

@@ -106,6 +106,7 @@ func (s *sources) poll(ctx context.Context, seen state.Offer) *instance.Answer {
 	none := &instance.Answer{}
 	for src := range machine.Present(ctx, listed) {
 		a := s.userData(ctx, src)
+		a.OnlyUpdates = s.policy.Updates.Sources != nil && !machine.Lists(s.policy.Boot.Sources, a.Ref)
 		switch {
 		case errors.Is(a.Err, source.ErrNotPresent):
 		case a.Err != nil:
@@ -113,7 +114,7 @@ func (s *sources) poll(ctx context.Context, seen state.Offer) *instance.Answer {
 			return a
 		case a.Digest != "":
 			return a
-		case a.Foreign != "" && s.policy.Updates.Sources != nil:
+		case a.Foreign != "" && a.OnlyUpdates:
 			// Such a source is there for bundles alone, so this is a broken one.
 			a.Err = fmt.Errorf("%s: %w", a.Foreign, errNoBundle)
 			return a

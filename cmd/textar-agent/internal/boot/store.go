@@ -180,6 +180,9 @@ func (s *store) enter(ctx context.Context, d instance.Decision, identity platfor
 // saveBundle stores a bundle with its record or, with no data, a record that has
 // changed. It is called while the agent holds the state directory.
 func (s *store) saveBundle(record *state.Boot, data []byte) error {
+	if now, _ := state.ReadBoot(s.dir); now != nil && (s.stored == nil || now.Bundle != s.stored.Bundle || !now.Updated.Equal(s.stored.Updated)) {
+		return errRival
+	}
 	if data == nil && reflect.DeepEqual(record, s.stored) {
 		return nil
 	}
@@ -188,9 +191,6 @@ func (s *store) saveBundle(record *state.Boot, data []byte) error {
 		return err
 	}
 	defer dir.Close()
-	if now, err := state.ReadBoot(s.dir); err == nil && now != nil && (s.stored == nil || now.Bundle != s.stored.Bundle) {
-		return errRival
-	}
 	if err := dir.SaveBoot(record, data); err != nil {
 		return err
 	}

@@ -171,6 +171,32 @@ func TestRevert(t *testing.T) {
 	m.has("srv/a", "4")
 }
 
+func TestARevertThatFailsSaysSoAndIsTriedAgain(t *testing.T) {
+	m := reverting(t)
+	m.webServer()
+	accepted := 0
+	m.template.Agent.Accepted = func(*dispatch.Plan) error {
+		if accepted++; accepted == 2 {
+			return syscall.ENOSPC
+		}
+		return nil
+	}
+	m.updateFails(m.release(2, entry("srv/broken", "", "2"), healthCheck()), "could not be taken back")
+	m.has("srv/broken", "2")
+	_ = m.poll()
+	m.has("srv/broken", "")
+}
+
+func TestAnActionWhoseFilesWerePutBackRunsAgain(t *testing.T) {
+	m := provisioned(t, entry("srv/a", "", "1"), entry("srv/source", "", "fetched"))
+	fetch := config("write_files: [{path: /srv/a, source: {uri: 'file:///srv/source'}}]")
+	m.update(m.release(2, fetch))
+	must(t, m.tryRollback())
+	m.has("srv/a", "1")
+	m.update(m.release(3, fetch))
+	m.has("srv/a", "fetched")
+}
+
 func TestRevertOfWhatABootHasFound(t *testing.T) {
 	m := reverting(t)
 	m.template.Agent.Policy.Boot.ApplyUpdates = true
@@ -186,7 +212,7 @@ func TestRevertOfWhatABootHasFound(t *testing.T) {
 func (m *machine) reboots() agenttest.Entry {
 	m.template.Agent.Handlers.Register("test/reboot", dispatch.HandlerFunc(func(context.Context, *dispatch.Request) (dispatch.Effects, error) {
 		return dispatch.Effects{Actions: []dispatch.Action{{
-			ID: "reboot", Phase: dispatch.Final, Reboots: true, Run: func(context.Context, *dispatch.Runner) error { return nil },
+			ID: "reboot", Phase: dispatch.Final, Run: func(_ context.Context, r *dispatch.Runner) error { r.WillReboot(); return nil },
 		}}}, nil
 	}))
 	return entry("reboot", "test/reboot", "")
@@ -204,7 +230,8 @@ func TestRevertAfterAReboot(t *testing.T) {
 			m, reboots := reverting(t), 0
 			m.webServer()
 			m.template.Reboot = func(context.Context) error { reboots++; return nil }
-			m.update(m.release(2, entry("srv/a", "", "2"), failsAfterReboot, rebooter(m)))
+			second := m.release(2, entry("srv/a", "", "2"), failsAfterReboot, rebooter(m))
+			m.update(second)
 			must(t, os.RemoveAll(m.path("run")))
 			must(t, m.poll()) // the timer comes before the reboot does
 
@@ -214,6 +241,9 @@ func TestRevertAfterAReboot(t *testing.T) {
 				t.Fatalf("got %v and %d reboots", err, reboots)
 			}
 			m.has("srv/a", "1")
+			// The boot's own source has that bundle too by now.
+			m.template.Agent.Policy.Boot.ApplyUpdates = true
+			m.serve("1", second)
 			m.boots(state.Done, "")
 			m.hasRun("old")
 			m.hasHistory("1 done, 2 taken back")

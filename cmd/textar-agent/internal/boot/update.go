@@ -60,7 +60,7 @@ func (b *Boot) Update(ctx context.Context, u Update) (out Outcome, err error) {
 
 	// This comes first, because the update that was cut short may have broken the network.
 	var earlier error
-	if !u.DryRun && u.Bundle == nil && s.store.isCutShort() {
+	if !u.DryRun && u.Bundle == nil && (s.store.isCutShort() || s.Agent.Policy.Updates.Revert && s.store.hasFailedUpdate()) {
 		out, earlier = s.finishUpdate(ctx)
 	}
 	from := s.offer(ctx, u)

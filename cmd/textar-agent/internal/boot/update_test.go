@@ -17,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/state"
 	"github.com/textaragent/textar-agent/internal/test/agenttest"
@@ -434,9 +435,13 @@ func TestABundleIsNotStoredOverARivals(t *testing.T) {
 	must(t, err)
 	defer s.close()
 	m.update(m.release(3))
-	if err := s.store.saveBundle(&state.Boot{}, m.release(2)); !errors.Is(err, errRival) {
-		t.Errorf("got %v", err)
+	if _, err := s.runStored(t.Context(), s.keepStored(), runOptions{}); !errors.Is(err, errRival) {
+		t.Errorf("running the stored bundle gives %v", err)
 	}
+	if s.store.resign(t.Context(), instance.Decision{Resigned: m.web.Sign(m.release(1))}); !errors.Is(s.store.err, errRival) {
+		t.Errorf("storing new signatures gives %v", s.store.err)
+	}
+	m.hasHistory("1 done, 3 done")
 }
 
 // The policy has the old key and the new, the source gets signatures by both, and the old key goes.
@@ -515,6 +520,11 @@ func TestOtherValuesAreAnUpdate(t *testing.T) {
 	must(t, m.tryRollback())
 	m.boots(state.Done, "")
 	m.has("srv/role", "b")
+
+	m.webServer().publish([]byte(with("c")))
+	if err := m.poll(); !strings.Contains(fmt.Sprint(err), "those are not signed") {
+		t.Errorf("values from the server of updates give %v", err)
+	}
 }
 
 func TestAKeyThatIsDownRefusesNoUpdate(t *testing.T) {

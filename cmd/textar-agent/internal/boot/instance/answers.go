@@ -50,6 +50,8 @@ type Answer struct {
 	Foreign string
 	// Absent says that the source is not there to ask, and Unlisted that the policy no longer has it.
 	Absent, Unlisted bool
+	// OnlyUpdates says that the source is not one of user-data, and so is no part of the platform.
+	OnlyUpdates bool `json:"-"`
 	// Warnings name the sources that were passed over.
 	Warnings []string `json:"-"`
 	Err      error    `json:"-"`
@@ -64,4 +66,6 @@ type Comparison struct {
 	IsStored bool
 	// Replaced says that it was the machine's bundle once, and TakenBack that a rollback ended that.
 	Replaced, TakenBack bool
+	// HasValues says that values which the policy would believe come with it.
+	HasValues bool
 }

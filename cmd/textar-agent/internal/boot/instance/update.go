@@ -31,6 +31,8 @@ func DecideUpdate(k Known, chosen bool, a Answers) Decision {
 		return d
 	case a.Compare == nil:
 		return Decision{Ask: Compare, Source: from}
+	case a.Compare.HasValues && from.OnlyUpdates:
+		return d.refuse("values come with it, and those are not signed; publish the bundle alone, and a machine keeps the values that it has")
 	case a.Compare.IsStored && !chosen:
 		d.Resigned = from.Bundle
 		return d
