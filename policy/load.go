@@ -52,9 +52,11 @@ func Load(path string) (*Policy, error) {
 }
 
 // Parse is like [Load] for a policy held in memory, but reads no policy.d and no rotation.
-// It uses path in messages, and to find the key files that the policy names.
+// It uses path in messages, and to find the key files that the policy names. Under
+// signatures.rotation, [Policy.InRoot] looks for the rotated keys beside path too.
 func Parse(path string, data []byte) (*Policy, error) {
 	l := newLoader(path)
+	l.policy.inMemory = true
 	l.read(path, data)
 	return l.finish()
 }

@@ -100,7 +100,7 @@ func wantError(t *testing.T, err error, want string) {
 // settings drops what depends on where the policy is and on its keys.
 func settings(p *Policy) Policy {
 	s := *p
-	s.Keys, s.sources, s.file, s.rotationFile = nil, nil, "", ""
+	s.Keys, s.sources, s.file, s.rotationFile, s.inMemory = nil, nil, "", "", false
 	return s
 }
 

@@ -56,6 +56,7 @@ type Policy struct {
 
 	unrotated    trust  // the policy's own settings, while Rotation is set
 	file         string // the absolute path of the policy file, if there is one
+	inMemory     bool   // it comes from [Parse], so file may be only a name
 	rotationFile string // where the next rotation is to be stored
 
 	sources     []string // absolute paths of what it was read from

@@ -24,9 +24,13 @@ const (
 //
 // A rotation is stored beside the policy. A run writes only inside its root, so if the
 // policy lies outside, the rotation is stored where the root's own agent looks for it.
-// The later of the two is then in force. That one is read only under signatures.rotation.
+// The later of the two is then in force. That one is read only under signatures.rotation,
+// and so are both for a policy from [Parse].
 func (p *Policy) InRoot(dir string, root fs.FS) (*Policy, error) {
 	next := *p
+	if p.inMemory && !p.Signatures.Rotation {
+		return &next, nil // its path may lie where other users can write
+	}
 	var beside *Rotation
 	if p.file != "" {
 		var err error

@@ -137,6 +137,21 @@ func TestRotationForAPolicyOutsideTheRoot(t *testing.T) {
 	wantError(t, err, "damaged")
 }
 
+func TestAPolicyInMemoryTakesRotatedKeysOnlyIfItSaysSo(t *testing.T) {
+	path := policyIn(t, map[string]string{"policy.yaml": rotating})
+	rotate(t, mustLoad(t, path), "keys: [{key: "+keyB+"}]", inMonth(1))
+	for text, want := range map[string]string{minimal: keyA, rotating: keyB} {
+		p, err := Parse(path, []byte(text))
+		must(t, err)
+		root := t.TempDir()
+		p, err = p.InRoot(root, os.DirFS(root))
+		must(t, err)
+		if got := p.Keys[0].Public[0].Text(); got != want {
+			t.Errorf("%q trusts %s", text, got)
+		}
+	}
+}
+
 func TestRotationTooLargeToStore(t *testing.T) {
 	p := mustParse(t, rotating)
 	// A name grows when it is stored, since each backslash is doubled.
