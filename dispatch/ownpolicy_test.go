@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/policy"
@@ -74,6 +75,26 @@ func TestABundleMustLeaveAPolicyThatLoads(t *testing.T) {
 				r.check(err)
 			})
 		}
+	}
+}
+
+func TestWritingRotatedKeysTakesTheRightToWriteThePolicy(t *testing.T) {
+	for _, at := range []string{configDir, "opt/agent/"} {
+		r := withOwnPolicy(t, at)
+		keys := keysOf("", keyItem("ops", r.ops))
+		next, err := r.Policy.Rotate([]byte(keys.Content), time.Now(), sha(nil))
+		r.check(err)
+		bundle := r.signed(file(at+"policy.yaml.rotation", string(next.Rotation.Text())))
+
+		r.Policy.Files.Deny = []string{at + "policy.yaml", at + "policy.d"}
+		r.refuses(bundle, "takes the right to write the policy", "files.deny")
+		r.wantNo(at + "policy.yaml.rotation")
+
+		// A signed rotation needs no such right.
+		r.Policy.Signatures.Rotation = true
+		r.apply(r.ops.Sign(r.unsignedOn(2, keys)))
+		r.Policy.Files.Deny, r.Force = nil, true
+		r.apply(bundle)
 	}
 }
 

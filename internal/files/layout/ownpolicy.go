@@ -3,6 +3,7 @@
 package layout
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -40,6 +41,7 @@ func (l *Layout) checkPolicies() {
 
 // checkPolicy holds a fault against the bundle only if it changes one of the policy's files.
 func (l *Layout) checkPolicy(file string, v *policyView) {
+	l.checkRotatedKeys(file, v)
 	err := policy.Check(file, v.readFile, v.listDir)
 	if err == nil || v.changed == nil || l.preview && v.denied {
 		return
@@ -47,6 +49,26 @@ func (l *Layout) checkPolicy(file string, v *policyView) {
 	first, _, _ := strings.Cut(err.Error(), "\n")
 	n := l.nodeOf(v.changed)
 	l.reject(n.File, n.transaction, fmt.Errorf("it would leave a policy that does not load, which no later bundle could repair: %s", first))
+}
+
+// checkRotatedKeys lets a bundle change the file of a policy's rotated keys only if it may
+// write that policy too. Otherwise a rule that keeps it from the policy would not guard the keys.
+func (l *Layout) checkRotatedKeys(policyFile string, v *policyView) {
+	const suffix = ".rotation"
+	name, inside := v.inRoot(policyFile + suffix)
+	if !inside {
+		return
+	}
+	name = strings.TrimPrefix(name, "/")
+	landing, err := l.tree.Resolve(name, false)
+	n := l.byPlace[landing.Place]
+	if err != nil || n == nil || n.Rotation || n.Exact {
+		return
+	}
+	mayWritePolicy := func(beside string) error { return checkPath(l.policy, n.Source, strings.TrimSuffix(beside, suffix)) }
+	if err := cmp.Or(mayWritePolicy(name), mayWritePolicy(n.real)); err != nil {
+		l.reject(n.File, n.transaction, fmt.Errorf("it would replace the policy's keys, which takes the right to write the policy: %w", err))
+	}
 }
 
 // A policyView shows a policy's files as they will be once a layout is written.

@@ -40,7 +40,7 @@ var deciders = strings.Fields(`
 	dispatch.takeValues dispatch.find dispatch.onRecord dispatch.holdsFor dispatch.declarationFor dispatch.readUses dispatch.resolve
 	vars.Check vars.padColons template.opensGap
 	instance.withoutStored instance.withStored instance.update instance.newInstance instance.ranked instance.Enter
-	layout.checkPolicies layout.checkPolicy policy.wayToRoot policy.fileWarnings policy.worldWritable
+	layout.checkPolicies layout.checkPolicy layout.checkRotatedKeys policy.wayToRoot policy.fileWarnings policy.worldWritable
 	network.limit network.allowed setup.beliefOf software.privateIfSecret software.hasToken
 	keysource.keys keysource.pause keysource.runCommand keysource.Write envelope.openWith policy.files
 	instance.DecideUpdate boot.mustRevert boot.compare layout.CanRestore layout.placeOf
