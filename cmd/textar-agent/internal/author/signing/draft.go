@@ -215,7 +215,7 @@ func (d *Draft) Append(sig *Signature, others []*verify.Key, now time.Time) (*Si
 }
 
 // Reuse returns the draft followed by tail, if tail is just one good signature of
-// it by the key that made sig, as Append writes one. Otherwise it returns nil.
+// it by the key or subkey that made sig, as Append writes one. Otherwise it returns nil.
 func (d *Draft) Reuse(tail []byte, sig *Signature, now time.Time) *Signed {
 	// Whatever is not the text of a signature is lost here, and so shows below.
 	earlier := &Signature{Type: sig.Type, Keys: sig.Keys}
@@ -226,6 +226,11 @@ func (d *Draft) Reuse(tail []byte, sig *Signature, now time.Time) *Signed {
 	}
 	signed, _ := d.Append(earlier, nil, now) // nil if it does not count
 	if signed == nil || !bytes.Equal(signed.Data[len(d.Message):], tail) {
+		return nil
+	}
+	// An OpenPGP key brings all its subkeys, and the earlier one may be on its way out.
+	fresh, _ := d.Append(sig, nil, now)
+	if fresh == nil || fresh.KeyID != signed.KeyID {
 		return nil
 	}
 	return signed

@@ -211,3 +211,26 @@ func TestOnlyTheSameSignersGoodSignatureIsReused(t *testing.T) {
 		}
 	}
 }
+
+func TestAnotherSubkeysSignatureIsNotReused(t *testing.T) {
+	d := &Draft{Message: []byte(plain)}
+	config := &packet.Config{Algorithm: packet.PubKeyAlgoEdDSA}
+	entity := must(openpgp.NewEntity("ops", "", "ops@example.org", config))
+	signature := func() *Signature {
+		var secret bytes.Buffer
+		if err := entity.SerializePrivate(&secret, config); err != nil {
+			t.Fatal(err)
+		}
+		return must(must(ParseKey(secret.Bytes(), noPassphrase)).Sign(t.Context(), d.Message, time.Time{}))
+	}
+	tail := must(d.Append(signature(), nil, time.Now())).Data[len(plain):]
+	if d.Reuse(tail, signature(), time.Now()) == nil {
+		t.Error("the same key's signature was not reused")
+	}
+	if err := entity.AddSigningSubkey(config); err != nil {
+		t.Fatal(err)
+	}
+	if d.Reuse(tail, signature(), time.Now()) != nil {
+		t.Error("the primary key's signature was kept in place of the new subkey's")
+	}
+}
