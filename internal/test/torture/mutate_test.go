@@ -5,6 +5,11 @@ package torture
 import (
 	"bytes"
 	"context"
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/ed25519"
+	"crypto/elliptic"
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -17,6 +22,8 @@ import (
 	"github.com/ProtonMail/go-crypto/openpgp/armor"
 	"github.com/ProtonMail/go-crypto/openpgp/packet"
 	openpgp "github.com/ProtonMail/go-crypto/openpgp/v2"
+	"github.com/hiddeco/sshsig"
+	"golang.org/x/crypto/ssh"
 
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/test/testsign"
@@ -53,6 +60,28 @@ func openPGPKey(t *testing.T) key {
 		var sig bytes.Buffer
 		must(t, openpgp.ArmoredDetachSign(&sig, []*openpgp.Entity{e}, strings.NewReader(text), nil))
 		return typed(".", "signature/openpgp4", sig.String())
+	}}
+}
+
+func sshEd25519Key(t *testing.T) key {
+	_, secret, err := ed25519.GenerateKey(nil)
+	must(t, err)
+	return sshKey(t, secret)
+}
+
+func sshECDSAKey(t *testing.T) key {
+	secret, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	must(t, err)
+	return sshKey(t, secret)
+}
+
+func sshKey(t *testing.T, secret crypto.Signer) key {
+	signer, err := ssh.NewSignerFromSigner(secret)
+	must(t, err)
+	return key{strings.TrimSpace(string(ssh.MarshalAuthorizedKey(signer.PublicKey()))), func(text string) string {
+		sig, err := sshsig.Sign(strings.NewReader(text), signer, sshsig.HashSHA512, "textar")
+		must(t, err)
+		return typed(".", "signature/ssh", string(sshsig.Armor(sig)))
 	}}
 }
 
@@ -125,7 +154,9 @@ func (j *judge) report() {
 
 func TestEveryByteMutated(t *testing.T) {
 	t.Parallel()
-	for name, newKey := range map[string]func(*testing.T) key{"signify": signifyKey, "minisign": minisignKey, "openpgp": openPGPKey} {
+	for name, newKey := range map[string]func(*testing.T) key{
+		"signify": signifyKey, "minisign": minisignKey, "openpgp": openPGPKey, "ssh-ed25519": sshEd25519Key, "ssh-ecdsa": sshECDSAKey,
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			j, rng := newJudge(t, newKey(t)), seeded(5)
@@ -150,7 +181,7 @@ func TestEveryByteMutated(t *testing.T) {
 
 func TestEveryEntryMutated(t *testing.T) {
 	t.Parallel()
-	j := newJudge(t, signifyKey(t), minisignKey(t), openPGPKey(t))
+	j := newJudge(t, signifyKey(t), minisignKey(t), openPGPKey(t), sshEd25519Key(t))
 	for i, part := range j.parts {
 		rest := slices.Delete(slices.Clone(j.parts), i, i+1)
 		j.try(rest...)
