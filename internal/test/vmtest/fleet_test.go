@@ -41,11 +41,16 @@ func TestFleet(t *testing.T) {
 		return string(data)
 	}
 	// The address is the bundle's, and the first unit has set it up.
-	reach := func(t *testing.T, m *Machine, n *Network, key SSHKey, address string) string {
-		status := m.finished(true)
+	reach := func(t *testing.T, m *Machine, n *Network, key SSHKey, address string, want ...string) {
+		contains(t, m.finished(true)+m.Run("cat /etc/motd /etc/fleet/node.conf"), want...)
 		m.logBoot()
 		contains(t, m.Run("journalctl -b -u textar-agent-network -o cat"), address+"/24")
-		return status + n.SSH(key, "debian@"+address, "cat /etc/motd /etc/fleet/node.conf")
+		defer func() {
+			if t.Failed() {
+				t.Log(m.Run("ip address; ip route; journalctl -b -u ssh -o cat"))
+			}
+		}()
+		n.SSH(key, "debian@"+address, "true")
 	}
 
 	t.Run("server", func(t *testing.T) {
@@ -53,7 +58,7 @@ func TestFleet(t *testing.T) {
 		seed := NoCloud("i-server", output(t, "server"))
 		seed["meta-data"] += "address: 192.0.2.10/24\npublic-keys: [" + key.Public + "]\n"
 		m := newDisk(t, image).Start(t, Boot{Cards: []Card{n.Card(macA, "192.0.2.1/24")}, Seed: ISO(t, "CIDATA", seed)})
-		contains(t, reach(t, m, n, key, "192.0.2.10"), "server (user-data)", "192.0.2.10/24 (platform)", "This is a fleet server.\nsite=ams1\nlisten=6443")
+		reach(t, m, n, key, "192.0.2.10", "server (user-data)", "192.0.2.10/24 (platform)", "This is a fleet server.\nsite=ams1\nlisten=6443")
 	})
 	// This one's values take a temporary network.
 	t.Run("agent", func(t *testing.T) {
@@ -62,7 +67,7 @@ func TestFleet(t *testing.T) {
 		n.Dnsmasq("--dhcp-range=192.0.2.99,192.0.2.99")
 		n.Serve("192.0.2.1:80", &mockOpenStack{key: key.Public, mac: macA, networkType: "ipv4_dhcp", userData: output(t, "agent"), address: "192.0.2.11/24"})
 		m := newDisk(t, image).Start(t, Boot{Cards: []Card{card}})
-		contains(t, reach(t, m, n, key, "192.0.2.11"), "agent (default)", "192.0.2.11/24 (platform)", "This is a fleet agent.\nsite=ams1\nserver=192.0.2.10")
+		reach(t, m, n, key, "192.0.2.11", "agent (default)", "192.0.2.11/24 (platform)", "This is a fleet agent.\nsite=ams1\nserver=192.0.2.10")
 		m.expect("ip -4 address | grep 192.0.2.99", "")
 	})
 }
