@@ -6,13 +6,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"maps"
 	"time"
 
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/instance"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/format/envelope"
-	"github.com/textaragent/textar-agent/internal/host/keysource"
 	"github.com/textaragent/textar-agent/internal/state"
 )
 
@@ -184,58 +182,4 @@ func verdictIn(plan *dispatch.Plan) *dispatch.Verdict {
 		return nil
 	}
 	return &plan.Verdict
-}
-
-// verdictOf verifies a bundle as of when it was accepted, or else as of now. The verdict
-// is never nil, and has no digest if the bundle cannot be read.
-func (s *session) verdictOf(data []byte, accepted time.Time) *dispatch.Verdict {
-	agent := s.Agent
-	agent.Boot = &dispatch.Boot{Accepted: accepted}
-	verdict, err := agent.Verify("", data)
-	if verdict == nil {
-		return &dispatch.Verdict{Problems: dispatch.Problems{{Note: dispatch.Note{Message: err.Error()}}}}
-	}
-	return verdict
-}
-
-// compare finds out what the machine has had to do with a bundle.
-func (s *session) compare(data []byte) *instance.Comparison {
-	stored, saved := s.store.stored, s.store.state
-	var accepted time.Time
-	if stored != nil {
-		accepted = stored.Accepted
-	}
-	c, verdict := &instance.Comparison{}, s.verdictOf(data, accepted)
-	if s.Agent.Policy.Platform.Facts {
-		c.HasValues = s.valuesBeside(data) != nil
-	}
-	// Between storing a bundle and running it, the progress is still another's. So it is only a first test.
-	if stored != nil && verdict.Digest != "" && verdict.Digest == saved.Progress.Bundle {
-		old, _ := stored.ReadBundle(s.store.dir) // one that is damaged is like no other
-		if s.verdictOf(old, accepted).Digest == verdict.Digest {
-			// Other values make other files, and so are an update and no mere change of signatures.
-			c.IsStored = len(verdict.Problems) == 0 && (stored.Limited || !verdict.Limited) && maps.Equal(s.valuesBeside(old), s.valuesBeside(data))
-			return c
-		}
-	}
-	if event := saved.History.Of(verdict.Digest); event != nil {
-		c.Replaced, c.TakenBack = true, event.Result == state.TakenBack
-	}
-	return c
-}
-
-// valuesBeside returns the values of the MIME part beside a bundle, if the user-data has one.
-func (s *session) valuesBeside(userData []byte) map[string]string {
-	pol := s.Agent.Policy
-	unwrapped, err := envelope.Unwrap(userData, envelope.Options{MaxSize: pol.Limits.BundleSize, KeyFiles: pol.Decrypt, FetchedKeys: keysource.Of(pol)})
-	if err != nil {
-		return nil // running it reports that
-	}
-	return unwrapped.Values
-}
-
-// storedIsRefused reports whether the stored bundle's signatures no longer pass.
-func (s *session) storedIsRefused() bool {
-	data, err := s.store.stored.ReadBundle(s.store.dir)
-	return err == nil && len(s.verdictOf(data, s.store.stored.Accepted).Problems) > 0
 }

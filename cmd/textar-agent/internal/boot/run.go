@@ -14,7 +14,6 @@ import (
 	"github.com/textaragent/textar-agent/cmd/textar-agent/internal/boot/setup"
 	"github.com/textaragent/textar-agent/dispatch"
 	"github.com/textaragent/textar-agent/internal/state"
-	"github.com/textaragent/textar-agent/policy"
 )
 
 // runOptions are what the runs that one process tries have in common.
@@ -182,24 +181,6 @@ func (s *session) awaitNetwork(ctx context.Context, reconfigured bool) {
 	if err := s.Online(ctx, reconfigured); err != nil {
 		s.warnings.add("commands start without a working network: " + err.Error())
 	}
-}
-
-// ranks finds out whether a bundle that was found, and the stored one, rest on limited
-// keys. An older agent recorded a bundle as limited only if no unlimited key had signed
-// it, so a stored bundle that is not on record as limited is verified again.
-func (s *session) ranks(found *instance.Found, stored *state.Boot) *instance.Ranks {
-	pol := s.Agent.Policy
-	ranks := &instance.Ranks{StoredIsLimited: stored != nil && stored.Limited}
-	anyLimited := pol.Signatures.Rotation || slices.ContainsFunc(pol.Keys, policy.Key.Limited) // if not, verifying would be wasted
-	if anyLimited && found != nil {
-		ranks.FoundIsLimited = s.verdictOf(found.Data, time.Time{}).Limited // running it reports the problems
-	}
-	if anyLimited && stored != nil && !stored.Limited {
-		data, _ := stored.ReadBundle(s.store.dir) // running it reports the damage
-		verdict := s.verdictOf(data, time.Time{})
-		ranks.StoredIsLimited = len(verdict.Problems) == 0 && verdict.Limited
-	}
-	return ranks
 }
 
 // givenUp returns the failure that a boot with this plan is sure to end in, if any.
