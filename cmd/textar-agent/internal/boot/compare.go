@@ -39,7 +39,7 @@ func (s *session) compare(data []byte) *instance.Comparison {
 		accepted = stored.Accepted
 	}
 	inner := s.unwrap(data)
-	c := &instance.Comparison{HasValues: s.Agent.Policy.Platform.Facts && inner.Values != nil}
+	c := &instance.Comparison{HasValues: inner.Values != nil}
 	if isLaterThanAll(inner.Data, saved) {
 		return c // that is the usual case, and verifying a large bundle twice would be slow
 	}

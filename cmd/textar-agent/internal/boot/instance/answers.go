@@ -66,6 +66,6 @@ type Comparison struct {
 	IsStored bool
 	// Replaced says that it was the machine's bundle once, and TakenBack that a rollback ended that.
 	Replaced, TakenBack bool
-	// HasValues says that values which the policy would believe come with it.
+	// HasValues says that a MIME part with values comes with it.
 	HasValues bool
 }
