@@ -161,7 +161,8 @@ func (c setupCrash) replay(m *Machine, t *testing.T, crashed *Drive, epochs []wr
 		must(t, err)
 		m.Run(fmt.Sprintf(attachSlices, "/dev/disk/by-id/virtio-crashed", c.sector) + "mount /dev/loop0 /mnt")
 		if out, status := m.Try(c.survives + "\n" + applySetup); status != 0 {
-			t.Errorf("%v: exit status %d\n%s", crash, status, out)
+			found, _ := m.Try("wipefs /dev/loop1; od -Ax -tx8 -w64 /dev/loop1 | cut -c1-60 | head -20; cat /mnt/state/*")
+			t.Errorf("%v: exit status %d\n%s\n%s", crash, status, out, found)
 		} else if out, _ := m.Try(c.check); oneLine(out) != c.want {
 			t.Errorf("%v: got %q, want %q", crash, out, c.want)
 		}

@@ -250,7 +250,7 @@ func TestAnUpdateOfAMachineWithNoBundle(t *testing.T) {
 func TestABadUpdateChangesNothing(t *testing.T) {
 	content := entry("srv/a", "", "bad\n")
 	for says, bundle := range map[string]func(*machine) []byte{
-		"not signed":              func(m *machine) []byte { return unsigned(t, 9, content) },
+		"not signed":              func(*machine) []byte { return unsigned(t, 9, content) },
 		"bad signature":           func(m *machine) []byte { return bytes.Replace(m.release(9, content), []byte("bad"), []byte("BAD"), 1) },
 		"older than":              func(m *machine) []byte { return m.release(2, content) },
 		"nothing shows that":      func(m *machine) []byte { return m.release(0, content) },

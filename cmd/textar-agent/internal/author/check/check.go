@@ -47,11 +47,12 @@ func (c *Checker) UseRules(from *policy.Policy) {
 // bundle itself. The error is that of a key source or, here and below, of the context.
 func (c *Checker) UserData(ctx context.Context, name string, data []byte) ([]Finding, error) {
 	opened, err := envelope.Unwrap(data, envelope.Options{MaxSize: c.Policy.Limits.BundleSize, KeyFiles: c.Policy.Decrypt, FetchedKeys: keysource.Of(c.Policy)})
-	if errors.Is(err, envelope.ErrKeyUnavailable) {
+	switch {
+	case errors.Is(err, envelope.ErrKeyUnavailable):
 		return nil, fmt.Errorf("%s: %w", name, err)
-	} else if errors.Is(err, envelope.ErrNoKey) && len(c.Policy.KeySources) == 0 {
+	case errors.Is(err, envelope.ErrNoKey) && len(c.Policy.KeySources) == 0:
 		return []Finding{{File: name, Severity: Error, Message: "the bundle is sealed, and no key that was given opens it; name its secret key with --identity"}}, nil
-	} else if err != nil {
+	case err != nil:
 		return []Finding{{File: name, Severity: Error, Message: err.Error()}}, nil //nolint:nilerr // it is a finding
 	}
 	if opened.Values != nil {

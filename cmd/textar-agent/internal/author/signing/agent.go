@@ -9,7 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/hiddeco/sshsig"
 	"golang.org/x/crypto/ssh"
 	"golang.org/x/crypto/ssh/agent"
 )
@@ -43,7 +42,7 @@ func (a Agent) Sign(ctx context.Context, message []byte, _ time.Time) (*Signatur
 	if i < 0 {
 		return nil, fmt.Errorf("ssh-agent does not hold the key %s; load it with ssh-add, %s", ssh.FingerprintSHA256(a.Key), otherWays)
 	}
-	sig, err := signSSH(signers[i], sshsig.HashSHA512, message)
+	sig, err := signSSH(signers[i], message)
 	if err != nil {
 		return nil, fmt.Errorf("ssh-agent did not sign, perhaps for want of a touch, a PIN or a confirmation: %w", err)
 	}

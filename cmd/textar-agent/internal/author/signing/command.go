@@ -14,7 +14,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/hiddeco/sshsig"
 	"golang.org/x/crypto/ssh"
 )
 
@@ -38,7 +37,7 @@ type Command struct {
 // Sign implements [Signer].
 func (c Command) Sign(ctx context.Context, message []byte, _ time.Time) (*Signature, error) {
 	run := func(data []byte) ([]byte, error) { return c.run(ctx, data) }
-	return signSSH(externalSigner{c.Key, run}, sshsig.HashSHA512, message)
+	return signSSH(externalSigner{c.Key, run}, message)
 }
 
 func (c Command) run(ctx context.Context, data []byte) ([]byte, error) {

@@ -50,13 +50,13 @@ func parseSSHKey(block []byte, passphrase Passphrase) (Signer, error) {
 }
 
 func (k sshKey) Sign(_ context.Context, message []byte, _ time.Time) (*Signature, error) {
-	return signSSH(k.signer, sshsig.HashSHA512, message)
+	return signSSH(k.signer, message)
 }
 
 // signSSH makes what ssh-keygen -Y sign does. It gives the signer no source of
 // randomness, so that Go's ECDSA follows RFC 6979 and repeats its signatures.
-func signSSH(signer ssh.Signer, hash sshsig.HashAlgorithm, message []byte) (*Signature, error) {
-	sig, err := sshsig.SignWithRand(bytes.NewReader(message), nil, signer, hash, sshNamespace)
+func signSSH(signer ssh.Signer, message []byte) (*Signature, error) {
+	sig, err := sshsig.SignWithRand(bytes.NewReader(message), nil, signer, sshsig.HashSHA512, sshNamespace)
 	if err != nil {
 		return nil, err
 	}

@@ -161,7 +161,7 @@ func TestFormsOfACommandsOutput(t *testing.T) {
 		"base64url": base64.RawURLEncoding.EncodeToString,
 	} {
 		for range 20 { // so that both alphabets' own characters turn up
-			sig, err := signSSH(randomECDSA(secret, encode), sshsig.HashSHA512, []byte(plain))
+			sig, err := signSSH(randomECDSA(secret, encode), []byte(plain))
 			if err != nil {
 				t.Fatalf("%s: %v", name, err)
 			}
@@ -188,7 +188,7 @@ func FuzzCommandOutput(f *testing.F) {
 func TestOnlyTheSameSignersGoodSignatureIsReused(t *testing.T) {
 	secret, d := newP256(), &Draft{Message: []byte(plain)}
 	signature := func(secret *ecdsa.PrivateKey, message string) *Signature {
-		return must(signSSH(randomECDSA(secret, base64.StdEncoding.EncodeToString), sshsig.HashSHA512, []byte(message)))
+		return must(signSSH(randomECDSA(secret, base64.StdEncoding.EncodeToString), []byte(message)))
 	}
 	tail := func(secret *ecdsa.PrivateKey, message string) string {
 		signed := must((&Draft{Message: []byte(message)}).Append(signature(secret, message), nil, time.Now()))
