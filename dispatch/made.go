@@ -32,8 +32,8 @@ func (a *agenda) readMade(t *target) state.Assets {
 	return a.made
 }
 
-// note returns the record of an asset that a bundle asks for. Whoever made it first stays its origin.
-func note(last state.Asset, existing bool, detail string) state.Asset {
+// recordOf returns the record of an asset that a bundle asks for. Whoever made it first stays its origin.
+func recordOf(last state.Asset, existing bool, detail string) state.Asset {
 	if !existing {
 		return state.Asset{Origin: state.OfBundle, Detail: detail}
 	}
@@ -49,7 +49,7 @@ func (p *planner) noteAssets(assets []Asset) {
 		case a.Transient:
 			p.setMade(key, state.Asset{Origin: state.OfUpdate, Detail: a.Detail})
 		default:
-			p.setMade(key, note(p.readMade(p.target)[key], a.Existing, a.Detail))
+			p.setMade(key, recordOf(p.readMade(p.target)[key], a.Existing, a.Detail))
 		}
 	}
 }
@@ -82,7 +82,7 @@ func (r *run) noteFiles(s *step, l *layout.Layout) {
 		if s.Phase != Network {
 			detail = c.Fingerprint()
 		}
-		made[key] = note(last, c.Op != rootfs.Create, detail)
+		made[key] = recordOf(last, c.Op != rootfs.Create, detail)
 		changes[key] = made[key]
 	}
 	if len(changes) > 0 {

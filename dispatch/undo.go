@@ -51,8 +51,8 @@ func (r *run) keepArchive(ctx context.Context, kept state.Kept, top string, arch
 		if err := r.dir.Keep(kept, archive); err != nil {
 			return err
 		}
-		r.journal.Add(state.Change{Kept: &kept})
-		return r.journal.Flush()
+		r.journal.Add(state.Change{Kept: &kept}) // the transaction flushes the journal before its first write
+		return nil
 	}
 
 	// Nothing else would find this one, so its record goes first.

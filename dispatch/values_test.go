@@ -247,3 +247,13 @@ func TestPluginsAndNestedEntriesGetValues(t *testing.T) {
 	r.want("log", "agent\n")
 	r.want("inner", "agent\n")
 }
+
+func TestCheckingTriesOnlyWhatADeclarationAllows(t *testing.T) {
+	r := newRig(t, "")
+	checker := dispatch.Checker{Policy: r.Policy, Handlers: r.Handlers}
+	bundle := r.signed(declarations("join: {type: ip, optional: true}\n"+roles), template("config", "text/cloud-config",
+		"write_files: [{path: '/join/{{ vars.join }}'}]\n{% if vars.join == 'no address' %}nonsense: 1{% endif %}\n"))
+	plan, err := checker.Check(t.Context(), "b", bundle)
+	r.check(err)
+	contains(t, fmt.Sprint(plan.Files), "join/192.0.2.1")
+}

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto"
 	"encoding/base64"
+	"fmt"
 	"io"
 	"slices"
 	"strings"
@@ -408,6 +409,9 @@ func TestNestedSignaturesCostLittle(t *testing.T) {
 		if n := testenv.Allocated(func() { _, err = verify.ParseKeys([]byte(file)) }); n > 2<<20 || err == nil {
 			t.Errorf("in a key file: allocated %d bytes, and got %v", n, err)
 		}
+	}
+	if _, err := verify.ParseKeys([]byte(key + nested)); !strings.Contains(fmt.Sprint(err), "damaged") {
+		t.Errorf("got %v", err)
 	}
 	text := unsigned + entry(".", pgp, nested)
 	if n := testenv.Allocated(func() { expect(t, text, nil, day(2), "ignored: embedded") }); n > 2<<20 {

@@ -44,7 +44,7 @@ var deciders = strings.Fields(`
 	network.limit network.allowed setup.beliefOf software.privateIfSecret software.hasToken
 	keysource.keys keysource.pause keysource.runCommand keysource.Write envelope.openWith policy.files
 	instance.DecideUpdate boot.mustRevert boot.compare layout.CanRestore layout.placeOf
-	dispatch.planLeftovers dispatch.judgeLeftover dispatch.note dispatch.planUndo dispatch.planAssets dispatch.closeUpdate
+	dispatch.planLeftovers dispatch.judgeLeftover dispatch.recordOf dispatch.planUndo dispatch.planAssets dispatch.closeUpdate
 	setup.planSSHKeys setup.withSudo setup.planKeyWithdrawal setup.planInheritedNetwork setup.planFreshKeys`)
 
 // A site is a piece of code, and what to wrap it in.

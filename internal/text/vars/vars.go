@@ -89,9 +89,10 @@ func ParsePart(data []byte) (map[string]string, error) {
 	var first error
 	limits := yamldoc.Limits{Indicators: 5000, Expansion: MaxSize, Unsigned: true}
 	doc := yamldoc.Parse(data, limits, func(p yamldoc.Problem) {
-		if first == nil && p.Line > 0 {
-			first = fmt.Errorf("line %d: %s", p.Line, p.Message)
-		} else if first == nil {
+		if p.Line > 0 {
+			p.Message = fmt.Sprintf("line %d: %s", p.Line, p.Message)
+		}
+		if first == nil {
 			first = errors.New(p.Message)
 		}
 	})

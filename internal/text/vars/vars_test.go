@@ -81,6 +81,12 @@ func TestExamplesPass(t *testing.T) {
 	}
 }
 
+func TestAPatternThatNothingCanMatchStillHasAnExample(t *testing.T) {
+	if got := declare(t, `{pattern: '\.\.'}`).Example().Text; got != "example" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestParsePart(t *testing.T) {
 	got, err := ParsePart([]byte("\"Node-Role\": \"server\"\nversion: 1.10\njoin: null\nempty: ''\n"))
 	if want := map[string]string{"node_role": "server", "version": "1.10", "empty": ""}; err != nil || !maps.Equal(got, want) {

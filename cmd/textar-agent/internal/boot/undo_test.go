@@ -119,6 +119,18 @@ func TestRollbackLosesNoLaterChange(t *testing.T) {
 	m.has("other/c", "2")
 }
 
+func TestRollbackOfAFailedUpdate(t *testing.T) {
+	m := provisioned(t)
+	must(t, os.Mkdir(m.path("dir"), 0o755))
+	m.updateFails(m.release(2, withMode(entry("dir", textar.TypeDir, ""), 0o700), entry("srv/broken", "", "2"), healthCheck()), "exit status 1")
+	must(t, os.Remove(m.path("dir")))
+	m.template.Agent.Force = true
+	must(t, m.tryRollback())
+	if event := m.state().LastUpdate(); !m.modeOf("dir").IsDir() || !strings.Contains(event.Error, "exit status 1") {
+		t.Errorf("the history has %+v", event)
+	}
+}
+
 func TestRollbackSetsRightWhatActionsHaveSet(t *testing.T) {
 	m := newMachine(t, "ignore")
 	var set []string

@@ -238,6 +238,10 @@ func TestAnUpdateOfAMachineWithNoBundle(t *testing.T) {
 	m := newMachine(t, "ignore")
 	m.serve("1", nil)
 	m.boots(state.NothingToDo, "")
+	b := m.template
+	if _, err := b.Compare(t.Context()); err == nil {
+		t.Error("there is something to compare with")
+	}
 	m.update(m.release(2, entry("srv/a", "", "2"), logs("each", "-per-boot")))
 	m.boots(state.Done, "")
 	m.hasRun("each each")
@@ -493,8 +497,12 @@ func TestWorseSignaturesOverTheStoredBundleAreNotTaken(t *testing.T) {
 
 	better := m.web.Sign(m.ops.Sign(body))
 	server.publish(better)
+	// That is no update: it is judged as of when the bundle was accepted, and writes no file.
+	m.template.Agent.Policy.Keys[0].Expires = time.Now()
+	m.write("srv/a", "drift")
 	must(t, m.poll())
 	m.has(state.DefaultDir+"/bundle-*", string(better))
+	m.has("srv/a", "drift")
 }
 
 func TestOtherValuesAreAnUpdate(t *testing.T) {

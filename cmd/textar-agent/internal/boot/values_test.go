@@ -34,6 +34,19 @@ func TestTheNetworkStageHasTheValues(t *testing.T) {
 	m.boots(state.Done, "server")
 }
 
+func TestTheNetworkStageTakesNoDefaultWhileASeedMayYetAppear(t *testing.T) {
+	m := newMachine(t, "ignore")
+	pol := m.template.Agent.Policy
+	pol.Platform.Facts, pol.Boot.Sources = true, pol.Boot.Sources[:1]
+	m.write("usr/lib/systemd/system/systemd-networkd.service", "[Unit]\n")
+	m.write("usr/lib/systemd/systemd-networkd", "#!/bin/sh\n")
+	m.write("local.textar", string(agenttest.WithValues(m.bundleWithValues(), "address: 192.0.2.77/24")))
+	m.networkStage()
+	m.has("etc/systemd/network/*", "")
+	m.boots(state.Done, "agent")
+	m.has("etc/systemd/network/*", "192.0.2.77/24")
+}
+
 func TestThePlatformIsAskedForValuesOnceAndOnlyIfNeeded(t *testing.T) {
 	var listings atomic.Int64
 	var id, userData atomic.Value
