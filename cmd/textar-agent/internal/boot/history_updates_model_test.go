@@ -87,8 +87,8 @@ type fleetModel struct {
 	// had holds each bundle that was accepted, and whether it was taken back.
 	had  map[version]bool
 	done map[int]bool
-	// returning says that a rollback has not got to the end of the earlier bundle.
-	returning bool
+	// returning says that the earlier bundle has not run well since a rollback, and cutShort that the last run was killed.
+	returning, cutShort bool
 
 	change  change
 	faulty  int
@@ -137,7 +137,7 @@ func (m *fleetModel) boot() bool {
 
 func (m *fleetModel) poll(v version) bool {
 	ok := true
-	if m.returning || m.isOpen() && !m.update.failed {
+	if m.returning && m.cutShort || m.isOpen() && !m.update.failed {
 		ok = m.conclude(m.run())
 	}
 	takenBack, had := m.had[v]
@@ -227,7 +227,7 @@ func (m *fleetModel) run() bool {
 		m.done[m.stored.n] = m.step(onceStep)
 	}
 	ok = ok && m.step(perBootStep)
-	m.stored.finished, m.returning = m.stored.finished || ok, m.returning && m.killed
+	m.stored.finished, m.returning, m.cutShort = m.stored.finished || ok, m.returning && !ok, m.killed
 	if m.isOpen() {
 		m.update.open, m.update.failed = !ok, !ok && (m.update.failed || !m.killed)
 	}
