@@ -133,6 +133,8 @@ type agenda struct {
 	begins bool
 	// made is the record of assets, once it has been read.
 	made state.Assets
+	// madeAhead gives that record, once reading it has begun.
+	madeAhead func() (state.Assets, error)
 }
 
 // idle reports whether the first part of a boot has nothing to do, and so need write nothing.

@@ -5,7 +5,9 @@ package dispatch
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
+	"sync"
 
 	"github.com/textaragent/textar-agent/internal/files/layout"
 	"github.com/textaragent/textar-agent/internal/files/rootfs"
@@ -23,13 +25,24 @@ func assetKey(kind, name string) string { return kind + " " + name }
 // must not stop a boot, so it is given up. What it held then counts as the image's.
 func (a *agenda) readMade(t *target) state.Assets {
 	if a.made == nil {
+		a.startReadingMade(t)
 		var err error
-		if a.made, err = a.state.Made.Read(t.stateDir); err != nil {
+		if a.made, err = a.madeAhead(); err != nil {
 			a.state.Warn("what earlier bundles made can no longer be pruned: " + err.Error())
 			a.state.Made, a.made = state.Made{}, state.Assets{}
 		}
 	}
 	return a.made
+}
+
+// startReadingMade reads the record in the background. Nothing changes it before [agenda.readMade].
+func (a *agenda) startReadingMade(t *target) {
+	if a.madeAhead == nil {
+		record, dir := state.Made{File: a.state.Made.File, Recent: maps.Clone(a.state.Made.Recent)}, t.stateDir
+		read := sync.OnceValues(func() (state.Assets, error) { return record.Read(dir) })
+		go func() { _, _ = read() }()
+		a.madeAhead = read
+	}
 }
 
 // recordOf returns the record of an asset that a bundle asks for. Whoever made it first stays its origin.

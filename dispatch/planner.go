@@ -56,6 +56,9 @@ func newPlanner(t *target, bundle *admission, saved *state.State) *planner {
 	}
 	if t.agent.Boot != nil && bundle.archive != nil {
 		p.enterBundle()
+		if boot.updating(saved) {
+			p.startReadingMade(t)
+		}
 	}
 	if bundle.archive != nil {
 		p.values = takeValues(t.agent, bundle, saved)

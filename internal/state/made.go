@@ -3,7 +3,9 @@
 package state
 
 import (
-	"encoding/json"
+	"bytes"
+	"encoding/json/jsontext"
+	"encoding/json/v2"
 	"maps"
 	"path/filepath"
 )
@@ -60,7 +62,9 @@ func (m *Made) Read(dir string) (Assets, error) {
 		if err != nil {
 			return nil, err
 		}
-		if err := json.Unmarshal(data, &all); err != nil {
+		// Each update reads this, so the map is given its room at once and the text gets one pass.
+		all = make(Assets, bytes.Count(data, []byte("}"))+len(m.Recent))
+		if err := json.Unmarshal(data, &all, jsontext.AllowDuplicateNames(true)); err != nil {
 			return nil, damaged(filepath.Join(dir, madePrefix+m.File), err)
 		}
 	}
@@ -82,7 +86,7 @@ func (m *Made) fold(d *Dir) {
 	if err != nil {
 		return
 	}
-	data, _ := json.Marshal(all) // strings always can be
+	data, _ := json.Marshal(all, json.Deterministic(true), jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true)) // strings always can be
 	if digest := Digest(data); d.attach(madePrefix+digest, data) == nil {
 		*m = Made{File: digest}
 	}
