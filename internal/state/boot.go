@@ -86,9 +86,10 @@ func (b *Boot) ReadBundle(dir string) ([]byte, error) {
 
 // SaveBoot replaces the boot record and, unless bundle is nil, the stored
 // bundle. After a crash the record and its bundle are both old or both new.
+// A record that names no bundle yet gets the digest of this one.
 func (d *Dir) SaveBoot(b *Boot, bundle []byte) error {
 	b.Version = versionAtRest
-	if bundle != nil {
+	if bundle != nil && b.Bundle == "" {
 		b.Bundle = Digest(bundle)
 	}
 	return d.each(func(r *replica) error { return r.saveBoot(b, bundle) })

@@ -121,6 +121,7 @@ func (s *store) resign(ctx context.Context, d instance.Decision) {
 		if d.Source.Ref == s.stored.Source {
 			s.stored.Offered = d.Source.Offer
 		}
+		s.stored.Bundle = state.Digest(d.Resigned)
 		err := dir.SaveBoot(s.stored, d.Resigned)
 		d.Stored.Bundle, d.Stored.Offered = s.stored.Bundle, s.stored.Offered
 		return err

@@ -42,6 +42,7 @@ func (s *session) runFound(ctx context.Context, d instance.Decision, o *runOptio
 		d.Found.Record.Updated, d.Found.Record.Prune = now, s.prune || s.Agent.Policy.Updates.Prune
 	}
 	record := d.Found.Record
+	record.Bundle = d.Found.Digest
 	if last := s.store.stored; d.Found.IsUpdate && last != nil {
 		record.Previous = new(*last)
 		record.Previous.Updated, record.Previous.Previous = time.Time{}, nil

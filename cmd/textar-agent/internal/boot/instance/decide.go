@@ -63,6 +63,7 @@ type Decision struct {
 // Found is a bundle, and the record to store with it if it is accepted.
 type Found struct {
 	Data   []byte
+	Digest string
 	Record state.Boot
 	// IsUpdate says that it is for an instance that has begun, and so can be taken back.
 	IsUpdate bool
@@ -178,7 +179,7 @@ func (d Decision) newInstance(k Known, from Answer) Decision {
 // offer makes a source's bundle, if it has one, the first to try.
 func (d Decision) offer(k Known, from Answer, instance string) Decision {
 	if from.Bundle != nil {
-		d.Found = &Found{Data: from.Bundle, Record: state.Boot{Source: from.Ref, SourceName: from.Name, Instance: instance, UUID: k.Identity.UUID, Offered: from.Offer}}
+		d.Found = &Found{Data: from.Bundle, Digest: from.Digest, Record: state.Boot{Source: from.Ref, SourceName: from.Name, Instance: instance, UUID: k.Identity.UUID, Offered: from.Offer}}
 		if from.Instance != instance {
 			d.Found.Record.SourceID = from.Instance
 		}

@@ -102,6 +102,6 @@ func (d Decision) replace(k Known, from Answer) Decision {
 	if from.Ref != "" && from.Ref == record.Source {
 		record.Offered = from.Offer
 	}
-	d.Found = &Found{Data: from.Bundle, Record: record, IsUpdate: true}
+	d.Found = &Found{Data: from.Bundle, Digest: from.Digest, Record: record, IsUpdate: true}
 	return d
 }
