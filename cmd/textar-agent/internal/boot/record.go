@@ -106,10 +106,13 @@ func (s *store) restorePrevious(ctx context.Context, failure error) {
 
 // resign stores the same bundle under other signatures, if a source has brought those.
 func (s *store) resign(ctx context.Context, d instance.Decision) {
-	if d.Resigned == nil || s.stored == nil || state.Digest(d.Resigned) == s.stored.Bundle {
+	if d.Resigned == nil || s.stored == nil {
 		return
 	}
-	was := s.stored.Bundle
+	was, digest := s.stored.Bundle, state.Digest(d.Resigned)
+	if digest == was {
+		return
+	}
 	s.resigned = d.Resigned
 	if s.readOnly {
 		return
@@ -121,7 +124,7 @@ func (s *store) resign(ctx context.Context, d instance.Decision) {
 		if d.Source.Ref == s.stored.Source {
 			s.stored.Offered = d.Source.Offer
 		}
-		s.stored.Bundle = state.Digest(d.Resigned)
+		s.stored.Bundle = digest
 		err := dir.SaveBoot(s.stored, d.Resigned)
 		d.Stored.Bundle, d.Stored.Offered = s.stored.Bundle, s.stored.Offered
 		return err
